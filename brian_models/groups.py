@@ -1,0 +1,144 @@
+"""The units as a Brian2 NeuronGroup."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from brian2 import NeuronGroup, Synapses, second
+from scipy import sparse
+
+from brian_models.chip import ChipLimits, step_coefficients
+from brian_models.units import Units
+
+_PARAMETERS = """
+drive : Hz
+theta : 1 (constant)
+self_reset : 1 (constant)
+leak : Hz (constant)
+keep : 1 (constant)
+gain : second (constant)
+"""
+_FIXED_POINT = """
+quantum : 1 (constant)
+ceiling : 1 (constant)
+overflows : integer
+"""
+# Firing all active units at once would void the bound on cascades, so the largest excess wins.
+_OUTRANKS = "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
+
+
+class UnitGroup(NeuronGroup):
+    """A NeuronGroup that holds the units of one agent or many, all of one kind, in order.
+
+    Write the drive to `drive` (Hz) before each step; `plant_bridge.Bridge` does. The state is `z`, the
+    threshold `theta`. LIF units also keep `peak`, the largest drive so far. Resets subtract, so no
+    overshoot is lost. A LIF unit fires at most once a step, and so does an agent's set of coupled units.
+    The Synapses of coupled units are contained in the group: add only the group to a Network.
+
+    `encoder`, `mixer` and `directions` are the agents' matrices, sparse and block-diagonal.
+    Other keywords (`dt`, `clock`, `codeobj_class`, `events`) go to NeuronGroup.
+    """
+
+    def __init__(
+        self,
+        units: Units | Sequence[Units],
+        *,
+        limits: ChipLimits | None = None,
+        name: str = "units*",
+        **keywords: Any,
+    ) -> None:
+        agents = [units] if isinstance(units, Units) else list(units)
+        kinds = {agent.kind for agent in agents}
+        if len(kinds) != 1:
+            raise ValueError(f"units: must be all 'lif' or all 'coupled' (got {sorted(kinds)})")
+        coupled = kinds == {"coupled"}
+        limits = limits or ChipLimits()
+        current = "drive" if coupled else "clip(drive, 0*Hz, inf*Hz)"
+        model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
+        update = _update_code(current, limits) + ("" if coupled else "\npeak = clip(drive, peak, inf*Hz)")
+        super().__init__(
+            sum(agent.count for agent in agents),
+            model + (_FIXED_POINT if limits.state_bits else ""),
+            threshold="z >= theta and rivals == 0" if coupled else "z >= theta",
+            reset="z -= self_reset",
+            # Brian2's own exact method divides by the leak, which may be zero, and calls exp at every step.
+            method=lambda *_, **__: update,
+            refractory=float(limits.refractory) * second if limits.refractory else False,
+            namespace={},
+            name=name,
+            **keywords,
+        )
+        self._limits = limits
+        self._leak = np.concatenate([agent.leak for agent in agents])
+        for attribute, value in _block_matrices(agents).items():
+            self.add_attribute(attribute)
+            setattr(self, attribute, value)
+        thresholds = np.concatenate([agent.thresholds for agent in agents])
+        resets = sparse.block_diag([agent.resets for agent in agents], format="coo")
+        if limits.state_bits:
+            thresholds = self._use_fixed_point(agents, thresholds, resets)
+        self.theta = thresholds
+        self.self_reset = resets.diagonal()
+        self.leak_ = self._leak
+        if coupled:
+            self._couple(agents, resets.tocsr(), keywords.get("codeobj_class"))
+
+    def before_run(self, run_namespace: dict[str, Any] | None = None) -> None:
+        # Set here, so that the step follows the clock and the leak even if they change between runs.
+        try:
+            leak = np.array(self.leak_[:])
+        except NotImplementedError:  # standalone mode cannot read a value that an expression set
+            leak = self._leak
+        self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits)
+        super().before_run(run_namespace)
+
+    def _use_fixed_point(self, agents: list[Units], thresholds: np.ndarray, resets: Any) -> np.ndarray:
+        """Round `resets` in place to each unit's grid, and return the rounded thresholds."""
+        assert self._limits.state_bits is not None
+        levels = 2.0 ** (self._limits.state_bits - 1)
+        spans = np.concatenate([np.diag(agent.resets) for agent in agents]) * self._limits.state_range
+        quantum = spans / levels
+        self.quantum = quantum
+        self.ceiling = levels - 1
+        resets.data = np.round(resets.data / quantum[resets.row]) * quantum[resets.row]
+        # Half a quantum below the rounded threshold: rounding error in z cannot then decide a spike.
+        return (np.maximum(np.round(thresholds / quantum), 1) - 0.5) * quantum
+
+    def _couple(self, agents: list[Units], resets: Any, codeobj_class: Any) -> None:
+        pairs = sparse.block_diag([1 - np.eye(agent.count) for agent in agents], format="coo")
+        source, target = pairs.col[pairs.data > 0], pairs.row[pairs.data > 0]
+        able = " and not_refractory_pre" if self._limits.refractory else ""
+        lateral = Synapses(
+            self,
+            self,
+            f"weight : 1 (constant)\nrivals_post = int({_OUTRANKS}{able}) : 1 (summed)",
+            on_pre="z_post -= weight",
+            clock=self.clock,
+            namespace={},
+            codeobj_class=codeobj_class,
+            name=f"{self.name}_lateral",
+        )
+        lateral.connect(i=source, j=target)
+        lateral.weight = np.asarray(resets[target, source]).ravel()
+        lateral.summed_updaters["rivals_post"].when = "before_thresholds"
+        self.contained_objects.append(lateral)
+
+
+def _update_code(current: str, limits: ChipLimits) -> str:
+    if not limits.state_bits:
+        return f"z = keep*z + gain*{current}"
+    return (
+        f"_quanta = floor(keep*z/quantum + 0.5) + floor(gain*{current}/quantum + 0.5)\n"
+        "overflows += int(_quanta > ceiling or _quanta < -ceiling - 1)\n"
+        "z = quantum*clip(_quanta, -ceiling - 1, ceiling)"
+    )
+
+
+def _block_matrices(agents: list[Units]) -> dict[str, Any]:
+    mixers = [np.eye(agent.count) if agent.mixer is None else agent.mixer for agent in agents]
+    mixed = any(agent.mixer is not None for agent in agents)
+    return {
+        "encoder": sparse.block_diag([agent.encoder for agent in agents], format="csr"),
+        "directions": sparse.block_diag([agent.directions for agent in agents], format="csr"),
+        "mixer": sparse.block_diag(mixers, format="csr") if mixed else None,
+    }

@@ -1,0 +1,151 @@
+"""One description for both realizations, read by every engine, certificate and exporter."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brian_models.polytope import axis_combinations, vertices
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """One agent's L units, which turn a command v (m,) into impulses u = directions · s.
+
+        dz/dt = -leak · z + drive(v) - resets · s,     unit p fires when z[p] ≥ thresholds[p]
+
+    Build one with `lif_units`, `general_lif_units` or `coupled_units`.
+    """
+
+    kind: Literal["lif", "coupled"]
+    directions: np.ndarray  # M, (m, L)
+    thresholds: np.ndarray  # (L,)
+    leak: np.ndarray  # (L,), 1/s
+    resets: np.ndarray  # (L, L); column p is subtracted when unit p fires
+    encoder: np.ndarray  # (k, m); k = L unless there is a mixer
+    readout: np.ndarray  # (m, L); w = readout · z is the impulse that is owed but not yet fired
+    mixer: np.ndarray | None = None  # (L, k); spreads the rectified command over general LIF directions
+
+    @property
+    def count(self) -> int:
+        return len(self.thresholds)
+
+    def drive(self, command: np.ndarray) -> np.ndarray:
+        """Return the drive (L,) for a command (m,). Rate equivalence is readout · drive(v) = v."""
+        drive = self.encoder @ command
+        if self.kind == "lif":
+            drive = np.maximum(drive, 0.0)
+        return drive if self.mixer is None else self.mixer @ drive
+
+    def owed_set(self) -> list[np.ndarray]:
+        """Return the polytope that holds w, as a Minkowski sum of hulls of the columns of (m, ·) arrays."""
+        if self.kind == "lif":
+            return [np.c_[np.zeros(len(direction)), direction] for direction in self.directions.T]
+        return [vertices(self.encoder, self.thresholds)]
+
+    def cascade_bound(self) -> int:
+        """Return the most spikes that one cascade can hold, in any firing order: max ‖w‖² / min ‖μ‖²."""
+        if self.kind == "lif":
+            return 1
+        (corners,) = self.owed_set()
+        # The inner product's weights: encoder = Mᵀ diag(metric).
+        metric = (self.encoder * self.directions.T).sum(axis=0) / (self.directions**2).sum(axis=1)
+        energy = (metric @ corners**2).max()
+        return int(energy / self.thresholds.min() + 1e-9)
+
+    def peak_rate(self, commands: np.ndarray) -> float:
+        """Return the highest rate, in 1/s, that commands (m, k) ask of whatever fires once a time step.
+
+        That is one LIF unit, or a whole set of coupled units, since these have one winner a step.
+        """
+        if self.kind == "lif":
+            return float((self.drive(commands) / self.thresholds[:, None]).max())
+        return float((vertices(self.directions.T, np.ones(self.count)).T @ commands).max())
+
+
+def lif_units(spike_weight: ArrayLike, *, inputs: int | None = None, leak: Any = 0.0) -> Units:
+    """Return two LIF units for each input: M = [Γ, -Γ] and Θ = diag(Γ, Γ), with Γ = diag(spike_weight).
+
+    `spike_weight` is one number, or one for each input. `leak` is in 1/s, or a Brian2 rate.
+    """
+    weights = _per_input(spike_weight, inputs)
+    signs = np.vstack([np.eye(len(weights)), -np.eye(len(weights))])
+    thresholds = np.tile(weights, 2)
+    leaks = _leaks(leak, len(thresholds))
+    return Units("lif", signs.T * thresholds, thresholds, leaks, np.diag(thresholds), signs, signs.T)
+
+
+def general_lif_units(directions: ArrayLike, thresholds: ArrayLike, *, leak: Any = 0.0) -> Units:
+    """Return LIF units with any M (m, L), Θ (L,) and Λ (L,), and a drive g ≥ 0 with M Θ⁻¹ g = v."""
+    M = _directions(directions)
+    theta = _positive("thresholds", thresholds, M.shape[1])
+    signs = np.vstack([np.eye(len(M)), -np.eye(len(M))])
+    mixer = theta[:, None] * axis_combinations(M)
+    return Units("lif", M, theta, _leaks(leak, len(theta)), np.diag(theta), signs, M / theta, mixer)
+
+
+def coupled_units(
+    spike_weight: ArrayLike,
+    *,
+    inputs: int | None = None,
+    leak: Any = 0.0,
+    directions: ArrayLike | None = None,
+) -> Units:
+    """Return reset-coupled units with M = diag(spike_weight) · directions. The default is [I, -1].
+
+    Inner products are taken after each input is divided by its spike weight, so the inputs' physical
+    units do not matter. With one weight for all inputs this is z = Mᵀw, with thresholds ‖μ‖².
+    """
+    shape = None if directions is None else _directions(directions)
+    weights = _per_input(spike_weight, inputs if shape is None or inputs else len(shape))
+    if shape is None:
+        shape = np.c_[np.eye(len(weights)), -np.ones(len(weights))]
+    if len(shape) != len(weights):
+        raise ValueError(f"directions: must have one row for each of {len(weights)} inputs (got {len(shape)})")
+    axis_combinations(shape)
+    leaks = _leaks(leak, shape.shape[1])
+    if np.ptp(leaks) > 0:
+        raise ValueError(f"leak: coupled units must share one leak (got {leaks})")
+    scale = weights[0] if np.ptp(weights) == 0 else np.exp(np.log(weights).mean())
+    resets = scale**2 * shape.T @ shape
+    encoder = shape.T * (scale**2 / weights)
+    readout = (weights / scale**2)[:, None] * np.linalg.pinv(shape.T)
+    return Units("coupled", weights[:, None] * shape, np.diag(resets).copy(), leaks, resets, encoder, readout)
+
+
+def _directions(value: ArrayLike) -> np.ndarray:
+    matrix = np.array(value, dtype=float)
+    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+        raise ValueError(f"directions: must be a finite matrix, inputs by units (got shape {matrix.shape})")
+    return matrix
+
+
+def _per_input(spike_weight: ArrayLike, inputs: int | None) -> np.ndarray:
+    return _positive("spike_weight", spike_weight, inputs or np.size(spike_weight))
+
+
+def _spread(name: str, value: ArrayLike, size: int) -> np.ndarray:
+    array = np.array(value, dtype=float)
+    if array.ndim > 1 or array.size not in (1, size):
+        raise ValueError(f"{name}: must be one number or {size} (got shape {array.shape})")
+    return np.broadcast_to(array, size).copy()
+
+
+def _positive(name: str, value: ArrayLike, size: int) -> np.ndarray:
+    array = _spread(name, value, size)
+    if not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(f"{name}: must be positive and finite (got {value})")
+    return array
+
+
+def _leaks(leak: Any, size: int) -> np.ndarray:
+    if hasattr(leak, "dim"):
+        from brian2 import Hz, have_same_dimensions
+
+        if not have_same_dimensions(leak, Hz):
+            raise ValueError(f"leak: must be a rate (got {leak})")
+    leaks = _spread("leak", leak, size)
+    if not (np.isfinite(leaks) & (leaks >= 0)).all():
+        raise ValueError(f"leak: must be zero or positive (got {leak})")
+    return leaks

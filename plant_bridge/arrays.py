@@ -1,0 +1,53 @@
+"""Shape checks, and the exact discretisation that every linear part uses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm, matrix_balance
+
+
+def checked(name: str, value: Any, *shape: int | None) -> np.ndarray:
+    """Return `value` as a finite, read-only float array of this shape. None matches any length."""
+    try:
+        array = np.array(value, dtype=float, ndmin=len(shape))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name}: must hold numbers only, in rows of one length") from None
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+        wanted = " × ".join("any" if length is None else str(length) for length in shape)
+        raise ValueError(f"{name}: must have shape {wanted} (got {' × '.join(map(str, array.shape))})")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name}: must be finite (got NaN or infinity)")
+    array.flags.writeable = False
+    return array
+
+
+def square(name: str, value: Any) -> np.ndarray:
+    array = checked(name, value, None, None)
+    return checked(name, array, len(array), len(array))
+
+
+def balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (D⁻¹ matrix D, diagonal of D), with rows and columns of like size. D holds powers of two."""
+    with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to integers, and drops the result
+        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+    return balanced, scale
+
+
+def zero_order_hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return (Φ, Γ) of x ← Φ x + Γ u, which is exact for dx/dt = A x + B u with u held over dt."""
+    n, m = B.shape
+    balanced, scale = balance(A)
+    inputs = B * dt / scale[:, None]
+    input_scale = np.abs(inputs).max(axis=0, initial=0.0)
+    input_scale[input_scale == 0] = 1.0
+    both = expm(np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]]))[:n] * scale[:, None]
+    return both[:, :n] / scale, both[:, n:] * input_scale
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
+    """Return a CSR array that stores the blocks' nonzero entries alone."""
+    matrix = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,88 @@
+"""What lies between the units and the plants: sensors, wires and actuators."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Imperfections:
+    """Faults of the path around the units. Arrays span all agents; one number stands for all.
+
+    delay: seconds from a spike to the plant, rounded to whole steps.
+    loss: the probability that a spike never arrives. Its unit resets all the same.
+    pulse_height: the largest input; an impulse is delivered as a pulse of this height.
+    state_noise, output_noise: standard deviations of Gaussian noise on each step's measured x and y.
+    """
+
+    delay: float = 0.0
+    loss: float = 0.0
+    pulse_height: ArrayLike | None = None
+    state_noise: ArrayLike = 0.0
+    output_noise: ArrayLike = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.loss <= 1:
+            raise ValueError(f"loss: must be a probability (got {self.loss})")
+        if self.pulse_height is not None and not (np.asarray(self.pulse_height) > 0).all():
+            raise ValueError(f"pulse_height: must be positive (got {self.pulse_height})")
+        for name in ("delay", "state_noise", "output_noise"):
+            if not (np.asarray(getattr(self, name)) >= 0).all():
+                raise ValueError(f"{name}: must be zero or positive (got {getattr(self, name)})")
+
+    @property
+    def noisy(self) -> bool:
+        return bool(np.any(self.state_noise) or np.any(self.output_noise))
+
+    @property
+    def ideal(self) -> bool:
+        return not (self.delay or self.loss or self.noisy) and self.pulse_height is None
+
+
+class Channel:
+    """The running state of `Imperfections`."""
+
+    def __init__(self, faults: Imperfections, directions: Any, inputs: int, dt: float) -> None:
+        self._faults, self._directions, self._dt = faults, directions, dt
+        self._noisy = faults.noisy
+        # Separate streams, so that switching one fault on does not reshuffle another.
+        self._loss_rng, self._noise_rng = np.random.default_rng(faults.seed).spawn(2)
+        self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
+        self._undelivered = np.zeros(inputs)
+        self.lost = 0
+
+    def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self._noisy:
+            return x, y
+        normal = self._noise_rng.standard_normal
+        return x + normal(len(x)) * self._faults.state_noise, y + normal(len(y)) * self._faults.output_noise
+
+    def limit(self, command: np.ndarray) -> np.ndarray:
+        if self._faults.pulse_height is None:
+            return command
+        height = np.asarray(self._faults.pulse_height)
+        return np.clip(command, -height, height)
+
+    def pulse(self) -> np.ndarray:
+        """Return the input to hold over this step, out of the impulse that has arrived so far."""
+        held = self.limit(self._undelivered / self._dt)
+        self._undelivered = self._undelivered - held * self._dt
+        return held
+
+    def transmit(self, spikes: np.ndarray) -> np.ndarray | None:
+        """Take this step's spikes, and return the impulse that lands in zero time at its end, if any."""
+        if self._faults.loss and len(spikes):
+            arrives = self._loss_rng.random(len(spikes)) >= self._faults.loss
+            self.lost += int(len(spikes) - arrives.sum())
+            spikes = spikes[arrives]
+        fired = np.bincount(spikes, minlength=self._directions.shape[1]) if len(spikes) else None
+        self._in_flight.append(None if fired is None else self._directions @ fired)
+        impulse = self._in_flight.popleft()
+        if impulse is None or self._faults.pulse_height is None:
+            return impulse
+        self._undelivered = self._undelivered + impulse
+        return None

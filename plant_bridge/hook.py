@@ -1,0 +1,111 @@
+"""The network_operation that closes the loop between plants and a Brian2 group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from brian2 import NetworkOperation, get_device
+from brian2.devices import RuntimeDevice
+from scipy import sparse
+
+from plant_bridge.channels import Imperfections
+from plant_bridge.feedback import Feedback
+from plant_bridge.linear import LinearPlant
+from plant_bridge.loops import FusedLoop, SteppedLoop
+from plant_bridge.protocol import Plant
+
+
+class Bridge(NetworkOperation):
+    """At the end of each step: advance the plants, apply the group's spikes, and write its next drive.
+
+    `group` is a `brian_models.UnitGroup`, or any NeuronGroup with a variable `drive`, if `encoder`
+    (drive = encoder · v) and `directions` (impulse = directions · spikes) are given. With no group, the
+    command is applied as it is: the analogue reference controller, on `dt` or `clock`.
+
+    `x` and `y` are the plants' present states and outputs. `Network.store` and `restore` cover them.
+    """
+
+    def __init__(
+        self,
+        plants: Sequence[Plant],
+        feedback: Feedback,
+        group: Any = None,
+        *,
+        encoder: Any = None,
+        directions: Any = None,
+        imperfections: Imperfections | None = None,
+        dt: Any = None,
+        clock: Any = None,
+        name: str = "bridge*",
+    ) -> None:
+        if not isinstance(get_device(), RuntimeDevice):
+            raise ValueError("Bridge: standalone mode ignores network operations; use Brian2's runtime device")
+        if group is not None:
+            if dt is not None or clock is not None:
+                raise ValueError("dt and clock: the bridge follows the group's clock; set them on the group")
+            clock = group.clock
+            encoder = getattr(group, "encoder", None) if encoder is None else encoder
+            directions = getattr(group, "directions", None) if directions is None else directions
+            if encoder is None or directions is None:
+                raise ValueError("encoder and directions: must be given for a group that is not a UnitGroup")
+        super().__init__(lambda: None, dt=dt, clock=clock, when="end", order=0, name=name)
+        self._dt = float(self.clock.dt_)
+        self._loop = _loop(plants, feedback, self._dt, encoder, directions, imperfections or Imperfections())
+        self._advance = self._loop.advance
+        self._group = group
+        if group is not None:
+            self.add_dependency(group)
+            self._mixer = getattr(group, "mixer", None)
+            # Brian2's own arrays: setting `group.drive` would cost a hundred times more than writing here.
+            self._drive = group.variables["drive"].get_value()
+            self._spike_space = group.variables["_spikespace"].get_value()
+            self._write_drive()
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._loop.x
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._loop.y
+
+    @property
+    def lost_spikes(self) -> int:
+        return self._loop.lost
+
+    def before_run(self, run_namespace: Any) -> None:
+        if self.clock.dt_ != self._dt:
+            raise ValueError(f"dt: changed from {self._dt} s after the bridge was built; set dt first")
+        super().before_run(run_namespace)
+
+    def run(self) -> None:
+        if self._group is None:
+            self._advance(None)
+            return
+        count = self._spike_space[-1]
+        self._advance(self._spike_space[:count] if count else None)
+        self._write_drive()
+
+    def _write_drive(self) -> None:
+        drive = self._loop.drive
+        self._drive[:] = drive if self._mixer is None else self._mixer @ np.maximum(drive, 0.0)
+
+    def _full_state(self) -> Any:
+        return self._loop.snapshot()
+
+    def _restore_from_full_state(self, state: Any) -> None:
+        self._loop.restore(state)
+
+
+def _loop(
+    plants: Sequence[Plant], feedback: Feedback, dt: float, encoder: Any, directions: Any, faults: Imperfections
+) -> FusedLoop | SteppedLoop:
+    if encoder is not None:
+        encoder, directions = sparse.csr_array(encoder), sparse.csr_array(directions)
+        inputs = sum(plant.inputs for plant in plants)
+        if encoder.shape[1] != inputs or directions.shape[0] != inputs:
+            raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")
+    linear = [plant for plant in plants if isinstance(plant, LinearPlant)]
+    if faults.ideal and len(linear) == len(plants):
+        return FusedLoop(linear, feedback, dt, encoder, directions)
+    return SteppedLoop(plants, feedback, dt, encoder, directions, faults)

@@ -1,0 +1,117 @@
+"""Linear plants with their exosystems, stepped exactly."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plant_bridge.arrays import checked, square, zero_order_hold
+
+
+class LinearPlant:
+    """dx/dt = A x + B u + W ω,   dω/dt = E ω,   y = C x + V ω.
+
+    Left out, x0, V and E are zero, C is the identity, and omega0 is all ones. So W alone, with one
+    column, is a constant disturbance.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike | None = None,
+        *,
+        x0: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        E: ArrayLike | None = None,
+        V: ArrayLike | None = None,
+        omega0: ArrayLike | None = None,
+    ) -> None:
+        self.A = square("A", A)
+        n = len(self.A)
+        self.B = checked("B", B, n, None)
+        self.C = checked("C", np.eye(n) if C is None else C, None, n)
+        if not (self.B.size and self.C.size):
+            raise ValueError("B and C: the plant must have at least one state, one input and one output")
+        self.x0 = checked("x0", np.zeros(n) if x0 is None else x0, n)
+        self.W = checked("W", np.zeros((n, 0)) if W is None else W, n, None)
+        q = self.W.shape[1]
+        if W is None and not (E is None and V is None and omega0 is None):
+            raise ValueError("W: must be given with E, V or omega0, to say how the disturbance enters")
+        self.E = checked("E", np.zeros((q, q)) if E is None else E, q, q)
+        self.V = checked("V", np.zeros((len(self.C), q)) if V is None else V, len(self.C), q)
+        self.omega0 = checked("omega0", np.ones(q) if omega0 is None else omega0, q)
+
+    @classmethod
+    def from_control(cls, system: Any, **keywords: Any) -> "LinearPlant":
+        """Return the plant of a continuous-time python-control or SciPy state-space system with D = 0."""
+        if not hasattr(system, "A"):
+            raise ValueError("system: must be in state-space form; convert it with control.ss(system)")
+        if getattr(system, "dt", None):
+            raise ValueError(f"system: must be in continuous time (got dt = {system.dt})")
+        if np.any(system.D):
+            raise ValueError("system: D must be zero, since a spike would pass straight to the output")
+        return cls(system.A, system.B, system.C, **keywords)
+
+    @property
+    def inputs(self) -> int:
+        return int(self.B.shape[1])
+
+    def with_exosystem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return (A, B, C, initial state) of the same plant in the state [x; ω]."""
+        n, q = self.W.shape
+        A = np.block([[self.A, self.W], [np.zeros((q, n)), self.E]])
+        B = np.vstack([self.B, np.zeros((q, self.inputs))])
+        return A, B, np.hstack([self.C, self.V]), np.concatenate([self.x0, self.omega0])
+
+    def start(self, dt: float, x0: np.ndarray | None = None) -> "_LinearStepper":
+        A, B, C, state = self.with_exosystem()
+        if x0 is not None:
+            state[: len(self.x0)] = x0
+        return _LinearStepper(*zero_order_hold(A, B, dt), B, C, state, len(self.x0))
+
+
+@dataclass
+class _LinearStepper:
+    transition: np.ndarray
+    held_gain: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    state: np.ndarray
+    n: int
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.state[: self.n]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.C @ self.state
+
+    def step(self, held: np.ndarray) -> None:
+        self.state = self.transition @ self.state + self.held_gain @ held
+
+    def kick(self, impulse: np.ndarray) -> None:
+        self.state = self.state + self.B @ impulse
+
+
+def clohessy_wiltshire(
+    mass: float,
+    mean_motion: float,
+    *,
+    x0: ArrayLike | None = None,
+    disturbance: ArrayLike = (0.0, 0.0),
+) -> LinearPlant:
+    """Return in-plane motion about a circular orbit, in SI units.
+
+    The state is (radial, along-track) position and then velocity, the input force, the output position.
+    `disturbance` is the initial value of an acceleration that rotates at the mean motion.
+    """
+    n = float(mean_motion)
+    if not (mass > 0 and n > 0):
+        raise ValueError(f"mass and mean_motion: must be positive (got {mass} and {mean_motion})")
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]]
+    acceleration = np.eye(4)[:, 2:]
+    omega0 = checked("disturbance", disturbance, 2)
+    return LinearPlant(A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0)

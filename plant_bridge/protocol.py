@@ -1,0 +1,39 @@
+"""What the bridge asks of a plant."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+
+class Stepper(Protocol):
+    """A plant in motion, with a fixed time step."""
+
+    @property
+    def x(self) -> np.ndarray:
+        """The state, (n,)."""
+
+    @property
+    def y(self) -> np.ndarray:
+        """The outputs, (p,)."""
+
+    def step(self, held: np.ndarray) -> None:
+        """Advance one time step, with the input (m,) held."""
+
+    def kick(self, impulse: np.ndarray) -> None:
+        """Apply an impulse (m,), in input units times seconds, in zero time."""
+
+
+@runtime_checkable
+class Plant(Protocol):
+    """A description of a plant. It never changes: each simulation starts a stepper of its own."""
+
+    @property
+    def x0(self) -> np.ndarray:
+        """The initial state, (n,)."""
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs, m."""
+
+    def start(self, dt: float, x0: np.ndarray | None = None) -> Stepper:
+        """Return a stepper at `x0`, or at the plant's own initial state."""
