@@ -1,0 +1,1 @@
+"""From recordings to the set of models that fit them."""

@@ -1,0 +1,69 @@
+"""Signs in the residual that the plant is not linear, or that the log misses a state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from neuroctl.data.fit import Fit
+
+_FEWEST_WINDOWS = 20
+
+
+def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], str | None]:
+    """Return (warnings, why no bound may rest on the data), from fits with several window widths."""
+    if not fits[0].resolved:
+        doubt = (
+            "the log is sampled too slowly for the plant's fastest mode, which dies out or turns over within a step. "
+            "The gain rests on the slower modes; sample faster for a guarantee"
+        )
+        return (doubt,), doubt
+    fits = [fit for fit in fits if fit.equations.spare >= _FEWEST_WINDOWS] or fits[:1]
+    # Noise averages out in wider windows. What stays at every width is the model's fault.
+    unexplained = np.min([fit.unexplained for fit in fits], axis=0)
+    curved = np.max([_curvature(fit) for fit in fits], axis=0)
+    coloured = np.max([colour(fit.residual) for fit in fits], axis=0)
+    severity = np.where((curved > 0) | (coloured > 1), unexplained, 0.0)
+    broken = (severity > 0.4) | ((curved > 0.85) & (severity > 0.02))
+    worst = int((severity + broken).argmax())
+    if severity[worst] < 1e-8:
+        return (), None
+    missed = f"{100 * unexplained[worst]:.2g}% of the motion of {names[worst]!r}"
+    if broken[worst]:
+        doubt = (
+            f"a linear model does not explain this log: it misses {missed}, and what it misses is not noise. "
+            "The plant is nonlinear over this range, or the log lacks a state. Record small moves about one "
+            "operating point, with every state"
+        )
+        return (doubt,), doubt
+    return (
+        f"the residual is not white: a linear model misses {missed}, in a pattern. The plant may be slightly "
+        "nonlinear, or have a state or a disturbance that the log lacks, so the true plant may lie outside the set",
+    ), None
+
+
+def colour(residual: np.ndarray) -> np.ndarray:
+    """Correlation between windows that share no row, over what chance would give. Above one is a pattern."""
+    energy = np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
+    correlation = np.max([np.abs((residual[lag:] * residual[:-lag]).sum(axis=0)) for lag in (3, 4)], axis=0) / energy
+    return correlation / max(0.15, 5.5 / np.sqrt(len(residual)))
+
+
+def _curvature(fit: Fit) -> np.ndarray:
+    """The share of the residual that squares and cubes of the signals explain, or zero if chance could."""
+    equations = fit.equations
+    areas = equations.areas[:, None]
+    means = equations.regressors / areas
+    means /= np.abs(means).max(axis=0)
+    size = means.shape[1]
+    first, second = np.triu_indices(size) if size <= 8 else np.diag_indices(size)
+    features = equations.project(areas * np.c_[means[:, first] * means[:, second], means**3])
+    basis = equations.factors[0]
+    extra = linalg.orth(features - basis @ (basis.T @ features), rcond=1e-8)
+    count = extra.shape[1]
+    if not count or equations.spare < 3 * count:
+        return np.zeros(equations.n)
+    energy = np.maximum((fit.residual**2).sum(axis=0), np.finfo(float).tiny)
+    chance = 2 * (count + 5 * np.sqrt(2 * count)) / equations.spare
+    explained = ((extra.T @ fit.residual) ** 2).sum(axis=0) / energy
+    return np.where(explained > max(0.1, min(chance, 0.95)), explained, 0.0)

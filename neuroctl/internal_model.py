@@ -1,0 +1,82 @@
+"""The exosystem's modes, and the p-copy internal model that reproduces them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neuroctl.errors import InputError, as_input_error
+from plant_bridge.arrays import balance, square
+
+
+@dataclass(frozen=True)
+class Exosystem:
+    """The roots of the extended exosystem's minimal polynomial: zero first, one of each conjugate pair."""
+
+    roots: tuple[complex, ...] = (0j,)
+
+    @classmethod
+    def from_frequencies(cls, frequencies: Sequence[float]) -> "Exosystem":
+        return cls(tuple(1j * frequency for frequency in sorted({0.0, *frequencies})))
+
+    @classmethod
+    def from_matrix(cls, matrix: Any) -> "Exosystem":
+        """Return the modes of dω/dt = E ω, and the constant that the cost's offset needs."""
+        with as_input_error():
+            E, _ = balance(square("exosystem", matrix))
+        size = np.linalg.norm(E, 2)
+        roots = _minimal_roots(E / size) * size if size else np.zeros(0, complex)
+        if (roots.real < 0).any():
+            raise InputError(
+                f"exosystem: has a decaying mode, at {roots.real.min():.3g} 1/s; remove it, since it dies out unaided"
+            )
+        upper = [complex(root) for root in roots if root.imag >= 0]
+        return cls(tuple(sorted(upper if 0 in upper else [0j, *upper], key=lambda root: (abs(root), root.real))))
+
+    def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return (Π, Π̂): for each output, a chain of one small companion block for each root.
+
+        For a constant and one frequency this is the paper's companion matrix. With more roots the chain
+        keeps entries of the size of each root, where one companion matrix would hold their products.
+        """
+        order = sum(2 if root.imag else 1 for root in self.roots)
+        pi, row = np.eye(order, k=1), 0
+        for root in self.roots:
+            if root.imag:
+                pi[row + 1, row : row + 2] = -(abs(root) ** 2), 2 * root.real
+            else:
+                pi[row, row] = root.real
+            row += 2 if root.imag else 1
+        return np.kron(np.eye(outputs), pi) + 0.0, np.kron(np.eye(outputs), np.eye(order)[:, -1:])
+
+    def signals(self, t: np.ndarray) -> np.ndarray:
+        """Return a basis, one signal in each column, of all that the exosystem can do at times t ≥ 0."""
+        columns = []
+        for index, root in enumerate(self.roots):
+            signal = t ** self.roots[:index].count(root) * np.exp(root.real * (t - t.max()))
+            columns += [signal * np.cos(root.imag * t), signal * np.sin(root.imag * t)] if root.imag else [signal]
+        return np.column_stack(columns)
+
+
+def _minimal_roots(E: np.ndarray) -> np.ndarray:
+    """Return the minimal polynomial's roots, with repeats, for a matrix of norm one."""
+    pending, roots = list(np.linalg.eigvals(E).astype(complex)), []
+    while pending:
+        # Rounding scatters a Jordan block's eigenvalue by about eps^(1/size), but leaves the mean sharp.
+        pending.sort(key=lambda value, first=pending[0]: abs(value - first))  # type: ignore[misc]
+        for count in range(len(pending), 0, -1):
+            centre = complex(np.mean(pending[:count]))
+            spread = np.abs(np.poly(np.array(pending[:count]) - centre)[1:]).max()
+            if spread < 1e-14 * len(E):
+                break
+        del pending[:count]
+        shifted = E - centre * np.eye(len(E))
+        nullities = (
+            (np.linalg.svd(np.linalg.matrix_power(shifted, power), compute_uv=False) < 1e-10).sum()
+            for power in range(1, count + 1)
+        )
+        index = next((power for power, nullity in enumerate(nullities, 1) if nullity >= count), count)
+        real, imaginary = (0.0 if abs(part) < 1e-11 else part for part in (centre.real, centre.imag))
+        roots += [complex(real, imaginary)] * index
+    return np.array(roots)

@@ -1,0 +1,1 @@
+"""What the user asks for: agents, their logs and plants, and options."""

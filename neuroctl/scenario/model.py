@@ -1,0 +1,188 @@
+"""Agents and scenarios, from a file's tables or from Python objects alike."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
+
+from neuroctl.data.log import Log
+from neuroctl.errors import InputError, located, suggestion
+from neuroctl.game import Cost, Game
+from neuroctl.internal_model import Exosystem
+from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
+from neuroctl.scenario.sources import Experiment, LogFile, PlantTable
+from neuroctl.scenario.tables import Listed, Matrix, Rate, Table, Vector
+from plant_bridge import LinearPlant, Plant
+
+FORMAT = 1
+MAX_AGENTS = 10_000
+
+
+def _log(value: Any) -> Log | LogFile:
+    return value if isinstance(value, Log) else LogFile.model_validate(value)
+
+
+def _plant(value: Any) -> Plant | PlantTable:
+    if isinstance(value, Plant):
+        return value
+    return LinearPlant.from_control(value) if hasattr(value, "dt") else PlantTable.model_validate(value)
+
+
+_Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+
+
+class Agent(Table):
+    """One [[agents]] table. From Python, `log` may be a Log or several, and `plant` a plant or a
+    python-control system."""
+
+    name: _Name
+    target: Vector | None = None
+    neighbors: Annotated[tuple[_Name, ...], Listed] = ()
+    R_ii: Matrix | None = None
+    Q_ii: Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None = None
+    R_ij: Mapping[str, Matrix] = {}
+    frequencies: Annotated[tuple[Rate, ...], Field(max_length=10), Listed] = ()
+    exosystem: Annotated[Matrix, Field(max_length=20)] | None = None
+    log: Annotated[tuple[Annotated[Log | LogFile, PlainValidator(_log)], ...], Listed] = ()
+    plant: Annotated[Any, PlainValidator(_plant)] | None = None
+    experiment: Experiment | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.log and self.plant is None:
+            raise ValueError("needs a log, a plant, or both; add [agents.log] or [agents.plant]")
+        if self.log and self.experiment is not None:
+            raise ValueError("has a log, so no experiment is simulated; remove [agents.experiment] or the log")
+        if (self.target is None) == (self.R_ii is None) or (self.R_ii is None and (self.Q_ii or self.R_ij)):
+            raise ValueError("needs one cost: `target`, or else R_ii with Q_ii and R_ij")
+        if self.R_ii is not None and self.neighbors and set(self.neighbors) != set(self.R_ij):
+            raise ValueError(f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name")
+        if len(set(self.neighbors)) < len(self.neighbors):
+            raise ValueError("neighbors: lists an agent twice; list it once")
+        if self.frequencies and self.exosystem is not None:
+            raise ValueError("give `frequencies` or `exosystem`, not both")
+        self.cost()
+        self.modes()
+        return self
+
+    def cost(self) -> Cost:
+        if self.R_ii is None:
+            return Cost.from_target(self.target, self.neighbors)
+        general: tuple[Any, ...] = (self.R_ii, self.Q_ii or np.zeros(len(self.R_ii)), self.R_ij)
+        return Cost(*general)
+
+    def modes(self) -> Exosystem:
+        if self.exosystem is None:
+            return Exosystem.from_frequencies(self.frequencies)
+        return Exosystem.from_matrix(self.exosystem)
+
+    def recorded_logs(self) -> list[Log]:
+        return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]
+
+    def true_plant(self) -> Plant | None:
+        return self.plant.build() if isinstance(self.plant, PlantTable) else self.plant
+
+
+class Scenario(Table):
+    """Agents and options. The option tables may be given as dicts.
+
+    From Python, `graph` may be a NetworkX graph on the agents' names, in place of their `neighbors`.
+    An edge j → i means that i receives j's output; an undirected edge goes both ways.
+    """
+
+    format: int = FORMAT
+    name: str = "scenario"
+    agents: Annotated[tuple[Agent, ...], Field(min_length=1), Listed]
+    design: DesignOptions = DesignOptions()
+    units: UnitOptions = UnitOptions()
+    simulation: SimulationOptions = SimulationOptions()
+    hardware: Hardware = Hardware()
+
+    def __init__(self, /, *, graph: Any = None, **keys: Any) -> None:
+        super().__init__(**keys)
+        if graph is not None:
+            super().__init__(**{**keys, "agents": _connected(self.agents, graph)})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _readable_format(cls, keys: Any) -> Any:
+        version = keys.get("format", FORMAT) if isinstance(keys, dict) else FORMAT
+        if version not in (FORMAT, str(FORMAT)):
+            raise ValueError(f"format: {version!r} is not known to this version, which reads {FORMAT}; upgrade neuroctl")
+        return keys
+
+    @field_validator("agents", mode="before")
+    @classmethod
+    def _each_by_name(cls, agents: Any) -> Any:
+        """Build the agents one by one, so that an error names the agent."""
+        agents = agents if isinstance(agents, list | tuple) else [agents]
+        if len(agents) > MAX_AGENTS:
+            raise ValueError(f"there are {len(agents):,}, over the limit of {MAX_AGENTS:,}; split the network")
+        built = []
+        for number, agent in enumerate(agents, 1):
+            if isinstance(agent, dict):
+                with located(repr(agent.get("name", number))):
+                    agent = Agent(**agent)
+            built.append(agent)
+        return built
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        names = Counter(agent.name for agent in self.agents)
+        if max(names.values()) > 1:
+            raise ValueError(f"agents: two are named {names.most_common(1)[0][0]!r}; rename one")
+        for silenced in self.hardware.silenced:
+            if silenced.agent not in names:
+                raise ValueError(f"hardware.silenced: {silenced.agent!r} is no agent; {suggestion(silenced.agent, names)}")
+        return self
+
+    def game(self) -> Game:
+        return Game({agent.name: agent.cost() for agent in self.agents})
+
+    def plants(self) -> list[Plant | None]:
+        """Return each agent's true plant, or None where it has only a log."""
+        return [agent.true_plant() for agent in self.agents]
+
+    def changed(self, values: Mapping[str, Any]) -> "Scenario":
+        """Return a copy with new values for dotted keys, such as `units.leak` or `agents.*.plant.mass`."""
+        scenario = self
+        for key, value in values.items():
+            with located(key):
+                scenario = _replaced(scenario, key.split("."), value)
+        return scenario
+
+
+def _connected(agents: tuple[Agent, ...], graph: Any) -> list[Agent]:
+    names = [agent.name for agent in agents]
+    sources = {str(node): [str(other) for other in others] for node, others in graph.to_directed().pred.items()}
+    if strangers := sorted(sources.keys() - set(names)):
+        raise InputError(f"graph: node {strangers[0]!r} is no agent; {suggestion(strangers[0], names)}")
+    if any(agent.neighbors for agent in agents):
+        raise InputError("give a graph or the agents' neighbors, not both")
+    return [_replaced(agent, ["neighbors"], sources.get(agent.name, [])) for agent in agents]
+
+
+# Keys of which a table may hold only one: setting either clears the other.
+_RIVALS = {"spike_weight": "epsilon", "epsilon": "spike_weight"}
+
+
+def _replaced(node: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    key, rest = path[0], path[1:]
+    if isinstance(node, Table):
+        key = node.field_name(key)
+        child = getattr(node, key)
+        child = Experiment() if key == "experiment" and child is None else child
+        kept = {name: getattr(node, name) for name in node.model_fields_set if name != _RIVALS.get(key)}
+        return type(node)(**{**kept, key: _replaced(child, rest, value)})
+    if isinstance(node, tuple) and node and isinstance(node[0], Agent):
+        names = [agent.name for agent in node]
+        if key != "*" and key not in names:
+            raise InputError(f"{key!r} is no agent; use * for all, or {suggestion(key, names)}")
+        return [_replaced(agent, rest, value) if key in ("*", agent.name) else agent for agent in node]
+    if isinstance(node, tuple) and node and isinstance(node[0], Table):
+        return [_replaced(item, path, value) for item in node]
+    raise InputError(f"there is no table that holds {key!r}; check the key")

@@ -1,0 +1,114 @@
+"""The option tables. A key that is left out gets a value chosen from the data. docs/scenario.md has them all."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from neuroctl.scenario.tables import (
+    Bounds,
+    Count,
+    Index,
+    Listed,
+    Matrix,
+    NonNegative,
+    Positive,
+    Rate,
+    Table,
+    Time,
+    Wait,
+    Weights,
+    Word,
+)
+
+Realization = Literal["lif", "coupled"]
+Controller = Literal["analogue", "lif", "coupled"]
+Engine = Literal["brian2", "standalone", "exact"]
+
+
+class DesignOptions(Table):
+    """The [design] table."""
+
+    model_config = ConfigDict(title="[design]")
+
+    decay_rate: Annotated[Rate, Field(ge=1e-30)] | None = None
+    method: Annotated[Literal["structured", "paper"], Word] = "structured"
+    effort: Positive = 1.0
+    window: Time | None = None
+    confidence: Annotated[Positive, Field(ge=0.5, lt=1)] = 0.99
+
+
+class UnitOptions(Table):
+    """The [units] table."""
+
+    model_config = ConfigDict(title="[units]")
+
+    spike_weight: Weights | None = None
+    epsilon: Positive | None = None
+    leak: Rate | None = None
+    directions: Matrix | None = None
+
+    @model_validator(mode="after")
+    def _one_way_to_size_spikes(self) -> Self:
+        if self.spike_weight is not None and self.epsilon is not None:
+            raise ValueError("epsilon chooses the spike weight; give spike_weight or epsilon, not both")
+        return self
+
+
+class SimulationOptions(Table):
+    """The [simulation] table."""
+
+    model_config = ConfigDict(title="[simulation]")
+
+    duration: Time | None = None
+    dt: Time | None = None
+    seed: Index = 0
+
+
+class Silenced(Table):
+    """A unit that never fires: the agent's name, and the unit's zero-based number."""
+
+    agent: str
+    unit: Index
+
+
+Bits = Annotated[Count, Field(ge=2, le=52)]
+
+# Numeric limits like those of the chips. They emulate nothing else about them.
+_PRESETS: dict[str, dict[str, Any]] = {
+    "loihi": {"state_bits": 24, "weight_bits": 8, "leak_bits": 12},
+    "spinnaker": {"state_bits": 32, "state_range": 65536.0, "weight_bits": 16, "leak_bits": 32, "tick": 0.001},
+}
+
+
+class Hardware(Table):
+    """The [hardware] table: limits of the chip, the sensors and the actuators. All are off by default."""
+
+    model_config = ConfigDict(title="[hardware]")
+
+    preset: Annotated[Literal["loihi", "spinnaker"], Word] | None = None
+    tick: Time | None = None
+    state_bits: Bits | None = None
+    state_range: Annotated[Positive, Field(gt=1)] = 8.0
+    weight_bits: Bits | None = None
+    leak_bits: Bits | None = None
+    refractory: Wait = 0.0
+    delay: Wait = 0.0
+    spike_loss: Annotated[NonNegative, Field(le=1)] = 0.0
+    threshold_mismatch: Annotated[NonNegative, Field(le=1)] = 0.0
+    silenced: Annotated[tuple[Silenced, ...], Listed] = ()
+    sensor_noise: Bounds = (0.0,)
+    output_noise: Bounds = (0.0,)
+    pulse_height: Weights | None = None
+
+    @model_validator(mode="after")
+    def _fill_from_preset(self) -> Self:
+        for key, value in _PRESETS.get(self.preset or "", {}).items():
+            if key not in self.model_fields_set:
+                object.__setattr__(self, key, value)
+        return self
+
+    @property
+    def limits(self) -> list[str]:
+        """The keys of the limits that are switched on."""
+        values = {key: getattr(self, key) for key in Hardware.model_fields if key not in ("preset", "state_range")}
+        return [key for key, value in values.items() if (any(value) if isinstance(value, tuple) else value)]

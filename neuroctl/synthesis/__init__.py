@@ -1,0 +1,1 @@
+"""From a set of models to a gain that holds for all of them."""

@@ -1,0 +1,117 @@
+"""One agent's gain, from its own logs and its own cost alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuroctl.data.consistent_set import ConsistentSet
+from neuroctl.data.excitation import nearly_collinear_inputs
+from neuroctl.data.log import Log, check_alike
+from neuroctl.data.paper import paper_set
+from neuroctl.data.structured import structured_sets
+from neuroctl.errors import InputError, NoDesignError
+from neuroctl.game import Cost
+from neuroctl.internal_model import Exosystem
+from neuroctl.quantities import round_down
+from neuroctl.scenario.options import DesignOptions
+from neuroctl.synthesis import obstacles
+from neuroctl.synthesis.lmi import Solution, solve
+from neuroctl.synthesis.problem import pose
+from neuroctl.synthesis.rates import largest_rate, natural_rate
+from neuroctl.synthesis.riccati import first_solution
+
+# The smallest set by volume is not always the easiest to control, so the next ones get a try.
+_SETS_TRIED = 3
+# A default rate is lowered until robustness costs no more than this many times the nominal objective.
+_FAIR_PRICE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    models: ConsistentSet
+    solution: Solution
+    rate: float
+
+
+def synthesise(
+    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None = None
+) -> Gain:
+    """Return a gain that gives every model of the logs' set the decay rate, or say why there is none."""
+    check_alike(logs)
+    _, m, p = logs[0].sizes
+    if p != len(cost.S):
+        raise InputError(f"its cost is for {len(cost.S)} outputs, but it has {p}; give one target for each output")
+    if p > m:
+        raise NoDesignError(
+            f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target. "
+            "Regulate fewer outputs, or add inputs",
+            "more-outputs-than-inputs",
+        )
+    if options.method == "paper":
+        sets = [paper_set(logs, cost, exosystem)]
+    else:
+        sets = structured_sets(logs, exosystem, confidence=options.confidence, window=options.window)[:_SETS_TRIED]
+    search = _Search(sets, cost, options.effort, loop_gain)
+    rate = options.decay_rate or search.default_rate()
+    if (gain := search.gain(rate)) is not None:
+        return gain
+    lowest = 1e-3 * min(rate, natural_rate(sets[0]))
+    best = largest_rate(search.reachable, rate, lowest)
+    if best is not None and options.decay_rate is None and (gain := search.gain(round_down(best / 2)) or search.gain(best)):
+        return gain
+    raise _refusal(search, logs, rate, best, lowest)
+
+
+@dataclass(frozen=True)
+class _Search:
+    sets: Sequence[ConsistentSet]
+    cost: Cost
+    effort: float
+    loop_gain: float | None
+
+    def gain(self, rate: float, *, optimise: bool = True) -> Gain | None:
+        for models in self.sets:
+            problem = pose(models, self.cost, rate, self.effort, self.loop_gain)
+            start = first_solution(problem)
+            if start is not None and (solution := solve(problem, start, optimise=optimise)) is not None:
+                return Gain(models, solution, rate)
+        return None
+
+    def reachable(self, rate: float) -> bool:
+        return self.gain(rate, optimise=False) is not None
+
+    def default_rate(self) -> float:
+        rates = [round_down(natural_rate(self.sets[0]) / 2**halvings) for halvings in range(6)]
+        prices = []
+        for rate in rates:
+            start = first_solution(pose(self.sets[0], self.cost, rate, self.effort))
+            prices.append(np.inf if start is None else start.price)
+            if prices[-1] <= _FAIR_PRICE:
+                return rate
+        return next(rate for rate, price in zip(rates, prices, strict=True) if price <= _FAIR_PRICE * min(prices))
+
+
+def _refusal(search: _Search, logs: Sequence[Log], rate: float, best: float | None, lowest: float) -> NoDesignError:
+    models = search.sets[0]
+    mend = "" if best is None else f" The largest rate that works is about {best:g}: set decay_rate = {best:g}"
+    if search.loop_gain is not None:
+        alone = _Search(search.sets, search.cost, search.effort, None)
+        if alone.reachable(rate) or (best is None and largest_rate(alone.reachable, rate, lowest)):
+            return NoDesignError(
+                f"the coupling around its cycle is too strong to certify at decay_rate {rate:g}: no gain keeps its "
+                f"loop gain under {search.loop_gain:.3g} for every model that fits the log."
+                + (mend or " Raise R_ii, weaken R_ij, or remove an edge"),
+                "coupling-too-strong",
+            )
+    if best is None:
+        return obstacles.explain(models, lowest, nearly_collinear_inputs(logs))
+    mode = obstacles.stuck_mode(models, rate)
+    if mode is not None and -mode.real < 2 * best and mode.real < 0:
+        cause = f"decay_rate {rate:g} is faster than a mode at {obstacles.describe(mode)}, which the inputs barely reach."
+        return NoDesignError(cause + mend, "slow-mode")
+    return NoDesignError(
+        f"too much noise for decay_rate {rate:g}: no one gain gives that rate to every model that fits the log."
+        f"{mend}, or record a longer log with larger inputs" + (f". Also, {models.doubt}" if models.doubt else ""),
+        "rate-too-high",
+    )
