@@ -97,7 +97,7 @@ class Hardware(Table):
     threshold_mismatch: Annotated[NonNegative, Field(le=1)] = 0.0
     silenced: Annotated[tuple[Silenced, ...], Listed] = ()
     sensor_noise: Bounds = (0.0,)
-    output_noise: Bounds = (0.0,)
+    output_noise: Bounds | None = None
     pulse_height: Weights | None = None
 
     @model_validator(mode="after")

@@ -13,7 +13,7 @@ from neuroctl.game import Cost
 # The objective weighs output against input so that the loop's bandwidth is about this many decay rates.
 _BANDWIDTH = 5.0
 # Relative to the outputs' weight. The states' weight only keeps P well conditioned.
-_INTERNAL_MODEL_WEIGHT = 0.3
+_INTERNAL_MODEL_WEIGHT = 0.1
 _STATE_WEIGHT = 0.03
 
 

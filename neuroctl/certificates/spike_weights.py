@@ -1,0 +1,51 @@
+"""Spike weights from the error that they may cause."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neuroctl.certificates.local_loop import local_loop
+from neuroctl.certificates.peak_gain import InputSets, peak_gains
+from neuroctl.data.consistent_set import Ellipsoid
+from neuroctl.designs import REALIZATIONS, AgentDesign
+
+# An input that barely moves the outputs still gets no spike over this many times the others', in log sizes.
+_LARGEST_RATIO = 30.0
+
+
+def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray]:
+    """Return weights under which the agent's own spikes move no output of its central model past `allowed`.
+
+    Each input gets an equal share of the error.
+    """
+    scale = agent.models.point.input_scale
+    inputs = len(scale)
+    gains, roles = _output_gains(agent, scale, allowed)
+    each = gains[0][:, roles == "lif"].reshape(-1, 2, inputs).sum(axis=1).max(axis=0)
+    shape = scale / np.maximum(each, each.max() / _LARGEST_RATIO)
+    gains, roles = _output_gains(agent, shape, allowed)
+    return {kind: shape / gains[:, :, roles == kind].sum(axis=2).max() for kind in REALIZATIONS}
+
+
+def _output_gains(agent: AgentDesign, weights: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    trial = replace(agent, spike_weight=dict.fromkeys(REALIZATIONS, weights))
+    loop = local_loop(trial, Ellipsoid.exact(agent.models.dynamics.centre), Ellipsoid.exact(agent.models.C))
+    sets = InputSets(np.array(loop.sizes), np.zeros(len(loop.sizes), bool))
+    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets) / allowed[:, None], np.array(loop.roles)
+
+
+def reference_errors(errors: list[np.ndarray], scales: list[np.ndarray]) -> list[np.ndarray]:
+    """Return, for each agent's outputs, the error that counts as 100%, from their distances at the start.
+
+    An output or an agent that starts at its equilibrium borrows from the others, in proportion to how far
+    the logs' outputs moved. If all do, that movement itself is the measure.
+    """
+    sizes = np.array([(error / scale).max() for error, scale in zip(errors, scales, strict=True)])
+    typical = np.sqrt(np.mean(sizes**2))
+    references = []
+    for error, scale, size in zip(errors, scales, sizes, strict=True):
+        if size <= 0.3 * typical:
+            error = scale * (0.3 * typical or 1.0)
+        borrowed = np.minimum(scale * (error / scale).max(), error.max())
+        references.append(np.maximum(error, borrowed / 4))
+    return references
