@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import NeuronGroup, Synapses, second
+from brian2 import NeuronGroup, Synapses, get_device, second
 from scipy import sparse
 
 from brian_models.chip import ChipLimits, step_coefficients
-from brian_models.units import Units
+from brian_models.units import Units, lateral_resets
 
 _PARAMETERS = """
 drive : Hz
@@ -74,14 +74,19 @@ class UnitGroup(NeuronGroup):
             self.add_attribute(attribute)
             setattr(self, attribute, value)
         thresholds = np.concatenate([agent.thresholds for agent in agents])
-        resets = sparse.block_diag([agent.resets for agent in agents], format="coo")
+        self_resets = np.concatenate([np.diag(agent.resets) for agent in agents])
+        source, target, weights = lateral_resets(agents)
         if limits.state_bits:
-            thresholds = self._use_fixed_point(agents, thresholds, resets)
-        self.theta = thresholds
-        self.self_reset = resets.diagonal()
-        self.leak_ = self._leak
+            levels = 2.0 ** (limits.state_bits - 1)
+            quantum = self_resets * limits.state_range / levels
+            self.quantum, self.ceiling = quantum, levels - 1
+            # Half a quantum below the rounded threshold, so that floating point cannot decide a spike.
+            thresholds = (np.maximum(np.round(thresholds / quantum), 1) - 0.5) * quantum
+            self_resets = np.maximum(np.round(self_resets / quantum), 1) * quantum
+            weights = np.round(weights / quantum[target]) * quantum[target]
+        self.theta, self.self_reset, self.leak_ = thresholds, self_resets, self._leak
         if coupled:
-            self._couple(agents, resets.tocsr(), keywords.get("codeobj_class"))
+            self._couple(source, target, weights, keywords.get("codeobj_class"))
 
     def before_run(self, run_namespace: dict[str, Any] | None = None) -> None:
         # Set here, so that the step follows the clock and the leak even if they change between runs.
@@ -92,21 +97,7 @@ class UnitGroup(NeuronGroup):
         self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits)
         super().before_run(run_namespace)
 
-    def _use_fixed_point(self, agents: list[Units], thresholds: np.ndarray, resets: Any) -> np.ndarray:
-        """Round `resets` in place to each unit's grid, and return the rounded thresholds."""
-        assert self._limits.state_bits is not None
-        levels = 2.0 ** (self._limits.state_bits - 1)
-        spans = np.concatenate([np.diag(agent.resets) for agent in agents]) * self._limits.state_range
-        quantum = spans / levels
-        self.quantum = quantum
-        self.ceiling = levels - 1
-        resets.data = np.round(resets.data / quantum[resets.row]) * quantum[resets.row]
-        # Half a quantum below the rounded threshold: rounding error in z cannot then decide a spike.
-        return (np.maximum(np.round(thresholds / quantum), 1) - 0.5) * quantum
-
-    def _couple(self, agents: list[Units], resets: Any, codeobj_class: Any) -> None:
-        pairs = sparse.block_diag([1 - np.eye(agent.count) for agent in agents], format="coo")
-        source, target = pairs.col[pairs.data > 0], pairs.row[pairs.data > 0]
+    def _couple(self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any) -> None:
         able = " and not_refractory_pre" if self._limits.refractory else ""
         lateral = Synapses(
             self,
@@ -119,9 +110,11 @@ class UnitGroup(NeuronGroup):
             name=f"{self.name}_lateral",
         )
         lateral.connect(i=source, j=target)
-        lateral.weight = np.asarray(resets[target, source]).ravel()
+        lateral.weight = weights
         lateral.summed_updaters["rivals_post"].when = "before_thresholds"
         self.contained_objects.append(lateral)
+        # The standalone device only finds Synapses that were added to a Network directly.
+        getattr(get_device(), "synapses", set()).add(lateral)
 
 
 def _update_code(current: str, limits: ChipLimits) -> str:

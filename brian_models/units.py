@@ -1,5 +1,6 @@
 """One description for both realizations, read by every engine, certificate and exporter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -149,3 +150,14 @@ def _leaks(leak: Any, size: int) -> np.ndarray:
     if not (np.isfinite(leaks) & (leaks >= 0)).all():
         raise ValueError(f"leak: must be zero or positive (got {leak})")
     return leaks
+
+
+def lateral_resets(agents: Sequence[Units]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (source, target, weight) for every pair of distinct units of one agent, numbered across agents."""
+    synapses, first = [], 0
+    for units in agents:
+        target, source = np.nonzero(1 - np.eye(units.count))
+        synapses.append((first + source, first + target, units.resets[target, source]))
+        first += units.count
+    sources, targets, weights = map(np.concatenate, zip(*synapses, strict=True))
+    return sources, targets, weights

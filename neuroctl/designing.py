@@ -13,7 +13,7 @@ from neuroctl.certificates.network import certify
 from neuroctl.certificates.spike_weights import reference_errors, weights_for
 from neuroctl.data.experiment import simulated_logs
 from neuroctl.data.log import Log
-from neuroctl.designs import REALIZATIONS, AgentDesign, Certificate, Design
+from neuroctl.designs import REALIZATIONS, AgentDesign, Design
 from neuroctl.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
 from neuroctl.game import Game, listing
 from neuroctl.progress import Progress, silent
@@ -47,13 +47,14 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
         progress("certifying", 0.0)
         certificates = certify(agents, game)
         progress("certifying", 1.0)
+    design = Design(tuple(agents), certificates, options=design_options(scenario))
     if scenario.units.epsilon is not None:
-        agents, certificates = _meeting(scenario.units.epsilon, agents, certificates)
+        design = _meeting(scenario.units.epsilon, design)
     warnings = _merged(agents, [agent.models.warnings for agent in agents])
     if certificates["lif"].reason and not any(agent.models.doubt for agent in agents):
         warnings.append(f"the design stands, but has no bound on its error: {certificates['lif'].reason}")
-    choices = _chosen(agents, scenario) + _merged(agents, notes)
-    return Design(tuple(agents), certificates, tuple(choices), tuple(warnings), design_options(scenario))
+    choices = _chosen(design.agents, scenario) + _merged(agents, notes)
+    return replace(design, choices=tuple(choices), warnings=tuple(warnings))
 
 
 def design_options(scenario: Scenario) -> dict:
@@ -146,9 +147,8 @@ def _resting_state(agent: AgentDesign) -> np.ndarray:
     Far from the origin, ζ = 0 would open with a kick of K_x times the offset.
     """
     models, point = agent.models, agent.models.point
-    into_zeta = agent.Pi_hat @ agent.cost.S @ models.C
-    closed = np.vstack([np.c_[models.A, np.zeros((len(models.A), len(agent.Pi)))] + models.B @ agent.K, np.c_[into_zeta, agent.Pi]])
-    return np.linalg.solve(closed, np.r_[-point.drift, into_zeta @ point.x0])[len(models.A) :]
+    held = agent.Pi_hat @ agent.cost.S @ models.C @ point.x0
+    return np.linalg.solve(agent.closed_loop(), np.r_[-point.drift, held])[len(models.A) :]
 
 
 def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> list[AgentDesign]:
@@ -180,17 +180,14 @@ def _initial_error(design: AgentDesign, agent: Agent, goal: np.ndarray) -> np.nd
     return error if (error > 1e-3 * design.models.point.output_scale).any() else 0 * error
 
 
-def _meeting(
-    epsilon: float, agents: Sequence[AgentDesign], certificates: dict[str, Certificate]
-) -> tuple[list[AgentDesign], dict[str, Certificate]]:
+def _meeting(epsilon: float, design: Design) -> Design:
     """Scale each realization's weights to the largest that certify `epsilon`."""
     factors = {}
-    for kind, certificate in certificates.items():
+    for kind, certificate in design.certificate.items():
         if certificate.epsilon is None:
             raise NoDesignError(f"no spike weight certifies epsilon = {epsilon:g}, since {certificate.reason}", "no-bound")
         factors[kind] = float(np.sqrt(epsilon / certificate.epsilon) * (1 - 1e-9))
-    scaled = [replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in factors}) for a in agents]
-    return scaled, {kind: certificates[kind].scaled(factors[kind]) for kind in factors}
+    return design.scaled(factors)
 
 
 def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:

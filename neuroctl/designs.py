@@ -1,7 +1,7 @@
 """A design: all that is needed to run or export the controllers, and what is certified about them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from neuroctl.game import Cost, Game
 from neuroctl.scenario.options import Realization
 from neuroctl.scenario.tables import choice
 from plant_bridge import Feedback, LinearPlant
+from plant_bridge.arrays import zero_order_hold
 
 REALIZATIONS: tuple[Realization, ...] = ("lif", "coupled")
 
@@ -45,6 +46,13 @@ class AgentDesign:
         if choice("units", realization, Realization) == "lif":
             return lif_units(self.spike_weight["lif"], leak=self.leak)
         return coupled_units(self.spike_weight["coupled"], leak=self.leak, directions=self.directions)
+
+    def closed_loop(self, dt: float | None = None) -> np.ndarray:
+        """Return the central model's own closed loop in [x; ζ], in continuous time or sampled with a hold."""
+        pairs = [(self.models.A, self.models.B), (self.Pi, self.Pi_hat)]
+        (A, B), (Pi, Pi_hat) = pairs if dt is None else [zero_order_hold(*pair, dt) for pair in pairs]
+        plant_rows = np.c_[A, np.zeros((len(A), len(Pi)))] + B @ self.K
+        return np.vstack([plant_rows, np.c_[Pi_hat @ self.cost.S @ self.models.C, Pi]])
 
     def central_plant(self) -> LinearPlant:
         """Return the model that fits the log best, with its constant terms, at the log's first state."""
@@ -121,6 +129,15 @@ class Design:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
         parts = {key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")}
         return Feedback(R=self.game.matrix, offset=self.game.offset, **parts)
+
+    def scaled(self, factors: Mapping[str, float]) -> "Design":
+        """Return the design with these realizations' spike weights multiplied, and certificates to match."""
+        factors = dict.fromkeys(REALIZATIONS, 1.0) | dict(factors)  # type: ignore[operator]
+        if not all(0 < factor < np.inf for factor in factors.values()):
+            raise InputError(f"factors: must be positive (got {factors})")
+        agents = (replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in REALIZATIONS}) for a in self.agents)
+        certificate = {kind: self.certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
+        return replace(self, agents=tuple(agents), certificate=certificate)
 
     def save(self, path: PathLike) -> Path:
         """Write design.json, to be read by `load_design`."""

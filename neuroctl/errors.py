@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class NeuroctlError(Exception):
@@ -28,9 +29,13 @@ class NoDesignError(NeuroctlError):
 
 
 class DivergenceError(NeuroctlError):
-    """A simulation diverged. What was computed until then has been saved, if there was a place for it."""
+    """A simulation diverged. `result` holds what was computed until then: a Run, or a Result."""
 
     exit_status = 4
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class NeuroctlWarning(UserWarning):

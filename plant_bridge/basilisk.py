@@ -58,9 +58,7 @@ class _BasiliskStepper:
             from Basilisk.utilities import SimulationBaseClass
         except ImportError:
             raise ImportError("Basilisk is not installed; install neuroctl with its `basilisk` extra") from None
-        self._nanos = round(dt * 1e9)
-        if not np.isclose(self._nanos, dt * 1e9, rtol=1e-6):
-            raise ValueError(f"dt: must be a whole number of nanoseconds for Basilisk (got {dt})")
+        self._nanos = max(1, round(dt * 1e9))  # Basilisk counts time in whole nanoseconds
         self._mass, self._steps = plant.mass, 0
         self._simulation = SimulationBaseClass.SimBaseClass()
         self._simulation.CreateNewProcess("orbit").addTask(self._simulation.CreateNewTask("step", self._nanos))

@@ -79,12 +79,18 @@ class Bridge(NetworkOperation):
         super().before_run(run_namespace)
 
     def run(self) -> None:
+        self._exchange()
+
+    def _exchange(self) -> np.ndarray | None:
+        """Do one step's work. Return the units that fired, as a live view, or None if none did."""
         if self._group is None:
             self._advance(None)
-            return
+            return None
         count = self._spike_space[-1]
-        self._advance(self._spike_space[:count] if count else None)
+        spikes = self._spike_space[:count] if count else None
+        self._advance(spikes)
         self._write_drive()
+        return spikes
 
     def _write_drive(self) -> None:
         drive = self._loop.drive

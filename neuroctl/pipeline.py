@@ -1,0 +1,174 @@
+"""The three entry points: design, simulate, and run, which does both and writes the results."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from neuroctl.certificates.known_model import MAX_STATES, KnownModelBounds, known_model_bounds
+from neuroctl.design_file import load_design
+from neuroctl.designing import design_options, design_scenario
+from neuroctl.designs import Design
+from neuroctl.engines.run import Run
+from neuroctl.engines.simulation import Simulator, check_settings
+from neuroctl.errors import DivergenceError, InputError, NeuroctlWarning, as_input_error, located
+from neuroctl.files import PathLike
+from neuroctl.game import listing
+from neuroctl.progress import Progress, silent
+from neuroctl.results import Result, check_writable, leftovers
+from neuroctl.scenario.loading import load_scenario
+from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
+from neuroctl.scenario.tables import choice
+from plant_bridge import LinearPlant, Plant
+
+CONTROLLERS: tuple[str, ...] = get_args(Controller)
+
+
+def design(
+    scenario: Scenario | PathLike,
+    *,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    progress: Progress = silent,
+) -> Design:
+    """Return gains, units and certificates for a Scenario, a TOML file or a built-in example.
+
+    With `out`, write design.json into that folder. `jobs` is the number of processes; by default, large
+    networks use all cores.
+    """
+    if out is not None:
+        check_writable(Path(out))
+    made = _designed(scenario, resolve(scenario, seed=seed), jobs, progress)
+    if out is not None:
+        _note_leftovers(Path(out), [made.save(Path(out, "design.json"))])
+    return made
+
+
+def simulate(
+    design: Design,
+    plants: Sequence[Any] | None = None,
+    *,
+    units: str = "lif",
+    engine: str = "brian2",
+    duration: Any = None,
+    dt: Any = None,
+    seed: int = 0,
+    hardware: Hardware | None = None,
+    progress: Progress = silent,
+) -> Run:
+    """Run one controller ("analogue", "lif" or "coupled") on one plant for each agent.
+
+    None in place of the plants, or of one of them, stands for the data's central model. A run that
+    diverges raises DivergenceError.
+    """
+    given = [None] * len(design.agents) if plants is None else plants if isinstance(plants, Sequence) else [plants]
+    with as_input_error():
+        built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
+    options = SimulationOptions(duration=duration, dt=dt, seed=seed)
+    result = Simulator(design, built, options, hardware or Hardware(), engine).run(units, progress)
+    _warn(result.warnings)
+    if result.failure:
+        raise DivergenceError(result.failure, result)
+    return result
+
+
+def run(
+    scenario: Scenario | PathLike,
+    *,
+    out: PathLike | None = None,
+    design: Design | PathLike | None = None,
+    units: str | Sequence[str] = CONTROLLERS,
+    engine: str = "brian2",
+    duration: Any = None,
+    dt: Any = None,
+    seed: int | None = None,
+    report: bool = True,
+    jobs: int | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Design (unless `design` is given), simulate each controller and, with `out`, write the results there.
+
+    If a run diverges, everything is written all the same, and then DivergenceError is raised.
+    """
+    resolved = resolve(scenario, duration=duration, dt=dt, seed=seed)
+    controllers = controller_names(units)
+    check_settings(engine, resolved.simulation, resolved.hardware)
+    if out is not None:
+        check_writable(Path(out))
+    made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)
+
+    plants = resolved.plants()
+    simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine)
+    runs = {name: simulator.run(name, progress) for name in controllers}
+    raised = [line for done in runs.values() for line in done.warnings]
+    if limits := resolved.hardware.limits:
+        raised.insert(0, f"the certificate assumes ideal spikes, so it does not cover these hardware limits: {', '.join(limits)}")
+    _warn(raised)
+    choices = (*made.choices, *simulator.choices, *(line for done in runs.values() for line in done.choices))
+    result = Result(resolved, made, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
+    if out is not None:
+        _note_leftovers(Path(out), result.save(out, report=report, progress=progress))
+    if result.failures:
+        raise DivergenceError("; ".join(result.failures), result)
+    return result
+
+
+def resolve(scenario: Scenario | PathLike, **simulation: Any) -> Scenario:
+    """Return the scenario, with the [simulation] keys that are not None replaced."""
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    given = {key: value for key, value in simulation.items() if value is not None}
+    return loaded.model_copy(update={"simulation": SimulationOptions(**(dict(loaded.simulation) | given))})
+
+
+def controller_names(units: str | Sequence[str]) -> list[str]:
+    names = [choice("units", name, Controller) for name in dict.fromkeys([units] if isinstance(units, str) else units)]
+    if not names:
+        raise InputError(f"units: must name at least one of {', '.join(CONTROLLERS)}")
+    return names
+
+
+def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress) -> Design:
+    with located(scenario.name if isinstance(source, Scenario) else str(source)):
+        made = design_scenario(scenario, jobs=jobs, progress=progress)
+    _warn(made.warnings)
+    return made
+
+
+def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
+    """Return a stored design, once it is clear that it was made for this scenario's game."""
+    made = source if isinstance(source, Design) else load_design(source)
+    with located("design" if isinstance(source, Design) else str(source)):
+        designed, wanted = ([agent.name for agent in holder.agents] for holder in (made, scenario))
+        if designed != wanted:
+            raise InputError(f"is for the agents {listing(designed)}, but the scenario has {listing(wanted)}; design again")
+        game = scenario.game()
+        if not np.array_equal(game.offset, made.game.offset) or (game.matrix != made.game.matrix).nnz:
+            raise InputError("was made for other targets, costs or neighbors than the scenario's; design again")
+    _warn(made.warnings)
+    modes = [agent.models.exosystem for agent in made.agents] != [agent.modes() for agent in scenario.agents]
+    if modes or made.options != design_options(scenario):
+        _warn(["the stored design is used as it is; the scenario's [design], [units] or frequencies differ, and are ignored"])
+    return made
+
+
+def _known_model(made: Design, plants: Sequence[Plant | None]) -> dict[str, KnownModelBounds]:
+    linear = [plant for plant in plants if isinstance(plant, LinearPlant)]
+    if len(linear) < len(plants) or sum(len(agent.P) for agent in made.agents) >= MAX_STATES:
+        return {}
+    with threadpool_limits(1):
+        return known_model_bounds(made, linear)
+
+
+def _note_leftovers(out: Path, written: list[Path]) -> None:
+    if stale := leftovers(out, written):
+        _warn([f"{out} still holds {', '.join(stale)} from an earlier run"])
+
+
+def _warn(lines: Iterable[str]) -> None:
+    for line in lines:
+        warnings.warn(line, NeuroctlWarning, stacklevel=3)

@@ -1,0 +1,50 @@
+"""What all figures share. They are drawn without pyplot, so no global state changes."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from neuroctl.files import printable
+
+COLOURS = {"analogue": "#555555", "lif": "#0072B2", "coupled": "#D55E00"}
+TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units"}
+# Up to this many agents are named one by one.
+FEW = 10
+
+
+def panels(rows: int = 1, columns: int = 1, *, width: float = 10.0, height: float = 3.4, **keywords: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **keywords)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25, linewidth=0.6)
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def label(text: str, most: int = 24) -> str:
+    """Return a user's text so that Matplotlib shows it as it is: no mathematics, no hidden legend entry."""
+    text = printable(text)
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def agent_colours(count: int) -> np.ndarray:
+    return colormaps["tab10"](np.arange(count)) if count <= FEW else colormaps["viridis"](np.linspace(0, 0.95, count))
+
+
+def drawable(values: np.ndarray) -> np.ndarray:
+    """Blank out what a diverged run leaves, which would overflow the axes."""
+    return np.where(np.abs(values) < 1e100, values, np.nan)
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a log axis with no data
+        figure.savefig(buffer, format="png")
+    return buffer.getvalue()

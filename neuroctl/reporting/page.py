@@ -1,0 +1,99 @@
+"""The report: one HTML page that holds its figures, which are also written beside it."""
+
+import base64
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from neuroctl.designing import agent_logs
+from neuroctl.engines.run import Run
+from neuroctl.engines.simulation import Simulator
+from neuroctl.errors import NeuroctlError
+from neuroctl.files import printable, write_text
+from neuroctl.progress import Progress
+from neuroctl.reporting import evidence, motion, spikes, tables
+from neuroctl.reporting.canvas import png
+from neuroctl.results import Result
+from neuroctl.scenario.options import SimulationOptions
+from plant_bridge import LinearPlant
+
+_MOST_AGENTS = 200
+# Coarser spikes for the plot of error against spikes. They allow longer steps, so they cost less than the run.
+_COARSER = (3.0, 9.0)
+
+
+def write_report(result: Result, folder: Path, progress: Progress) -> None:
+    plans, figures = list(_figure_plans(result)), {}
+    for done, (name, draw, caption) in enumerate(plans):
+        progress("report", done / len(plans))
+        image = png(draw())
+        (folder / f"{name}.png").write_bytes(image)
+        figures[name] = {"data": base64.b64encode(image).decode(), "caption": caption}
+    design = result.design
+    environment = Environment(loader=PackageLoader("neuroctl.reporting", "."), autoescape=True, undefined=StrictUndefined)
+    environment.filters["printable"] = printable
+    page = environment.get_template("report.html.j2").render(
+        result=result,
+        figures=figures,
+        hardware=result.summary()["hardware"],
+        runs=tables.runs_table(result.runs),
+        certificate=tables.certificate_table(design, result.known_model),
+        agents=tables.agents_table(design, _MOST_AGENTS),
+        budget=tables.budget_table(result.runs),
+        data=tables.data_table(design, _MOST_AGENTS),
+    )
+    write_text(folder / "report.html", page)
+    progress("report", 1.0)
+
+
+def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], str]]:
+    """Yield (name, how to draw it, caption) for each figure that suits this result."""
+    design, runs, scenario = result.design, result.runs, result.scenario
+    if len(design.agents) > 1:
+        yield "graph", partial(motion.graph, design), "Who hears whom. An edge leads to the agent that receives the output."
+    yield "trajectories", partial(motion.trajectories, design, runs), "The outputs, from their starts to the equilibrium."
+    yield "errors", partial(motion.errors, design, runs), "Errors relative to the start. Dashed: the certified bound."
+    yield "comparison", partial(spikes.comparison, runs), "Spikes and residual error of each controller."
+    spiking = {name: run for name, run in runs.items() if name != "analogue"}
+    if spiking:
+        yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
+        caption = "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
+        yield "close_up", partial(_close_up, result, next(iter(spiking.values()))), caption
+    if sound := [run for run in spiking.values() if not run.diverged]:
+        caption = "Error against spikes. Ringed: this run. Any other points are runs with 3 and 9 times the spike weight."
+        yield "trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption
+    number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
+    agent = design.agents[number]
+    whose = f"agent {agent.name!r}" + (", whose log is the least well explained" if len(design.agents) > 1 else "")
+    try:
+        logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
+        yield "log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}."
+    except NeuroctlError:
+        pass  # a stored design runs without its logs
+    yield "poles", partial(evidence.pole_clouds, agent), f"Poles of models from the boundary of the set, for agent {agent.name!r}."
+
+
+def _close_up(result: Result, run: Run) -> Figure:
+    agents, scenario = result.design.agents, result.scenario
+    number = max(range(len(agents)), key=lambda k: len(agents[k].cost.R_ij))
+    plant = scenario.agents[number].true_plant()
+    window = spikes.close_up_window(run, number)
+    if window is None:
+        # The units fire faster than the run was sampled, so replay its opening, which is then sampled finely.
+        end = max(run.spike_times[run.spike_agents == number][spikes.CLOSE_UP_SPIKES], 2 * (run.dt or 0.0))
+        options = SimulationOptions(duration=end, dt=run.dt, seed=scenario.simulation.seed)
+        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(run.units)
+        window = 0.0, end
+    return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
+
+
+def _coarser_runs(result: Result, run: Run) -> list[Run]:
+    plants, hardware = result.scenario.plants(), result.scenario.hardware
+    if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
+        return [run]
+    options = SimulationOptions(duration=run.t[-1])
+    more = (Simulator(result.design.scaled({run.units: f}), plants, options, hardware, run.engine).run(run.units) for f in _COARSER)
+    return [run, *(other for other in more if not other.diverged)]
