@@ -24,7 +24,9 @@ ceiling : 1 (constant)
 overflows : integer
 """
 # Firing all active units at once would void the bound on cascades, so the largest excess wins.
-_OUTRANKS = "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
+_OUTRANKS = (
+    "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
+)
 
 
 class UnitGroup(NeuronGroup):
@@ -97,7 +99,9 @@ class UnitGroup(NeuronGroup):
         self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits)
         super().before_run(run_namespace)
 
-    def _couple(self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any) -> None:
+    def _couple(
+        self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any
+    ) -> None:
         able = " and not_refractory_pre" if self._limits.refractory else ""
         lateral = Synapses(
             self,

@@ -103,7 +103,9 @@ def coupled_units(
     if shape is None:
         shape = np.c_[np.eye(len(weights)), -np.ones(len(weights))]
     if len(shape) != len(weights):
-        raise ValueError(f"directions: must have one row for each of {len(weights)} inputs (got {len(shape)})")
+        raise ValueError(
+            f"directions: must have one row for each of {len(weights)} inputs (got {len(shape)})"
+        )
     axis_combinations(shape)
     leaks = _leaks(leak, shape.shape[1])
     if np.ptp(leaks) > 0:

@@ -42,7 +42,9 @@ def load_design(path: PathLike) -> Design:
         try:
             content = json.loads(decode(read_bytes(path, MAX_BYTES)))
             if content["format"] != FORMAT:
-                raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
+                raise InputError(
+                    f"format {content['format']!r} is not known to this version; upgrade neuroctl"
+                )
             return _design(content)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
@@ -54,7 +56,13 @@ def _design(content: dict[str, Any]) -> Design:
     if not agents or len({agent.name for agent in agents}) < len(agents):
         raise InputError("agents: must be at least one, each with a name of its own")
     certificates = {kind: _certificate(content["certificate"][kind]) for kind in REALIZATIONS}
-    design = Design(agents, certificates, _texts(content["choices"]), _texts(content["warnings"]), dict(content["options"]))
+    design = Design(
+        agents,
+        certificates,
+        _texts(content["choices"]),
+        _texts(content["warnings"]),
+        dict(content["options"]),
+    )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == _checksum(agents):
         return design
@@ -69,13 +77,24 @@ def _checksum(agents: Sequence[AgentDesign]) -> str:
     for agent in agents:
         weights = [agent.spike_weight[kind] for kind in REALIZATIONS]
         directions = [] if agent.directions is None else [agent.directions]
-        for part in (agent.K, agent.Pi, agent.Pi_hat, agent.cost.R_ii, *agent.cost.R_ij.values(), agent.leak, *weights, *directions):
+        for part in (
+            agent.K,
+            agent.Pi,
+            agent.Pi_hat,
+            agent.cost.R_ii,
+            *agent.cost.R_ij.values(),
+            agent.leak,
+            *weights,
+            *directions,
+        ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
 
 
 def _agent_record(agent: AgentDesign) -> dict[str, Any]:
-    models = asdict(agent.models) | {"exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]}
+    models = asdict(agent.models) | {
+        "exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]
+    }
     record = {field.name: getattr(agent, field.name) for field in fields(agent)}
     return record | {"cost": asdict(agent.cost), "models": models, "spike_weight": dict(agent.spike_weight)}
 
@@ -91,14 +110,19 @@ def _agent(record: dict[str, Any]) -> AgentDesign:
             Pi=Pi,
             Pi_hat=checked("Pi_hat", record["Pi_hat"], len(Pi), len(checked("R_ii", cost.R_ii, p, p))),
             zeta0=checked("zeta0", record["zeta0"], len(Pi)),
+            start=checked("start", record["start"], n),
             decay_rate=_positive("decay_rate", record["decay_rate"]),
             P=checked("P", record["P"], n + len(Pi), n + len(Pi)),
             loop_gain=_optional(record["loop_gain"]),
             cost=cost,
             models=_models(record["models"], n, m, p),
             leak=float(record["leak"]),
-            spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
-            directions=None if record["directions"] is None else checked("directions", record["directions"], m, None),
+            spike_weight={
+                kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS
+            },
+            directions=None
+            if record["directions"] is None
+            else checked("directions", record["directions"], m, None),
             **names,
         )
         for kind in REALIZATIONS:
@@ -112,7 +136,9 @@ def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
     return ConsistentSet(
         dynamics=_ellipsoid(record["dynamics"], n, n + m),
         outputs=_ellipsoid(record["outputs"], p, n),
-        exosystem=Exosystem(tuple(complex(*root) for root in checked("exosystem", record["exosystem"], None, 2))),
+        exosystem=Exosystem(
+            tuple(complex(*root) for root in checked("exosystem", record["exosystem"], None, 2))
+        ),
         point=OperatingPoint(
             **{key: checked(key, point[key], length) for key, length in lengths.items()},
             sample_time=_positive("sample_time", point["sample_time"]),
@@ -134,12 +160,21 @@ def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
 def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) -> Ellipsoid:
     centre = checked("centre", record["centre"], rows, columns)
     rows, columns = centre.shape
-    return Ellipsoid(centre, checked("left", record["left"], rows, None), checked("right", record["right"], columns, columns))
+    return Ellipsoid(
+        centre,
+        checked("left", record["left"], rows, None),
+        checked("right", record["right"], columns, columns),
+    )
 
 
 def _certificate(record: dict[str, Any]) -> Certificate:
     agents = {str(name): float(value) for name, value in record["agent_epsilon"].items()}
-    return Certificate(_optional(record["delta"]), _optional(record["epsilon"]), agents, record["reason"] and str(record["reason"]))
+    return Certificate(
+        _optional(record["delta"]),
+        _optional(record["epsilon"]),
+        agents,
+        record["reason"] and str(record["reason"]),
+    )
 
 
 def _positive(name: str, value: Any) -> float:

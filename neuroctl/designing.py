@@ -23,7 +23,7 @@ from neuroctl.scenario.options import DesignOptions, UnitOptions
 from neuroctl.scenario.sources import Experiment
 from neuroctl.synthesis.agent import Gain, synthesise
 from neuroctl.synthesis.cycles import loop_gain_limits
-from plant_bridge import LinearPlant
+from plant_bridge.protocol import plant_sizes
 
 # With fewer agents, starting worker processes costs more than it saves.
 _PARALLEL_FROM = 48
@@ -68,11 +68,15 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
         return agent.recorded_logs(), []
     rng = np.random.default_rng([seed, number])
     with as_input_error():
-        logs, note = simulated_logs(plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper")
+        logs, note = simulated_logs(
+            plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper"
+        )
     return logs, [note]
 
 
-def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
+def _agent_designs(
+    scenario: Scenario, game: Game, jobs: int | None
+) -> Iterator[tuple[AgentDesign, list[str]]]:
     limits = loop_gain_limits(game)
     tasks = [
         (agent, number, scenario.design, scenario.units, scenario.simulation.seed, limits.get(agent.name))
@@ -83,7 +87,9 @@ def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator
         from joblib import Parallel, delayed, parallel_config
 
         with parallel_config("loky", inner_max_num_threads=1):
-            outcomes = Parallel(jobs or -1, return_as="generator")(delayed(_design_or_error)(*task) for task in tasks)
+            outcomes = Parallel(jobs or -1, return_as="generator")(
+                delayed(_design_or_error)(*task) for task in tasks
+            )
     for outcome in outcomes:
         if isinstance(outcome, NeuroctlError):
             with catch_warnings(action="ignore"):  # joblib remarks on the tasks that it cancels
@@ -113,12 +119,18 @@ def _design_or_error(
 
 def _check_plant(agent: Agent, log: Log) -> None:
     plant = agent.true_plant()
-    if isinstance(plant, LinearPlant) and (sizes := (len(plant.A), plant.inputs, len(plant.C))) != log.sizes:
-        raise InputError(f"plant: has (states, inputs, outputs) = {sizes}, but the log has {log.sizes}; make them agree")
+    with as_input_error():
+        sizes = log.sizes if plant is None else plant_sizes(plant)
+    if sizes != log.sizes:
+        raise InputError(
+            f"plant: has (states, inputs, outputs) = {sizes}, but the log has {log.sizes}; make them agree"
+        )
 
 
-def _assembled(agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: np.ndarray, loop_gain: float | None) -> AgentDesign:
-    cost = agent.cost()
+def _assembled(
+    agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: np.ndarray, loop_gain: float | None
+) -> AgentDesign:
+    cost, plant = agent.cost(), agent.true_plant()
     Pi, Pi_hat = gain.models.exosystem.internal_model(len(cost.S))
     design = AgentDesign(
         name=agent.name,
@@ -126,6 +138,7 @@ def _assembled(agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: 
         Pi=Pi,
         Pi_hat=Pi_hat,
         zeta0=np.zeros(len(Pi)),
+        start=gain.models.point.x0 if plant is None else plant.x0,
         decay_rate=gain.rate,
         P=gain.solution.P,
         loop_gain=loop_gain,
@@ -157,12 +170,20 @@ def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> 
         allowed = [np.diag(agent.cost.S) ** -0.5 for agent in agents]
     else:
         goals = game.split(game.equilibrium)
-        errors = [_initial_error(design, agent, goals[agent.name]) for design, agent in zip(agents, scenario.agents, strict=True)]
+        errors = [
+            _initial_error(design, agent, goals[agent.name])
+            for design, agent in zip(agents, scenario.agents, strict=True)
+        ]
         share = _ERROR_IN_NETWORK if game.graph.edges else _ERROR_ALONE
-        allowed = [share * error for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])]
+        allowed = [
+            share * error
+            for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])
+        ]
     weighted = []
     for agent, error in zip(agents, allowed, strict=True):
-        weights = {kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()}
+        weights = {
+            kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()
+        }
         weighted.append(replace(agent, spike_weight=weights))
     return weighted
 
@@ -170,11 +191,7 @@ def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> 
 def _initial_error(design: AgentDesign, agent: Agent, goal: np.ndarray) -> np.ndarray:
     """The outputs at the start are a measurement that any controller has; nothing else of the plant is used."""
     if (plant := agent.true_plant()) is not None:
-        with located(f"agent {agent.name!r}"), as_input_error():
-            start = plant.start(design.models.point.sample_time).y
-            if len(start) != len(goal):
-                raise InputError(f"plant: has {len(start)} outputs, but the log has {len(goal)}; make them agree")
-        return np.abs(start - goal)
+        return np.abs(plant.start(design.models.point.sample_time).y - goal)
     error = np.abs(design.central_plant().start(design.models.point.sample_time).y - goal)
     # A log's first row holds noise, which is no distance to be covered.
     return error if (error > 1e-3 * design.models.point.output_scale).any() else 0 * error
@@ -185,7 +202,9 @@ def _meeting(epsilon: float, design: Design) -> Design:
     factors = {}
     for kind, certificate in design.certificate.items():
         if certificate.epsilon is None:
-            raise NoDesignError(f"no spike weight certifies epsilon = {epsilon:g}, since {certificate.reason}", "no-bound")
+            raise NoDesignError(
+                f"no spike weight certifies epsilon = {epsilon:g}, since {certificate.reason}", "no-bound"
+            )
         factors[kind] = float(np.sqrt(epsilon / certificate.epsilon) * (1 - 1e-9))
     return design.scaled(factors)
 
@@ -197,16 +216,30 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
 
     lines = []
     if scenario.design.decay_rate is None:
-        lines.append(f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the plant's slowest poles and zeros and the noise")
+        lines.append(
+            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the plant's slowest poles and zeros and the noise"
+        )
     if scenario.design.window is None and scenario.design.method == "structured":
-        lines.append(f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best")
+        lines.append(
+            f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best"
+        )
     if scenario.units.spike_weight is None:
-        weights = ", ".join(f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS)
-        aim = "to end within 5% of the initial error" if scenario.units.epsilon is None else "the largest that certify epsilon"
+        weights = ", ".join(
+            f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})"
+            for kind in REALIZATIONS
+        )
+        aim = (
+            "to end within 5% of the initial error"
+            if scenario.units.epsilon is None
+            else "the largest that certify epsilon"
+        )
         lines.append(f"spike_weight {weights}, {aim}")
     if scenario.units.leak is None:
         lines.append(f"leak {span([a.leak for a in agents])} 1/s, {_LEAK} times the decay rate")
-    return lines + _merged(agents, [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents])
+    return lines + _merged(
+        agents,
+        [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents],
+    )
 
 
 def _merged(agents: Sequence[AgentDesign], remarks: Sequence[Sequence[str]]) -> list[str]:

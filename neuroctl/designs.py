@@ -30,6 +30,7 @@ class AgentDesign:
     Pi: np.ndarray
     Pi_hat: np.ndarray
     zeta0: np.ndarray
+    start: np.ndarray  # the scenario's initial state, from which a default dt for exports is chosen
     decay_rate: float
     P: np.ndarray  # with H = K P, it solves the LMI
     loop_gain: float | None  # the limit that a cycle puts on this agent
@@ -54,10 +55,13 @@ class AgentDesign:
         plant_rows = np.c_[A, np.zeros((len(A), len(Pi)))] + B @ self.K
         return np.vstack([plant_rows, np.c_[Pi_hat @ self.cost.S @ self.models.C, Pi]])
 
-    def central_plant(self) -> LinearPlant:
-        """Return the model that fits the log best, with its constant terms, at the log's first state."""
+    def central_plant(self, x0: np.ndarray | None = None) -> LinearPlant:
+        """Return the model that fits the log best, with its constant terms, at x0 or the log's first state."""
         models, point = self.models, self.models.point
-        return LinearPlant(models.A, models.B, models.C, x0=point.x0, W=point.drift[:, None], V=point.output_offset[:, None])
+        x0 = point.x0 if x0 is None else x0
+        return LinearPlant(
+            models.A, models.B, models.C, x0=x0, W=point.drift[:, None], V=point.output_offset[:, None]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +122,9 @@ class Design:
         if name is None and len(names) == 1:
             return self.agents[0]
         if name not in names:
-            raise InputError(f"agent: must be one of the design's (got {name!r}); {suggestion(name or '', names)}")
+            raise InputError(
+                f"agent: must be one of the design's (got {name!r}); {suggestion(name or '', names)}"
+            )
         return self.agents[names.index(name)]
 
     def units(self, realization: str) -> list[Units]:
@@ -127,7 +133,9 @@ class Design:
 
     def feedback(self) -> Feedback:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
-        parts = {key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")}
+        parts = {
+            key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")
+        }
         return Feedback(R=self.game.matrix, offset=self.game.offset, **parts)
 
     def scaled(self, factors: Mapping[str, float]) -> "Design":
@@ -135,7 +143,10 @@ class Design:
         factors = dict.fromkeys(REALIZATIONS, 1.0) | dict(factors)  # type: ignore[operator]
         if not all(0 < factor < np.inf for factor in factors.values()):
             raise InputError(f"factors: must be positive (got {factors})")
-        agents = (replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in REALIZATIONS}) for a in self.agents)
+        agents = (
+            replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in REALIZATIONS})
+            for a in self.agents
+        )
         certificate = {kind: self.certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
         return replace(self, agents=tuple(agents), certificate=certificate)
 

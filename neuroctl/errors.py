@@ -18,6 +18,10 @@ class InputError(NeuroctlError, ValueError):
     exit_status = 2
 
 
+class UnknownKeyError(InputError):
+    """A scenario has no such key, whatever its value."""
+
+
 class NoDesignError(NeuroctlError):
     """The data support no certified design. `cause` is a short, stable name for the reason."""
 

@@ -28,9 +28,13 @@ _MARKS = [
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         if not path.is_file():
-            raise InputError(f"{'is not a regular file' if path.exists() else 'no such file'}; check the path")
+            raise InputError(
+                f"{'is not a regular file' if path.exists() else 'no such file'}; check the path"
+            )
         if (size := path.stat().st_size) > limit:
-            raise InputError(f"has {size / 1e6:.0f} MB, over the limit of {limit / 1e6:.0f} MB; cut or thin it")
+            raise InputError(
+                f"has {size / 1e6:.0f} MB, over the limit of {limit / 1e6:.0f} MB; cut or thin it"
+            )
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path and its permissions") from None

@@ -1,5 +1,6 @@
 """The command line's output: results to standard output, progress and warnings to standard error."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -53,7 +54,11 @@ def show(content: "Table") -> None:
 def command() -> Iterator[Progress]:
     """Show progress and warnings while a command works, and turn its errors into a message and an exit status."""
     errors = _console(stderr=True)
-    columns = (rich.progress.TextColumn("{task.description}"), rich.progress.BarColumn(), rich.progress.TaskProgressColumn())
+    columns = (
+        rich.progress.TextColumn("{task.description}"),
+        rich.progress.BarColumn(),
+        rich.progress.TaskProgressColumn(),
+    )
     bars = rich.progress.Progress(*columns, console=errors, transient=True, redirect_stdout=False)
     tasks: dict[str, Any] = {}
 
@@ -72,6 +77,8 @@ def command() -> Iterator[Progress]:
     def warn(message: Warning | str, *_: Any, **__: Any) -> None:
         errors.print(f"warning: {printable(str(message))}", style="yellow", soft_wrap=True)
 
+    # Brian2 does this when it is imported, and would then take the warnings over. A second call does nothing.
+    logging.captureWarnings(True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # other libraries' warnings are for their developers

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plant_bridge.arrays import checked
+from plant_bridge.linear import HILL_INPUTS, HILL_STATES
 
 _EARTH_MU = 3.986004415e14  # m³/s²
 _EARTH_RADIUS = 6378136.3  # m
@@ -22,9 +23,16 @@ class BasiliskPlant:
     """
 
     inputs = 2
+    state_names, input_names = HILL_STATES, HILL_INPUTS
 
     def __init__(
-        self, mass: float, mean_motion: float, *, x0: ArrayLike | None = None, inclination: float = 45.0, j2: bool = True
+        self,
+        mass: float,
+        mean_motion: float,
+        *,
+        x0: ArrayLike | None = None,
+        inclination: float = 45.0,
+        j2: bool = True,
     ) -> None:
         self.mass, self.mean_motion, self.inclination, self.j2 = mass, float(mean_motion), inclination, j2
         if not (mass > 0 and 0 < self.mean_motion < np.sqrt(_EARTH_MU / _EARTH_RADIUS**3)):
@@ -57,11 +65,15 @@ class _BasiliskStepper:
             from Basilisk.simulation import extForceTorque, spacecraft
             from Basilisk.utilities import SimulationBaseClass
         except ImportError:
-            raise ImportError("Basilisk is not installed; install neuroctl with its `basilisk` extra") from None
+            raise ImportError(
+                "Basilisk is not installed; install neuroctl with its `basilisk` extra"
+            ) from None
         self._nanos = max(1, round(dt * 1e9))  # Basilisk counts time in whole nanoseconds
         self._mass, self._steps = plant.mass, 0
         self._simulation = SimulationBaseClass.SimBaseClass()
-        self._simulation.CreateNewProcess("orbit").addTask(self._simulation.CreateNewTask("step", self._nanos))
+        self._simulation.CreateNewProcess("orbit").addTask(
+            self._simulation.CreateNewTask("step", self._nanos)
+        )
 
         radius = (_EARTH_MU / plant.mean_motion**2) ** (1 / 3)
         tilt = np.radians(plant.inclination)
@@ -97,7 +109,9 @@ class _BasiliskStepper:
         chief_r, chief_v, deputy_r, self._deputy_v = np.array([s.getState() for s in self._states])[:, :, 0]
         self._axes, rate = _hill_frame(chief_r, chief_v)
         offset = self._axes @ (deputy_r - chief_r)
-        self.x = np.concatenate([offset, self._axes @ (self._deputy_v - chief_v) - _frame_velocity(offset, rate)])
+        self.x = np.concatenate(
+            [offset, self._axes @ (self._deputy_v - chief_v) - _frame_velocity(offset, rate)]
+        )
 
     def step(self, held: np.ndarray) -> None:
         self._thruster.extForce_N = (held @ self._axes).tolist()

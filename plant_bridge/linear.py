@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from plant_bridge.arrays import checked, square, zero_order_hold
 
+HILL_STATES = ("radial (m)", "along-track (m)", "radial (m/s)", "along-track (m/s)")
+HILL_INPUTS = ("radial (N)", "along-track (N)")
+
 
 class LinearPlant:
     """dx/dt = A x + B u + W ω,   dω/dt = E ω,   y = C x + V ω.
@@ -15,6 +18,10 @@ class LinearPlant:
     Left out, x0, V and E are zero, C is the identity, and omega0 is all ones. So W alone, with one
     column, is a constant disturbance.
     """
+
+    # Labels for logs and figures, if the plant has any.
+    state_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -114,4 +121,8 @@ def clohessy_wiltshire(
     A = [[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]]
     acceleration = np.eye(4)[:, 2:]
     omega0 = checked("disturbance", disturbance, 2)
-    return LinearPlant(A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0)
+    plant = LinearPlant(
+        A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0
+    )
+    plant.state_names, plant.input_names = HILL_STATES, HILL_INPUTS
+    return plant

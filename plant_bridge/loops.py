@@ -48,7 +48,9 @@ class FusedLoop:
 
     lost = 0
 
-    def __init__(self, plants: Sequence[LinearPlant], feedback: Feedback, dt: float, encoder: Any, directions: Any) -> None:
+    def __init__(
+        self, plants: Sequence[LinearPlant], feedback: Feedback, dt: float, encoder: Any, directions: Any
+    ) -> None:
         self._system = system = stack(plants, feedback, dt)
         size = len(system.initial)
         if encoder is None:
@@ -95,10 +97,18 @@ class SteppedLoop:
     """Any plants and any channel, one stage after another."""
 
     def __init__(
-        self, plants: Sequence[Plant], feedback: Feedback, dt: float, encoder: Any, directions: Any, faults: Imperfections
+        self,
+        plants: Sequence[Plant],
+        feedback: Feedback,
+        dt: float,
+        encoder: Any,
+        directions: Any,
+        faults: Imperfections,
     ) -> None:
         self._steppers = [plant.start(dt) for plant in plants]
-        feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
+        feedback.check_fits(
+            [(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)]
+        )
         ends = np.cumsum([plant.inputs for plant in plants])
         self._inputs = [slice(end - plant.inputs, end) for plant, end in zip(plants, ends, strict=True)]
         self._channel = Channel(faults, None if directions is None else _compact(directions), ends[-1], dt)
@@ -146,4 +156,6 @@ class SteppedLoop:
         return deepcopy((self._steppers, self._channel, self._zeta, self._error, self._command, self.drive))
 
     def restore(self, snapshot: Any) -> None:
-        self._steppers, self._channel, self._zeta, self._error, self._command, self.drive[:] = deepcopy(snapshot)
+        self._steppers, self._channel, self._zeta, self._error, self._command, self.drive[:] = deepcopy(
+            snapshot
+        )

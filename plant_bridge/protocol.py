@@ -37,3 +37,8 @@ class Plant(Protocol):
 
     def start(self, dt: float, x0: np.ndarray | None = None) -> Stepper:
         """Return a stepper at `x0`, or at the plant's own initial state."""
+
+
+def plant_sizes(plant: Plant) -> tuple[int, int, int]:
+    """Return (states, inputs, outputs). Only a stepper shows the outputs; any time step will do."""
+    return len(plant.x0), plant.inputs, len(plant.start(1e-6).y)

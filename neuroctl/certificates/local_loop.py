@@ -36,7 +36,9 @@ def local_loop(agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid) -> L
     x = x_c - dynamics.centre[:, n:] @ w - dynamics.left @ d2
     regressor = np.vstack([x, agent.K @ np.vstack([x, zeta]) - agent.leak * w])
     y = outputs.centre @ x + outputs.left @ d3
-    flow = np.vstack([dynamics.centre @ regressor + dynamics.left @ d1, agent.Pi @ zeta + agent.Pi_hat @ agent.cost.S @ y])
+    flow = np.vstack(
+        [dynamics.centre @ regressor + dynamics.left @ d1, agent.Pi @ zeta + agent.Pi_hat @ agent.cost.S @ y]
+    )
     watched = [y, (dynamics.right @ regressor)[: n + m if k1 else 0], (outputs.right @ x)[: n if k3 else 0]]
 
     hulls = {kind: agent.units(kind).owed_set() for kind in REALIZATIONS}
@@ -52,7 +54,10 @@ def local_loop(agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid) -> L
         outputs=(len(watched[0]), len(watched[1]), len(watched[2])),
         sizes=[group.shape[1] for _, group in groups],
         roles=[role for role, _ in groups],
-        d2_radius={kind: _largest_norm([dynamics.right[:, n:] @ hull for hull in hulls[kind]]) for kind in REALIZATIONS},
+        d2_radius={
+            kind: _largest_norm([dynamics.right[:, n:] @ hull for hull in hulls[kind]])
+            for kind in REALIZATIONS
+        },
     )
 
 

@@ -35,13 +35,20 @@ def noise_share(equations: Equations, W: np.ndarray, noise: np.ndarray) -> np.nd
     Its squared norm is the share of noise in the direction that the log excites least.
     """
     energy = sum(
-        ((weights @ part.trapezoid).data ** 2).sum() for weights, part in zip(equations.weights, equations.steps, strict=True)
+        ((weights @ part.trapezoid).data ** 2).sum()
+        for weights, part in zip(equations.weights, equations.steps, strict=True)
     )
     return np.sqrt(energy) * (W[:, : len(noise)] @ noise).T
 
 
 def radius(
-    centre: np.ndarray, residual: np.ndarray, targets: np.ndarray, spare: int, W: np.ndarray, share: np.ndarray, confidence: float
+    centre: np.ndarray,
+    residual: np.ndarray,
+    targets: np.ndarray,
+    spare: int,
+    W: np.ndarray,
+    share: np.ndarray,
+    confidence: float,
 ) -> np.ndarray:
     """Return Q^½ for a regression whose regressors are themselves noisy."""
     rows, columns = centre.shape

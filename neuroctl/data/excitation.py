@@ -20,7 +20,9 @@ def too_few_samples(logs: Sequence[Log], needed: int) -> NoDesignError:
     )
 
 
-def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]) -> None:
+def check_rank(
+    regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]
+) -> None:
     """Refuse regressors [x, u] without full column rank. `sizes` are their norms before any projection."""
     names, n = [*states, *inputs], len(states)
     norms = np.linalg.norm(regressors, axis=0)

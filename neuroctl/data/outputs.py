@@ -27,7 +27,9 @@ def with_known_rows(log: Log, apart: list[int], regressed: Ellipsoid | None) -> 
     return Ellipsoid(C, np.eye(len(C))[:, apart] @ regressed.left, regressed.right)
 
 
-def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confidence: float | None) -> Ellipsoid | None:
+def output_set(
+    equations: Equations, apart: list[int], noise: np.ndarray, confidence: float | None
+) -> Ellipsoid | None:
     """Return the set at a confidence, or for None under the stated bounds; None if it is unbounded."""
     log = equations.steps[0].log
     if not apart:
@@ -52,7 +54,9 @@ def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confid
     return None if left is None else with_known_rows(log, apart, Ellipsoid(C, left, W))
 
 
-def check_outputs(single: Equations, windows: Equations, outputs: Ellipsoid, apart: list[int], is_stated: bool) -> str | None:
+def check_outputs(
+    single: Equations, windows: Equations, outputs: Ellipsoid, apart: list[int], is_stated: bool
+) -> str | None:
     """Refuse outputs that are not y = C x for certain; return a doubt about those that may not be."""
     names = tuple(single.steps[0].log.output_names[k] for k in apart)
     _, residual = _regress(windows, apart, windows.n)
@@ -70,7 +74,9 @@ def check_outputs(single: Equations, windows: Equations, outputs: Ellipsoid, apa
         bound = stated.output_bound(single)[apart]
         each = bound + (np.abs(outputs.centre) + outputs.half_widths)[apart] @ stated.state_bound(single)
         allowed = np.outer(single.areas, each)
-        stated.refuse_excess(single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound)
+        stated.refuse_excess(
+            single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound
+        )
     patterned = np.where(colour(residual) > 1, share, 0.0)
     if patterned.max() > 1e-3:
         return (

@@ -111,7 +111,9 @@ def paper_set(logs: Sequence[Log], cost: Cost, exosystem: Exosystem) -> Consiste
 
 
 def _output_bound(logs: Sequence[Log]) -> np.ndarray:
-    return np.max([np.zeros(log.sizes[2]) if log.output_noise is None else log.output_noise for log in logs], axis=0)
+    return np.max(
+        [np.zeros(log.sizes[2]) if log.output_noise is None else log.output_noise for log in logs], axis=0
+    )
 
 
 def _noise_gram(bound: np.ndarray, samples: int) -> np.ndarray:

@@ -58,7 +58,9 @@ def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
     move_sizes = np.resize([np.linalg.norm(move, 2) for move in moves], TERMS)
     slope_sizes = np.resize([np.linalg.norm(move @ W_x, 2) for move in moves], TERMS)
     parts = zip(equations.weights, equations.steps, strict=True)
-    travel = np.linalg.norm(np.vstack([w @ (np.abs(part.increments) + 2 * sigma) for w, part in parts]) / scale)
+    travel = np.linalg.norm(
+        np.vstack([w @ (np.abs(part.increments) + 2 * sigma) for w, part in parts]) / scale
+    )
     noise, reach = np.linalg.norm(sigma / scale), np.linalg.norm(W_x, 2)
     known_size = gains[0] * noise + np.linalg.norm(known[1] / scale[:, None], 2)
     powers = 2 * np.arange(TERMS)
@@ -68,7 +70,9 @@ def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
         terms = np.abs(SERIES) * (a + r) ** powers
         ratio = ((a + r) / (2 * np.pi)) ** 2
         tail = 2.01 * ratio**TERMS / (1 - ratio) * travel
-        return noise * (terms[1:] @ gains[1:] + r / h * integral_gain) + tail, terms - np.abs(SERIES) * a**powers
+        return noise * (terms[1:] @ gains[1:] + r / h * integral_gain) + tail, terms - np.abs(
+            SERIES
+        ) * a**powers
 
     # Start from the assumption that nothing aliases, r = 1; each bound on r then gives a smaller one.
     r = 1.0
@@ -83,7 +87,12 @@ def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
 
 
 def output_radius(
-    equations: Equations, C: np.ndarray, basis: np.ndarray, W: np.ndarray, bound: np.ndarray, scales: tuple[np.ndarray, np.ndarray]
+    equations: Equations,
+    C: np.ndarray,
+    basis: np.ndarray,
+    W: np.ndarray,
+    bound: np.ndarray,
+    scales: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray | None:
     """Return Q^½ for the rows C of the outputs that are measured apart, with `scales` of (x, those y)."""
     state_scale, output_scale = scales
@@ -110,7 +119,13 @@ def check_not_contradicted(fit: Fit, uncertainty: np.ndarray) -> None:
 
 
 def refuse_excess(
-    equations: Equations, basis: np.ndarray, residual: np.ndarray, allowed: np.ndarray, key: str, names: tuple[str, ...], bound: np.ndarray
+    equations: Equations,
+    basis: np.ndarray,
+    residual: np.ndarray,
+    allowed: np.ndarray,
+    key: str,
+    names: tuple[str, ...],
+    bound: np.ndarray,
 ) -> None:
     """Any v orthogonal to the regressors has v · residual = v · (true error), so at most |v| · allowed."""
     shape = residual / np.maximum(np.abs(residual).max(axis=0), np.finfo(float).tiny)

@@ -41,12 +41,18 @@ class Steps:
         if self.uneven and len(exosystem.roots) > 1:
             # The exosystem's part is an odd series in h. With even steps its terms are proportional.
             moving = self.exogenous[:, 1:]
-            self.exogenous = np.c_[self.exogenous, moving * (h / self.longest) ** 2, moving * (h / self.longest) ** 4]
+            self.exogenous = np.c_[
+                self.exogenous, moving * (h / self.longest) ** 2, moving * (h / self.longest) ** 4
+            ]
 
     @cached_property
     def clearance(self) -> np.ndarray:
         """Each step's distance, in steps, from the nearest one that is not usable."""
-        return np.full(len(self.h), np.inf) if self.log.usable.all() else ndimage.distance_transform_cdt(self.log.usable)
+        return (
+            np.full(len(self.h), np.inf)
+            if self.log.usable.all()
+            else ndimage.distance_transform_cdt(self.log.usable)
+        )
 
     def weights(self, half_width: float) -> Any:
         """Return the sparse weights, windows by steps. A half-width of zero gives the single steps."""
@@ -58,7 +64,9 @@ class Steps:
         left = place.astype(int)
         taper = np.minimum(1.0, self.clearance * (knots / count))
         values = np.c_[(left + 1 - place) * taper, (place - left) * taper].ravel()
-        hats = sparse.csc_array((values, np.c_[left, left + 1].ravel(), np.arange(count + 1) * 2), (knots + 1, count))
+        hats = sparse.csc_array(
+            (values, np.c_[left, left + 1].ravel(), np.arange(count + 1) * 2), (knots + 1, count)
+        )
         hats = hats.tocsr()[1:-1]
         noise = sparse.linalg.norm(hats @ self.difference, axis=1)
         kept = np.flatnonzero(noise > 0)
@@ -85,7 +93,9 @@ class Equations:
     exogenous: list[np.ndarray]  # for each log, an orthonormal basis of what was projected out
     half_width: float  # seconds
     h: float  # the longest step
-    increments: list[np.ndarray]  # for each j, Σ weight · (h_k / h)^(2j) Δx_k; one entry if all steps are equal
+    increments: list[
+        np.ndarray
+    ]  # for each j, Σ weight · (h_k / h)^(2j) Δx_k; one entry if all steps are equal
     regressors: np.ndarray  # Σ weight · h_k [x̄, u]
     outputs: np.ndarray  # Σ weight · h_k ȳ
 
@@ -96,7 +106,9 @@ class Equations:
     @property
     def spare(self) -> int:
         """The residual's degrees of freedom."""
-        return len(self.regressors) - self.regressors.shape[1] - sum(basis.shape[1] for basis in self.exogenous)
+        return (
+            len(self.regressors) - self.regressors.shape[1] - sum(basis.shape[1] for basis in self.exogenous)
+        )
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,14 +118,18 @@ class Equations:
     @cached_property
     def areas(self) -> np.ndarray:
         """Σ weight · h_k of each window."""
-        return np.concatenate([weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)])
+        return np.concatenate(
+            [weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)]
+        )
 
     def rows(self) -> list[slice]:
         ends = np.cumsum([weights.shape[0] for weights in self.weights])
         return [slice(end - weights.shape[0], end) for weights, end in zip(self.weights, ends, strict=True)]
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        return np.vstack([_without(basis, values[rows]) for basis, rows in zip(self.exogenous, self.rows(), strict=True)])
+        return np.vstack(
+            [_without(basis, values[rows]) for basis, rows in zip(self.exogenous, self.rows(), strict=True)]
+        )
 
     def corrected(self, A: np.ndarray, increments: list[np.ndarray]) -> np.ndarray:
         """Return Σ_j increments_j · c_j (A h)^(2j)ᵀ, which is g(A h) Δx for each row."""
@@ -138,10 +154,13 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
     bases = [_orthonormal(matrix @ part.exogenous) for matrix, part in zip(weights, steps, strict=True)]
 
     def summed(values: Any) -> np.ndarray:
-        return np.vstack([_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)])
+        return np.vstack(
+            [_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)]
+        )
 
     increments = [
-        summed(lambda part, j=j: part.increments * (part.h[:, None] / h) ** (2 * j)) for j in range(TERMS if uneven else 1)
+        summed(lambda part, j=j: part.increments * (part.h[:, None] / h) ** (2 * j))
+        for j in range(TERMS if uneven else 1)
     ]
     n, m, _ = steps[0].log.sizes
     regressors, outputs = np.hsplit(summed(lambda part: part.integrals), [n + m])
@@ -150,7 +169,9 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(columns, axis=0)
-    return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
+    return (
+        linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
+    )
 
 
 def _without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,14 @@ from neuroctl.engines.job import Trace
 from neuroctl.engines.run import Audit
 
 
-def audit(design: Design, controller: str, units: Sequence[Units], trace: Trace, expected: Forecast, dt: float | None) -> Audit:
+def audit(
+    design: Design,
+    controller: str,
+    units: Sequence[Units],
+    trace: Trace,
+    expected: Forecast,
+    dt: float | None,
+) -> Audit:
     certificate = design.certificate.get(controller)
     t, game = trace.t, design.game
     errors, regrets = np.linalg.norm(game.pseudo_gradient(trace.y), axis=1), game.regrets(trace.y)
@@ -27,9 +34,13 @@ def audit(design: Design, controller: str, units: Sequence[Units], trace: Trace,
             # models, so what is left of it counts double.
             leftover = 2 * expected.envelope(t[after])
             softest = np.array([np.linalg.eigvalsh(agent.cost.S)[0] for agent in design.agents])
-            allowed = np.sqrt([certificate.agent_epsilon.get(agent.name, certificate.epsilon) for agent in design.agents])
+            allowed = np.sqrt(
+                [certificate.agent_epsilon.get(agent.name, certificate.epsilon) for agent in design.agents]
+            )
             within = (np.sqrt(regrets[after]) <= allowed + leftover[:, None] / np.sqrt(2 * softest)).all()
-            result = replace(result, violated=not (within and (errors[after] <= certificate.delta + leftover).all()))
+            result = replace(
+                result, violated=not (within and (errors[after] <= certificate.delta + leftover).all())
+            )
     if not units:
         return result
     driven = trace.peak_drive > 0

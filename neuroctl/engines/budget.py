@@ -14,16 +14,23 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
     units = design.units(controller)
     count = sum(own.count for own in units)
     synapses = sum(
-        np.count_nonzero(own.encoder @ agent.K) + np.count_nonzero(own.resets) - own.count + np.count_nonzero(own.directions)
+        np.count_nonzero(own.encoder @ agent.K)
+        + np.count_nonzero(own.resets)
+        - own.count
+        + np.count_nonzero(own.directions)
         for agent, own in zip(design.agents, units, strict=True)
     )
     state_bits = leak_bits = None
     if dt is not None:
         slowest = min(agent.leak or agent.decay_rate for agent in design.agents) * dt
         thresholds = np.concatenate([own.thresholds for own in units])
-        swing = max(2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max())
+        swing = max(
+            2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max()
+        )
         state_bits = 1 + int(np.ceil(np.log2(swing / slowest)))
-        leak_bits = max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
+        leak_bits = (
+            max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
+        )
     weight_bits = 2
     for agent in design.agents:
         weight_bits = _weight_bits(agent, controller, weight_bits)
@@ -52,9 +59,11 @@ def _peak_rate(trace: Trace, window: int = 10) -> float:
 
 
 def _weight_bits(agent: AgentDesign, controller: str, least: int) -> int:
-    """Return the fewest bits, from `least` on, at which the central model keeps the decay rate."""
-    for bits in range(least, 52):
+    """Return the fewest bits, from `least` on, with which the central model keeps its rate."""
+
+    def holds(bits: int) -> bool:
         rounded = replace(agent, K=quantised_gain(agent.K, agent.spike_weight[controller], bits))
-        if np.linalg.eigvals(rounded.closed_loop()).real.max() <= -agent.decay_rate:
-            return bits
-    return 52
+        return bool(np.linalg.eigvals(rounded.closed_loop()).real.max() <= -agent.decay_rate)
+
+    # Coarse rounding can work by luck, so a width counts only if the next few do too.
+    return next((bits for bits in range(least, 48) if all(map(holds, range(bits, bits + 4)))), 52)

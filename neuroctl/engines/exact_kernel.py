@@ -101,7 +101,13 @@ def _value(poly: np.ndarray, order: int, s: float) -> float:
 
 @njit(cache=True)
 def _next_event(
-    net: Network, terms: np.ndarray, order: int, h: float, z: np.ndarray, drives: np.ndarray, potentials: np.ndarray
+    net: Network,
+    terms: np.ndarray,
+    order: int,
+    h: float,
+    z: np.ndarray,
+    drives: np.ndarray,
+    potentials: np.ndarray,
 ) -> tuple[float, int]:
     """Fill the units' polynomials. Return where the stretch ends, and the unit that fires there or -1."""
     indptr, indices, data = net.drive
@@ -124,7 +130,9 @@ def _next_event(
                 end, firing = kink, -1
         highest = potentials[p, 0] = z[p]
         for k in range(order):
-            potentials[p, k + 1] = h * ((drives[p, k] if driven else 0.0) - net.leak[p] * potentials[p, k]) / (k + 1)
+            potentials[p, k + 1] = (
+                h * ((drives[p, k] if driven else 0.0) - net.leak[p] * potentials[p, k]) / (k + 1)
+            )
             highest += max(potentials[p, k + 1], 0.0)
         if highest >= net.thresholds[p]:
             crossing = first_crossing(potentials[p], order, 1.0, net.thresholds[p], end)
@@ -182,7 +190,9 @@ def advance(
         for p in range(len(z)):
             z[p] = _value(potentials[p], order, s)
             if net.rectified:
-                peak[p] = max(peak[p], drives[p, 0], _value(drives[p], order, s / 2), _value(drives[p], order, s))
+                peak[p] = max(
+                    peak[p], drives[p, 0], _value(drives[p], order, s / 2), _value(drives[p], order, s)
+                )
         t = times[taken] if s == 1.0 and h == left else min(t + s * h, times[taken])
         cascade = 0
         while unit >= 0 and cascade < reserve:

@@ -54,22 +54,34 @@ class Forecast:
 def round_step(dt: float) -> float:
     """Return the largest step not above `dt` that divides a power of ten."""
     decade = round_down(dt, 1) / int(f"{round_down(dt, 1):e}"[0])
-    return next(float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9))
+    return next(
+        float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9)
+    )
 
 
 def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
-    system = stack([_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)], design.feedback())
+    system = stack(
+        [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)],
+        design.feedback(),
+    )
     loops = [_LocalLoop(agent) for agent in design.agents]
     slowest = min(agent.decay_rate for agent in design.agents)
-    t, y, commands = _integrate(system, design, max(loop.speed for loop in loops), max(loop.ringing for loop in loops), slowest)
+    t, y, commands = _integrate(
+        system, design, max(loop.speed for loop in loops), max(loop.ringing for loop in loops), slowest
+    )
     distance = np.abs(y - design.game.equilibrium)
     remaining = _from_here_on(np.linalg.norm(design.game.pseudo_gradient(y), axis=1))
     away = _from_here_on(np.linalg.norm(distance, axis=1))
     # A run that starts at the equilibrium is measured against what a disturbance does to it.
-    scales = [max(np.linalg.norm(start), 1e-3 * curve[0]) for start, curve in ((design.game.pseudo_gradient(y[0]), remaining), (distance[0], away))]
+    scales = [
+        max(np.linalg.norm(start), 1e-3 * curve[0])
+        for start, curve in ((design.game.pseudo_gradient(y[0]), remaining), (distance[0], away))
+    ]
     settled = (remaining <= _SETTLED * scales[0]) & (away <= _SETTLED * scales[1])
     settling = max(t[settled.argmax()], 2 / slowest) if settled.any() else 10 / slowest
-    return Forecast(t, remaining, float(settling), distance.max(axis=0), commands, min(loop.stable_dt() for loop in loops))
+    return Forecast(
+        t, remaining, float(settling), distance.max(axis=0), commands, min(loop.stable_dt() for loop in loops)
+    )
 
 
 def _from_here_on(values: np.ndarray) -> np.ndarray:
@@ -80,10 +92,14 @@ def _expected(agent: AgentDesign, plant: Plant) -> LinearPlant:
     """Return the central model, from the plant's start and under its disturbance, where that is known."""
     central = agent.central_plant()
     source = plant if isinstance(plant, LinearPlant) else central
-    return LinearPlant(central.A, central.B, central.C, x0=plant.x0, W=source.W, E=source.E, V=source.V, omega0=source.omega0)
+    return LinearPlant(
+        central.A, central.B, central.C, x0=plant.x0, W=source.W, E=source.E, V=source.V, omega0=source.omega0
+    )
 
 
-def _integrate(system: Stacked, design: Design, speed: float, ringing: float, slowest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _integrate(
+    system: Stacked, design: Design, speed: float, ringing: float, slowest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step the (1, 2) Padé approximant, which damps stiff modes, over spans that double in length."""
     A = system.analogue.tocsc()
     pole, weight = 2 + 1j * np.sqrt(2), 2 - 5j * np.sqrt(2)  # e^z ≈ Re(weight / (z - pole))

@@ -27,11 +27,19 @@ _BRIAN_LOCK = threading.Lock()
 
 def run(job: Job) -> Trace:
     if not isinstance(get_device(), RuntimeDevice):
-        raise InputError("Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'")
-    with _BRIAN_LOCK, code_target(bool(job.units) and job.steps >= COMPILE_FROM_STEPS), np.errstate(all="ignore"):
+        raise InputError(
+            "Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'"
+        )
+    with (
+        _BRIAN_LOCK,
+        code_target(bool(job.units) and job.steps >= COMPILE_FROM_STEPS),
+        np.errstate(all="ignore"),
+    ):
         clock = Clock(job.dt * second, name="neuroctl_clock")
         # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
-        group = UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
+        group = (
+            UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
+        )
         recorder = _Recorder(job, group, clock)
         network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
         recorder.stop = network.stop
@@ -49,7 +57,9 @@ def code_target(compiled: bool) -> Iterator[None]:
     group_log = logging.getLogger("brian2.groups.group.invalid_values")
     was_disabled, group_log.disabled = group_log.disabled, True
     try:
-        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(before["codegen.cpp.extra_compile_args_gcc"])
+        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(
+            before["codegen.cpp.extra_compile_args_gcc"]
+        )
         prefs["codegen.target"] = "cython" if compiled and _can_compile() else "numpy"
         yield
     finally:
@@ -77,9 +87,13 @@ class _Recorder(Bridge):
 
     def __init__(self, job: Job, group: Any, clock: Any) -> None:
         timing = {"clock": clock} if group is None else {}
-        super().__init__(job.plants, job.feedback, group, imperfections=job.imperfections, name="neuroctl_bridge", **timing)
+        super().__init__(
+            job.plants, job.feedback, group, imperfections=job.imperfections, name="neuroctl_bridge", **timing
+        )
         self._job, self._step, self._next_sample = job, 0, min(job.stride, job.steps)
-        self._z, self._theta = (np.zeros(0) if group is None else group.variables[name].get_value() for name in ("z", "theta"))
+        self._z, self._theta = (
+            np.zeros(0) if group is None else group.variables[name].get_value() for name in ("z", "theta")
+        )
         self._above = np.zeros(len(self._z), bool)
         self._spikes, self._waiting, self._backlog = _Events(), _Events(), 0.0
         self._samples = [(self.x, self.y, self._z.copy())]
@@ -114,7 +128,10 @@ class _Recorder(Bridge):
         assert self.finished is not None
         x, y, z = map(np.array, zip(*self._samples, strict=True))
         variables = {} if self._group is None else self._group.variables
-        peak, overflows = (np.array(variables[name].get_value()) if name in variables else np.zeros(0) for name in ("peak", "overflows"))
+        peak, overflows = (
+            np.array(variables[name].get_value()) if name in variables else np.zeros(0)
+            for name in ("peak", "overflows")
+        )
         spike_steps, spike_units = self._spikes.arrays()
         waiting_steps, waiting_units = self._waiting.arrays()
         return Trace(
@@ -146,4 +163,6 @@ class _Events:
         self._units += units.astype(np.int32, copy=False).tobytes()
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.repeat(np.array(self._steps, int), np.array(self._counts, int)), np.frombuffer(self._units, np.int32)
+        return np.repeat(np.array(self._steps, int), np.array(self._counts, int)), np.frombuffer(
+            self._units, np.int32
+        )

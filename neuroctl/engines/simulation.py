@@ -1,9 +1,11 @@
 """From a design to a Run, on any engine: choose what is left open, simulate, and judge the result."""
 
 import importlib
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -21,6 +23,7 @@ from neuroctl.progress import Progress, silent
 from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
 from neuroctl.scenario.tables import choice
 from plant_bridge import Plant
+from plant_bridge.protocol import plant_sizes
 
 _MODULES = {"brian2": "runtime", "standalone": "standalone", "exact": "exact"}
 MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 1e11}
@@ -31,21 +34,30 @@ _ESCAPE = 30.0
 # Units that stay behind for this many steps in a row are not catching up.
 _STUCK = 20
 _RETRIES = 2
+_IMPORT_LOCK = threading.Lock()
 
 
 class Simulator:
     """Runs one design on one set of plants. The forecast is shared between the controllers."""
 
-    def __init__(self, design: Design, plants: Sequence[Plant | None], options: SimulationOptions, hardware: Hardware, engine: str) -> None:
+    def __init__(
+        self,
+        design: Design,
+        plants: Sequence[Plant | None],
+        options: SimulationOptions,
+        hardware: Hardware,
+        engine: str,
+    ) -> None:
         check_settings(engine, options, hardware)
         if len(plants) != len(design.agents):
-            raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
+            raise InputError(
+                f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})"
+            )
         self._design, self._options, self._hardware, self._engine = design, options, hardware, engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
         with as_input_error(), threadpool_limits(1):
-            sizes = [(len(p.x0), p.inputs, len(p.start(1e-6).y)) for p in self._plants]
-            design.feedback().check_fits(sizes)
+            design.feedback().check_fits([plant_sizes(plant) for plant in self._plants])
             self._expected = forecast(design, self._plants)
         self._duration = options.duration or self._expected.duration
         self.choices = [] if options.duration else [f"duration {self._duration:g} s, for the loop to settle"]
@@ -59,8 +71,10 @@ class Simulator:
         choice("units", controller, Controller)
         given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
         job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
-        engine = importlib.import_module(f"neuroctl.engines.{_MODULES[self._engine]}")
-        for retries_left in range(0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1):
+        engine = _engine_module(self._engine)
+        for retries_left in range(
+            0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1
+        ):
             self._check_length(job)
             with threadpool_limits(1):
                 trace = engine.run(job)
@@ -78,7 +92,10 @@ class Simulator:
         values = sum(len(agent.models.A) + len(agent.models.C) + 2 * len(agent.K) for agent in design.agents)
         certificate = design.certificate.get(controller)
         epsilon = certificate.epsilon if certificate is not None and certificate.epsilon else 0.0
-        ripple = [np.sqrt(2 * epsilon * np.diag(np.linalg.inv(a.cost.S))) + a.models.point.output_scale / 10 for a in design.agents]
+        ripple = [
+            np.sqrt(2 * epsilon * np.diag(np.linalg.inv(a.cost.S))) + a.models.point.output_scale / 10
+            for a in design.agents
+        ]
         return Job(
             plants=self._plants,
             feedback=chip.realised_feedback(design, controller, hardware),
@@ -107,13 +124,19 @@ class Simulator:
         """Whether units were left waiting for longer than a cascade can explain."""
         if not len(trace.waiting_steps):
             return False
-        return longest_cascade(trace, job.units) > max(units.cascade_bound() for units in self._design.units(controller))
+        return longest_cascade(trace, job.units) > max(
+            units.cascade_bound() for units in self._design.units(controller)
+        )
 
     def _judged(self, controller: str, job: Job, trace: Trace, safe_dt: float, dt_given: bool) -> Run:
         design, clocked = self._design, self._engine != "exact"
         checked = audit(design, controller, job.units, trace, self._expected, job.dt if clocked else None)
         behind = self._is_behind(controller, job, trace)
-        mend = f"dt = {job.dt:g} s is too coarse for this design; use --dt {safe_dt:g}" if clocked and job.dt > safe_dt else None
+        mend = (
+            f"dt = {job.dt:g} s is too coarse for this design; use --dt {safe_dt:g}"
+            if clocked and job.dt > safe_dt
+            else None
+        )
         failure = _failure(job, trace, checked, self._expected, behind)
         warnings = chip.rounding_warnings(design.agents, self._hardware, job.dt) if job.units else []
         if failure:
@@ -126,7 +149,9 @@ class Simulator:
         if not failure:
             warnings += self._error_warnings(controller, trace, checked, mend)
         if trace.overflows:
-            warnings.append(f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range")
+            warnings.append(
+                f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range"
+            )
         counts = [units.count for units in job.units]
         agents = np.repeat(np.arange(len(counts)), counts)[trace.spike_units]
         return Run(
@@ -146,7 +171,8 @@ class Simulator:
             failure=failure,
             backlog=trace.backlog if behind else 0.0,
             budget=budget(design, controller, trace, job.dt if clocked else None) if job.units else None,
-            choices=(f"dt {job.dt:g} s ({controller}), from the loop's speed and its peak command",) * (clocked and not dt_given),
+            choices=(f"dt {job.dt:g} s ({controller}), from the loop's speed and its peak command",)
+            * (clocked and not dt_given),
             warnings=tuple(f"{controller}: {line}" for line in warnings),
         )
 
@@ -164,10 +190,27 @@ class Simulator:
                 f"{' (or less for that agent)' if len(self._design.agents) > 1 else ''}. An assumption is broken: {mend or self._suspects()}"
             ]
         start = self._expected.remaining[0]
-        if checked.violated is None and trace.t[-1] >= checked.transient and checked.observed_delta > 0.2 * start > 0:
+        if (
+            checked.violated is None
+            and trace.t[-1] >= checked.transient
+            and checked.observed_delta > 0.2 * start > 0
+        ):
             share = f"{checked.observed_delta / start:.0%}"
-            return [f"the run did not settle: ‖F‖ is still {share} of its expected peak; {mend or self._suspects()}"]
+            return [
+                f"the run did not settle: ‖F‖ is still {share} of its expected peak; {mend or self._suspects()}"
+            ]
         return []
+
+
+def _engine_module(engine: str) -> ModuleType:
+    name = f"neuroctl.engines.{_MODULES[engine]}"
+    if threading.current_thread() is threading.main_thread():
+        return importlib.import_module(name)
+    from unittest.mock import patch
+
+    # Importing Brian2 installs a Ctrl+C handler, which Python forbids in other threads, such as a Dask worker's.
+    with _IMPORT_LOCK, patch("signal.signal"):
+        return importlib.import_module(name)
 
 
 def _failure(job: Job, trace: Trace, checked: Audit, expected: Forecast, behind: bool) -> str | None:
@@ -189,4 +232,6 @@ def check_settings(engine: str, options: SimulationOptions, hardware: Hardware) 
     if refused := [key for key in hardware.limits if key not in honoured]:
         raise InputError(f"the {engine} engine cannot honour hardware.{refused[0]}; use --engine brian2")
     if hardware.tick and options.dt and hardware.tick != options.dt:
-        raise InputError(f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them")
+        raise InputError(
+            f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them"
+        )

@@ -36,12 +36,23 @@ def run(job: Job) -> Trace:
     # In order of source, successive synapses add to different targets, which the processor overlaps.
     entries = {name: matrix.tocsc().sorted_indices().tocoo() for name, matrix in wiring.items()}
     structure = {name: np.array([matrix.row, matrix.col], np.int32) for name, matrix in entries.items()}
-    sizes = {"states": len(system.initial), "outputs": len(job.goal), "counts": [u.count for u in job.units], "coupled": coupled}
+    sizes = {
+        "states": len(system.initial),
+        "outputs": len(job.goal),
+        "counts": [u.count for u in job.units],
+        "coupled": coupled,
+    }
     program = _program(structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
 
     timed = ("loop", "watch", "probe") if job.units else ("loop", "watch")
-    timing = [f"{group}.{key}={value}" for group in timed for key, value in (("stride", job.stride), ("last", job.steps))]
-    results, seconds = _execute(program, values | {f"{name}.w": matrix.data for name, matrix in entries.items()}, timing)
+    timing = [
+        f"{group}.{key}={value}"
+        for group in timed
+        for key, value in (("stride", job.stride), ("last", job.steps))
+    ]
+    results, seconds = _execute(
+        program, values | {f"{name}.w": matrix.data for name, matrix in entries.items()}, timing
+    )
 
     states = results["s"].reshape(-1, len(system.initial))
     y, t = states @ system.output.T, job.sample_times(len(states))
@@ -77,12 +88,17 @@ def _unit_values(job: Job, coupled: bool) -> dict[str, np.ndarray]:
     } | ({"units_lateral.weight": lateral_resets(job.units)[2]} if coupled else {})
 
 
-def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str]) -> tuple[dict[str, np.ndarray], float]:
+def _execute(
+    program: Path, arrays: dict[str, np.ndarray], arguments: list[str]
+) -> tuple[dict[str, np.ndarray], float]:
     with tempfile.TemporaryDirectory(prefix="neuroctl-") as scratch:
         for name, array in arrays.items():
             array.astype(float).tofile(Path(scratch, name))
             # Brian2 reads an array of one from the command line, and any other from a file.
-            arguments = [*arguments, f"{name}={float(array[0])!r}" if len(array) == 1 else f"{name}={Path(scratch, name)}"]
+            arguments = [
+                *arguments,
+                f"{name}={float(array[0])!r}" if len(array) == 1 else f"{name}={Path(scratch, name)}",
+            ]
         started = time.perf_counter()
         command = [str(program / _PROGRAM), "--results_dir", scratch + os.sep, *arguments]
         finished = subprocess.run(command, cwd=program, capture_output=True, text=True, check=False)
@@ -114,13 +130,17 @@ def _program(structure: dict[str, np.ndarray]) -> Path:
         return folder
     compiler = (os.environ.get("CXX") or "g++").split()[0]
     if os.name != "nt" and not (shutil.which(compiler) and shutil.which("make")):
-        raise InputError(f"the standalone engine needs a C++ compiler ({compiler}) and make; use --engine brian2 or exact")
+        raise InputError(
+            f"the standalone engine needs a C++ compiler ({compiler}) and make; use --engine brian2 or exact"
+        )
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix="building-") as scratch:
             _build(Path(scratch), structure, folder)
     except OSError as error:
-        raise InputError(f"{folder.parent}: cannot hold the build ({error.strerror}); set NEUROCTL_CACHE to another folder") from None
+        raise InputError(
+            f"{folder.parent}: cannot hold the build ({error.strerror}); set NEUROCTL_CACHE to another folder"
+        ) from None
     return folder
 
 
@@ -132,10 +152,16 @@ def _build(scratch: Path, structure: dict[str, np.ndarray], folder: Path) -> Non
     built = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
     if built.returncode:
         cause = (built.stderr.strip().splitlines() or ["no message"])[-1]
-        raise InputError(f"the C++ compiler could not build the standalone program ({cause}); use --engine brian2 or exact")
+        raise InputError(
+            f"the C++ compiler could not build the standalone program ({cause}); use --engine brian2 or exact"
+        )
     kept = scratch / "kept"
     kept.mkdir()
-    for part in (scratch / "project" / _PROGRAM, scratch / "project" / "static_arrays", scratch / "monitors.json"):
+    for part in (
+        scratch / "project" / _PROGRAM,
+        scratch / "project" / "static_arrays",
+        scratch / "monitors.json",
+    ):
         part.rename(kept / part.name)
     try:
         kept.rename(folder)

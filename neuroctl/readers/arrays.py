@@ -21,7 +21,9 @@ def read_frame(frame: pd.DataFrame, columns: Sequence[Column]) -> RawTable:
         frame = frame.assign(**{str(frame.index.name): frame.index})
     header, rows = [str(name) for name in frame.columns], pd.RangeIndex(1, len(frame) + 1)
     found = {column: position(column, header) for column in columns}
-    return RawTable({c: [frame.iloc[:, k].set_axis(rows).rename(header[k])] for c, k in found.items()}, {}, "row")
+    return RawTable(
+        {c: [frame.iloc[:, k].set_axis(rows).rename(header[k])] for c, k in found.items()}, {}, "row"
+    )
 
 
 def read_mapping(arrays: Mapping[str, Any], columns: Sequence[Column]) -> RawTable:
@@ -32,14 +34,20 @@ def read_mapping(arrays: Mapping[str, Any], columns: Sequence[Column]) -> RawTab
         return read_frame(pd.DataFrame(np.ravel(values[0])), columns)
     if any(isinstance(column, int) for column in columns):
         if len(values) != 1:
-            raise InputError(f"holds several arrays, so columns have no numbers; name them: {', '.join(header)}")
-        return read_frame(pd.DataFrame(_upright(header[0], values[0])).rename(columns=lambda k: f"column {k + 1}"), columns)
+            raise InputError(
+                f"holds several arrays, so columns have no numbers; name them: {', '.join(header)}"
+            )
+        return read_frame(
+            pd.DataFrame(_upright(header[0], values[0])).rename(columns=lambda k: f"column {k + 1}"), columns
+        )
     selected: dict[Column, list[pd.Series]] = {}
     for column in columns:
         name = header[k := position(column, header)]
         array = _upright(name, values[k])
         names = [name] if array.shape[1] == 1 else [f"{name}[{j + 1}]" for j in range(array.shape[1])]
-        selected[column] = [pd.Series(array[:, j], pd.RangeIndex(1, len(array) + 1), name=n) for j, n in enumerate(names)]
+        selected[column] = [
+            pd.Series(array[:, j], pd.RangeIndex(1, len(array) + 1), name=n) for j, n in enumerate(names)
+        ]
     lengths = {str(column): len(series[0]) for column, series in selected.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the arrays must have one row for each time (got lengths {lengths})")
@@ -50,7 +58,9 @@ def _upright(name: str, value: Any) -> np.ndarray:
     """Return the array with time down the rows: a usable log has more times than signals."""
     array = np.atleast_2d(np.squeeze(np.asarray(value)))
     if array.ndim != 2 or not array.size or array.dtype.kind in "OV":
-        raise InputError(f"{name!r}: must be a vector or matrix of numbers (got {array.dtype}, shape {array.shape})")
+        raise InputError(
+            f"{name!r}: must be a vector or matrix of numbers (got {array.dtype}, shape {array.shape})"
+        )
     return array.T if array.shape[1] > array.shape[0] else array
 
 
@@ -65,7 +75,9 @@ def load_npz(raw: bytes) -> dict[str, np.ndarray]:
     except InputError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(f"cannot be read as .npz ({error}); save plain numeric arrays with numpy.savez") from None
+        raise InputError(
+            f"cannot be read as .npz ({error}); save plain numeric arrays with numpy.savez"
+        ) from None
 
 
 def load_mat(raw: bytes) -> dict[str, np.ndarray]:
@@ -83,4 +95,6 @@ def load_mat(raw: bytes) -> dict[str, np.ndarray]:
 
 def _check_unpacked(size: float) -> None:
     if size > _MAX_UNPACKED:
-        raise InputError(f"unpacks to {size / 1e9:.1f} GB, over the limit of {_MAX_UNPACKED / 1e9:.0f} GB; cut or thin it")
+        raise InputError(
+            f"unpacks to {size / 1e9:.1f} GB, over the limit of {_MAX_UNPACKED / 1e9:.0f} GB; cut or thin it"
+        )

@@ -14,7 +14,9 @@ _SEPARATORS = ("\t", ";", ",", "|", SPACES)
 _WIDE_SPACES = "  "  # for a header whose names hold single spaces
 COMMENT = re.compile(r'^[ \t]*"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//)(.*)$', re.MULTILINE)
 # A number, date or clock time, with or without a unit after it.
-_VALUE = re.compile(r"[-+−]?[.,]?\d(?:[\d.,:/'\u00a0\u202f+−-]|[eEdDT](?=[-+−\d])|(?<=\d) (?=\d\d:|\d{3}\b|[-+]\d))*\s?[^\d\s;|,]{0,12}")
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d(?:[\d.,:/'\u00a0\u202f+−-]|[eEdDT](?=[-+−\d])|(?<=\d) (?=\d\d:|\d{3}\b|[-+]\d))*\s?[^\d\s;|,]{0,12}"
+)
 HEAD_LINES = 1000
 _SAMPLE = 60
 
@@ -75,7 +77,9 @@ def _text_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 def _try(
     lines: Sequence[str], start: int, header: list[str] | None, separator: str, columns: Sequence[Column]
 ) -> tuple[int, Layout | None]:
-    wanted = [column - 1 if isinstance(column, int) else matches(column, header or [])[0] for column in columns]
+    wanted = [
+        column - 1 if isinstance(column, int) else matches(column, header or [])[0] for column in columns
+    ]
     rows: dict[int, list[str]] = {}
     for number in range(start, len(lines)):
         row = cells(lines[number], separator)
@@ -86,7 +90,10 @@ def _try(
     if not rows:
         return 0, None
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
-    values = {number: sum(0 <= k < len(row) and bool(_VALUE.fullmatch(row[k])) for k in wanted) for number, row in rows.items()}
+    values = {
+        number: sum(0 <= k < len(row) and bool(_VALUE.fullmatch(row[k])) for k in wanted)
+        for number, row in rows.items()
+    }
     # The data begin at the first row of the usual width in which most wanted cells are values.
     first = next((n for n, row in rows.items() if len(row) >= width and 2 * values[n] > len(wanted)), None)
     if first is None or width < 2:
@@ -96,13 +103,19 @@ def _try(
     above = [row for line in lines[start:first] if any(row := cells(line, separator))]
     if header is None:
         titles = [row for row in above if len(row) == width][-2:]
-        return sum(values.values()), Layout(separator, (titles or [[""] * width])[0], (titles[1:] or [[]])[0], first, width)
+        return sum(values.values()), Layout(
+            separator, (titles or [[""] * width])[0], (titles[1:] or [[]])[0], first, width
+        )
     fits = len(header) == width or separator != SPACES
-    return sum(values.values()) * (1 + fits), Layout(separator, header, above[0] if above else [], first, width)
+    return sum(values.values()) * (1 + fits), Layout(
+        separator, header, above[0] if above else [], first, width
+    )
 
 
 def _explain(lines: Sequence[str], columns: Sequence[Column], names: Sequence[str]) -> InputError:
-    rows = [(number, cells(line, separator)) for number, line in _text_lines(lines) for separator in _SEPARATORS]
+    rows = [
+        (number, cells(line, separator)) for number, line in _text_lines(lines) for separator in _SEPARATORS
+    ]
     if not any(any(row) for _, row in rows):
         return InputError("is empty; record the experiment again")
 
@@ -118,4 +131,6 @@ def _explain(lines: Sequence[str], columns: Sequence[Column], names: Sequence[st
             position(column, row)
     except InputError as error:
         return InputError(f"line {number + 1}: {error}")
-    return InputError(f"has no rows of numbers in these columns after line {number + 1}; check the file and the columns")
+    return InputError(
+        f"has no rows of numbers in these columns after line {number + 1}; check the file and the columns"
+    )

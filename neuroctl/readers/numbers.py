@@ -8,7 +8,25 @@ import pandas as pd
 from neuroctl.errors import InputError
 from neuroctl.readers.table import bad_cell
 
-EMPTY = ["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat", "<na>", "inf", "-inf"]
+EMPTY = [
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "nat",
+    "<na>",
+    "inf",
+    "-inf",
+]
 _SWITCHES = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _UNIT = r"^(.*[\d.,])\s*([^\d.,+\-\s][^\d]*)$"
 
@@ -29,7 +47,10 @@ def _grouped(mark: str, decimal: str) -> str:
 
 def decimal_mark(columns: Iterable[pd.Series], separator: str) -> str:
     """Return the mark that the cells prove. 1,234 proves nothing: the comma may mark thousands."""
-    samples = [tidy(column.iloc[:: 1 + len(column) // 20_000]).str.replace(_UNIT, r"\1", regex=True) for column in columns]
+    samples = [
+        tidy(column.iloc[:: 1 + len(column) // 20_000]).str.replace(_UNIT, r"\1", regex=True)
+        for column in columns
+    ]
     text = pd.concat(samples) if samples else pd.Series([], dtype=str)
     text = text[text.str.fullmatch(r"[-+]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?")]
     commas = text[text.str.contains(",")]
@@ -54,7 +75,9 @@ def split_units(column: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
     parts = text.str.extract(_UNIT)
     digits, units = parts[0].fillna(text), parts[1].fillna("")
     marks = ("." if decimal == "," else ",") + "'’ \u00a0\u202f"
-    digits = digits.mask(digits.str.fullmatch(_grouped(marks, decimal)), digits.str.replace(f"[{marks}]", "", regex=True))
+    digits = digits.mask(
+        digits.str.fullmatch(_grouped(marks, decimal)), digits.str.replace(f"[{marks}]", "", regex=True)
+    )
     valid = digits.str.fullmatch(rf"[-+]?(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
     digits = digits[valid].str.replace(",", ".").str.replace("[dD]", "e", regex=True)
     return pd.Series(digits.map(float), index=text.index, dtype=float), units
@@ -67,7 +90,17 @@ def to_numbers(column: pd.Series, decimal: str, place: str) -> np.ndarray:
         return column.to_numpy(dtype=float, na_value=np.nan)
     values, units = split_units(column, decimal)
     if values.isna().any():
-        raise bad_cell(column, values.isna(), place, f"is not a number with decimal mark {decimal!r}; mend or empty the cell")
+        raise bad_cell(
+            column,
+            values.isna(),
+            place,
+            f"is not a number with decimal mark {decimal!r}; mend or empty the cell",
+        )
     if units.nunique() > 1:
-        raise bad_cell(column, units != units.mode()[0], place, "differs in unit from the other cells; give them one unit")
+        raise bad_cell(
+            column,
+            units != units.mode()[0],
+            place,
+            "differs in unit from the other cells; give them one unit",
+        )
     return values.reindex(column.index).to_numpy(dtype=float)

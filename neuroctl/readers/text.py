@@ -56,7 +56,10 @@ def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawT
 
 def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
     """Return every line as a row, indexed by its line number, with room to notice surplus cells."""
-    room = max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator))) + 2
+    room = (
+        max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator)))
+        + 2
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -74,14 +77,19 @@ def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
     except pd.errors.ParserError as error:
         where = re.search(r"(line|row) (\d+)", str(error))
         line = layout.first + (int(where[2]) + (where[1] == "row") if where else 1)
-        raise InputError(f"line {line}: has more cells than the header, or a quote that is not closed; mend it") from None
+        raise InputError(
+            f"line {line}: has more cells than the header, or a quote that is not closed; mend it"
+        ) from None
     return frame.set_axis(frame.index + layout.first + 1)
 
 
 def _data_rows(frame: pd.DataFrame, body: str, layout: Layout, wanted: list[int]) -> pd.DataFrame:
     """Drop blank lines, remarks, repeated headers and a footer. Empty the rows that lack a cell."""
     numeric = pd.DataFrame({k: _begins_like_a_value(frame[k]) for k in wanted})
-    worded = pd.DataFrame({k: frame.index.isin(tidy(frame[k]).index) if is_text(frame[k]) else False for k in wanted}, frame.index)
+    worded = pd.DataFrame(
+        {k: frame.index.isin(tidy(frame[k]).index) if is_text(frame[k]) else False for k in wanted},
+        frame.index,
+    )
     worded = (worded & ~numeric).any(axis=1)
     has_value = numeric.any(axis=1)
     keep = has_value.copy()
@@ -114,4 +122,8 @@ def _data_rows(frame: pd.DataFrame, body: str, layout: Layout, wanted: list[int]
 def _begins_like_a_value(column: pd.Series) -> pd.Series:
     if not is_text(column):
         return column.notna()
-    return tidy(column).str.match(r"(?i)[-+]?[.,]?\d|(?:true|false|on|off)$").reindex(column.index, fill_value=False)
+    return (
+        tidy(column)
+        .str.match(r"(?i)[-+]?[.,]?\d|(?:true|false|on|off)$")
+        .reindex(column.index, fill_value=False)
+    )

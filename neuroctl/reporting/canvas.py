@@ -16,7 +16,9 @@ TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units"
 FEW = 10
 
 
-def panels(rows: int = 1, columns: int = 1, *, width: float = 10.0, height: float = 3.4, **keywords: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int = 1, columns: int = 1, *, width: float = 10.0, height: float = 3.4, **keywords: Any
+) -> tuple[Figure, Any]:
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **keywords)
     for ax in axes.flat:
@@ -34,7 +36,11 @@ def label(text: str, most: int = 24) -> str:
 
 
 def agent_colours(count: int) -> np.ndarray:
-    return colormaps["tab10"](np.arange(count)) if count <= FEW else colormaps["viridis"](np.linspace(0, 0.95, count))
+    return (
+        colormaps["tab10"](np.arange(count))
+        if count <= FEW
+        else colormaps["viridis"](np.linspace(0, 0.95, count))
+    )
 
 
 def drawable(values: np.ndarray) -> np.ndarray:
@@ -45,6 +51,8 @@ def drawable(values: np.ndarray) -> np.ndarray:
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a log axis with no data
+        warnings.simplefilter(
+            "ignore", UserWarning
+        )  # a glyph that the font lacks, or a log axis with no data
         figure.savefig(buffer, format="png")
     return buffer.getvalue()

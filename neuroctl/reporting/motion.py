@@ -22,19 +22,37 @@ def graph(design: Design) -> Figure:
     network, count = design.game.graph, len(design.agents)
     figure, ((ax,),) = panels(width=7.0, height=3.8)
     if nx.is_directed_acyclic_graph(network):
-        layers = [sorted(layer, key=lambda name: design.game.slices[name].start) for layer in nx.topological_generations(network)]
-        place = {name: (depth, -(k + 0.5) / len(layer)) for depth, layer in enumerate(layers) for k, name in enumerate(layer)}
+        layers = [
+            sorted(layer, key=lambda name: design.game.slices[name].start)
+            for layer in nx.topological_generations(network)
+        ]
+        place = {
+            name: (depth, -(k + 0.5) / len(layer))
+            for depth, layer in enumerate(layers)
+            for k, name in enumerate(layer)
+        }
     else:
         place = nx.circular_layout(network)
         ax.set_aspect("equal")
     size = 900 if count <= 2 * FEW else max(4, 4000 / count)
     if len(network.edges) <= _MOST_ARROWS:
-        nx.draw_networkx_edges(network, place, ax=ax, node_size=size, connectionstyle="arc3,rad=0.15", edge_color="#666666")
+        nx.draw_networkx_edges(
+            network, place, ax=ax, node_size=size, connectionstyle="arc3,rad=0.15", edge_color="#666666"
+        )
     else:
-        ax.add_collection(LineCollection([(place[a], place[b]) for a, b in network.edges], colors="#999999", linewidths=0.3))
+        ax.add_collection(
+            LineCollection([(place[a], place[b]) for a, b in network.edges], colors="#999999", linewidths=0.3)
+        )
     colours = agent_colours(count)
     if count <= 2 * FEW:
-        ax.scatter(*np.array([place[name] for name in network]).T, s=size, c="white", edgecolors=colours, linewidths=2.5, zorder=3)
+        ax.scatter(
+            *np.array([place[name] for name in network]).T,
+            s=size,
+            c="white",
+            edgecolors=colours,
+            linewidths=2.5,
+            zorder=3,
+        )
         for name in network:
             ax.text(*place[name], label(name, 12), ha="center", va="center", fontsize=9, zorder=4)
     else:
@@ -62,7 +80,9 @@ def trajectories(design: Design, runs: Mapping[str, Run]) -> Figure:
     starts = np.array([part.start for part in design.game.slices.values()])
     goal = design.game.equilibrium
     for column, (name, run) in enumerate(runs.items()):
-        kept = np.unique(np.linspace(0, len(run.t) - 1, min(len(run.t), max(50, _MOST_POINTS // len(widths)))).astype(int))
+        kept = np.unique(
+            np.linspace(0, len(run.t) - 1, min(len(run.t), max(50, _MOST_POINTS // len(widths)))).astype(int)
+        )
         t, y = run.t[kept], drawable(run.y[kept])
         axes[0, column].set_title(TITLES[name] + (" (diverged)" if run.diverged else ""))
         if planar:
@@ -76,10 +96,21 @@ def trajectories(design: Design, runs: Mapping[str, Run]) -> Figure:
         axes[-1, column].set_xlabel(_output_name(design, 0) if planar else "time (s)")
     for row in range(rows):
         axes[row, 0].set_ylabel(_output_name(design, 1 if planar else row))
-    keys = [Line2D([], [], color="k", marker=m, fillstyle="none", linestyle="", label=s) for m, s in (("o", "start"), ("x", "equilibrium"))]
+    keys = [
+        Line2D([], [], color="k", marker=m, fillstyle="none", linestyle="", label=s)
+        for m, s in (("o", "start"), ("x", "equilibrium"))
+    ]
     if 1 < len(widths) <= FEW:
-        keys += [Line2D([], [], color=c, label=label(agent.name, 12)) for agent, c in zip(design.agents, colours, strict=True)]
-    figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 5 if len(runs) < 3 else 9), frameon=False)
+        keys += [
+            Line2D([], [], color=c, label=label(agent.name, 12))
+            for agent, c in zip(design.agents, colours, strict=True)
+        ]
+    figure.legend(
+        handles=keys,
+        loc="outside lower center",
+        ncols=min(len(keys), 5 if len(runs) < 3 else 9),
+        frameon=False,
+    )
     return figure
 
 
@@ -105,10 +136,22 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
     for name, run in runs.items():
         distance = run.E_y if relative else np.linalg.norm(run.y - design.game.equilibrium, axis=1)
         for ax, values in ((left, distance), (right, unit * run.gradient_norm)):
-            ax.plot(run.t, drawable(values), color=COLOURS[name], linewidth=1.1, label=TITLES[name] if ax is left else None)
+            ax.plot(
+                run.t,
+                drawable(values),
+                color=COLOURS[name],
+                linewidth=1.1,
+                label=TITLES[name] if ax is left else None,
+            )
         if (certificate := design.certificate.get(name)) and certificate.delta:
-            right.axhline(unit * certificate.delta, color=COLOURS[name], linestyle="--", linewidth=1, label=f"δ, {name}")
-    left.set(xlabel="time (s)", ylabel="$E_y$ (%)" if relative else "‖y − y*‖", title="Distance from the equilibrium")
+            right.axhline(
+                unit * certificate.delta, color=COLOURS[name], linestyle="--", linewidth=1, label=f"δ, {name}"
+            )
+    left.set(
+        xlabel="time (s)",
+        ylabel="$E_y$ (%)" if relative else "‖y − y*‖",
+        title="Distance from the equilibrium",
+    )
     right.set(xlabel="time (s)", ylabel="$E_F$ (%)" if relative else "‖F(y)‖", title="Pseudo-gradient")
     for ax in (left, right):
         if any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):

@@ -33,7 +33,9 @@ def write_report(result: Result, folder: Path, progress: Progress) -> None:
         (folder / f"{name}.png").write_bytes(image)
         figures[name] = {"data": base64.b64encode(image).decode(), "caption": caption}
     design = result.design
-    environment = Environment(loader=PackageLoader("neuroctl.reporting", "."), autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader("neuroctl.reporting", "."), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters["printable"] = printable
     page = environment.get_template("report.html.j2").render(
         result=result,
@@ -53,9 +55,21 @@ def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], s
     """Yield (name, how to draw it, caption) for each figure that suits this result."""
     design, runs, scenario = result.design, result.runs, result.scenario
     if len(design.agents) > 1:
-        yield "graph", partial(motion.graph, design), "Who hears whom. An edge leads to the agent that receives the output."
-    yield "trajectories", partial(motion.trajectories, design, runs), "The outputs, from their starts to the equilibrium."
-    yield "errors", partial(motion.errors, design, runs), "Errors relative to the start. Dashed: the certified bound."
+        yield (
+            "graph",
+            partial(motion.graph, design),
+            "Who hears whom. An edge leads to the agent that receives the output.",
+        )
+    yield (
+        "trajectories",
+        partial(motion.trajectories, design, runs),
+        "The outputs, from their starts to the equilibrium.",
+    )
+    yield (
+        "errors",
+        partial(motion.errors, design, runs),
+        "Errors relative to the start. Dashed: the certified bound.",
+    )
     yield "comparison", partial(spikes.comparison, runs), "Spikes and residual error of each controller."
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
     if spiking:
@@ -64,16 +78,30 @@ def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], s
         yield "close_up", partial(_close_up, result, next(iter(spiking.values()))), caption
     if sound := [run for run in spiking.values() if not run.diverged]:
         caption = "Error against spikes. Ringed: this run. Any other points are runs with 3 and 9 times the spike weight."
-        yield "trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption
+        yield (
+            "trade_off",
+            lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}),
+            caption,
+        )
     number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
     agent = design.agents[number]
-    whose = f"agent {agent.name!r}" + (", whose log is the least well explained" if len(design.agents) > 1 else "")
+    whose = f"agent {agent.name!r}" + (
+        ", whose log is the least well explained" if len(design.agents) > 1 else ""
+    )
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
-        yield "log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}."
+        yield (
+            "log",
+            partial(evidence.log_figure, logs[0]),
+            f"The {'first ' if len(logs) > 1 else ''}log of {whose}.",
+        )
     except NeuroctlError:
         pass  # a stored design runs without its logs
-    yield "poles", partial(evidence.pole_clouds, agent), f"Poles of models from the boundary of the set, for agent {agent.name!r}."
+    yield (
+        "poles",
+        partial(evidence.pole_clouds, agent),
+        f"Poles of models from the boundary of the set, for agent {agent.name!r}.",
+    )
 
 
 def _close_up(result: Result, run: Run) -> Figure:
@@ -85,9 +113,13 @@ def _close_up(result: Result, run: Run) -> Figure:
         # The units fire faster than the run was sampled, so replay its opening, which is then sampled finely.
         end = max(run.spike_times[run.spike_agents == number][spikes.CLOSE_UP_SPIKES], 2 * (run.dt or 0.0))
         options = SimulationOptions(duration=end, dt=run.dt, seed=scenario.simulation.seed)
-        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(run.units)
+        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(
+            run.units
+        )
         window = 0.0, end
-    return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
+    return spikes.close_up(
+        run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window
+    )
 
 
 def _coarser_runs(result: Result, run: Run) -> list[Run]:
@@ -95,5 +127,8 @@ def _coarser_runs(result: Result, run: Run) -> list[Run]:
     if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
         return [run]
     options = SimulationOptions(duration=run.t[-1])
-    more = (Simulator(result.design.scaled({run.units: f}), plants, options, hardware, run.engine).run(run.units) for f in _COARSER)
+    more = (
+        Simulator(result.design.scaled({run.units: f}), plants, options, hardware, run.engine).run(run.units)
+        for f in _COARSER
+    )
     return [run, *(other for other in more if not other.diverged)]

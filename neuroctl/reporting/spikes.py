@@ -18,7 +18,9 @@ def close_up_window(run: Run, agent: int) -> tuple[float, float] | None:
     times = run.spike_times[run.spike_agents == agent]
     if len(times) <= CLOSE_UP_SPIKES:
         return 0.0, float(run.t[-1])
-    resolved = np.flatnonzero(times[CLOSE_UP_SPIKES:] - times[:-CLOSE_UP_SPIKES] >= 8 * CLOSE_UP_SPIKES * run.t[1])
+    resolved = np.flatnonzero(
+        times[CLOSE_UP_SPIKES:] - times[:-CLOSE_UP_SPIKES] >= 8 * CLOSE_UP_SPIKES * run.t[1]
+    )
     return (times[resolved[-1]], times[resolved[-1] + CLOSE_UP_SPIKES]) if len(resolved) else None
 
 
@@ -40,10 +42,21 @@ def close_up(run: Run, agent: int, B: np.ndarray, window: tuple[float, float]) -
         state = int((np.abs(B[:, k]) / own.models.point.state_scale).argmax())
         top.plot(t, x[:, state], color=COLOURS[run.units], label="spike-driven")
         top.plot(t, auxiliary[:, state], color="k", linestyle="--", linewidth=1.1, label="auxiliary")
-        top.set(ylabel=label(own.state_names[state]), title=f"{label(own.name)}, input {label(own.input_names[k])}")
-        for unit, colour in zip(np.flatnonzero(units.directions[k]), ("#009E73", "#CC79A7", "#E69F00", "#56B4E9"), strict=False):
+        top.set(
+            ylabel=label(own.state_names[state]),
+            title=f"{label(own.name)}, input {label(own.input_names[k])}",
+        )
+        for unit, colour in zip(
+            np.flatnonzero(units.directions[k]), ("#009E73", "#CC79A7", "#E69F00", "#56B4E9"), strict=False
+        ):
             sign = "+" if units.directions[k, unit] > 0 else "−"
-            bottom.plot(t, z[:, unit] / units.thresholds[unit], color=colour, linewidth=1.1, label=f"unit {unit} ({sign})")
+            bottom.plot(
+                t,
+                z[:, unit] / units.thresholds[unit],
+                color=colour,
+                linewidth=1.1,
+                label=f"unit {unit} ({sign})",
+            )
             resets = run.spike_times[fired & (run.spike_units == unit)]
             bottom.plot(resets, np.full(len(resets), 1.08), "v", color=colour, markersize=5)
         bottom.axhline(1.0, color="k", linewidth=0.6, linestyle=":")
@@ -66,13 +79,23 @@ def raster(design: Design, runs: Mapping[str, Run]) -> Figure:
         pixels = (run.spike_times[shown] / run.t[-1] * (_MOST_MARKS // 20)).astype(int)
         distinct = np.unique(rows * _MOST_MARKS + pixels, return_index=True)[1]
         colours = agent_colours(count)[run.spike_agents[shown[distinct]]]
-        ax.scatter(run.spike_times[shown[distinct]], rows[distinct], c=colours, marker="|", s=14 if count > 2 else 80, linewidths=0.6)
+        ax.scatter(
+            run.spike_times[shown[distinct]],
+            rows[distinct],
+            c=colours,
+            marker="|",
+            s=14 if count > 2 else 80,
+            linewidths=0.6,
+        )
         if count == 1:
             ax.set_yticks(range(sizes[0]), [f"unit {unit}" for unit in range(sizes[0])])
         else:
             ax.set_yticks(first + (sizes - 1) / 2, [label(agent.name, 14) for agent in design.agents[:count]])
         ax.set(ylim=(first[-1] + sizes[-1], -1), xlim=(0, max(other.t[-1] for other in runs.values())))
-        ax.set_title(f"{TITLES[name]}: {run.spikes:,} spikes" + (f" (the first {count} agents)" if count < len(design.agents) else ""))
+        ax.set_title(
+            f"{TITLES[name]}: {run.spikes:,} spikes"
+            + (f" (the first {count} agents)" if count < len(design.agents) else "")
+        )
         ax.grid(False)
     axes[-1, 0].set_xlabel("time (s)")
     return figure
@@ -86,7 +109,10 @@ def comparison(runs: Mapping[str, Run]) -> Figure:
         (left, [run.spikes for run in runs.values()], "{:,.0f}", "Spikes"),
         (right, np.nan_to_num(drawable(np.array(residuals))), "{:.3g}", "Largest ‖F(y)‖ in the last tenth"),
     ):
-        texts = ["diverged" if run.diverged else form.format(value) for run, value in zip(runs.values(), values, strict=True)]
+        texts = [
+            "diverged" if run.diverged else form.format(value)
+            for run, value in zip(runs.values(), values, strict=True)
+        ]
         ax.bar_label(ax.barh(names, values, color=colours, height=0.6), texts, padding=3)
         ax.set_title(title)
         ax.margins(x=0.18)
@@ -103,7 +129,13 @@ def trade_off(series: Mapping[str, Sequence[Run]]) -> Figure:
         ax.plot(spikes, observed, "o-", color=colour, label=f"observed, {name}")
         ax.plot(spikes[0], observed[0], "o", color=colour, markersize=13, fillstyle="none")
         if runs[0].design.certificate[name].delta:
-            ax.plot(spikes, [run.design.certificate[name].delta for run in runs], "s--", color=colour, label=f"certified δ, {name}")
+            ax.plot(
+                spikes,
+                [run.design.certificate[name].delta for run in runs],
+                "s--",
+                color=colour,
+                label=f"certified δ, {name}",
+            )
     ax.set(xscale="log", yscale="log", xlabel="spikes spent", ylabel="‖F(y)‖ after the transient")
     ax.margins(0.1)
     figure.legend(loc="outside right upper", frameon=False)

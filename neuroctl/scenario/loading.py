@@ -24,7 +24,9 @@ def load_scenario(source: PathLike) -> Scenario:
         if not path.is_file() and str(source) in example_names():
             path = _EXAMPLES / f"{source}.toml"
         elif not path.exists() and not path.suffix:
-            raise InputError(f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}")
+            raise InputError(
+                f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}"
+            )
         text = decode(read_bytes(path, MAX_BYTES))
         try:
             # A word processor or a web page leaves no-break spaces in the indentation.
@@ -38,7 +40,9 @@ def load_scenario(source: PathLike) -> Scenario:
         scenario = Scenario(**keys)
         scenario.game()
     agents = [
-        agent.model_copy(update={"log": tuple(_beside(path, log) for log in agent.log if isinstance(log, LogFile))})
+        agent.model_copy(
+            update={"log": tuple(_beside(path, log) for log in agent.log if isinstance(log, LogFile))}
+        )
         for agent in scenario.agents
     ]
     return scenario.model_copy(update={"agents": tuple(agents)})
@@ -53,7 +57,10 @@ def init(example: str = "motor", out: PathLike = ".") -> list[Path]:
     """Copy a built-in example and its log, if it has one, into a folder. Return the files, scenario first."""
     if example not in example_names():
         raise InputError(f"{example!r} is no built-in example; {suggestion(example, example_names())}")
-    copies = {Path(out) / source.name: source.read_bytes() for source in sorted(_EXAMPLES.glob(f"{example}.*"), reverse=True)}
+    copies = {
+        Path(out) / source.name: source.read_bytes()
+        for source in sorted(_EXAMPLES.glob(f"{example}.*"), reverse=True)
+    }
     for target, content in copies.items():
         if target.exists() and not (target.is_file() and target.read_bytes() == content):
             raise InputError(f"{target}: exists, and would be overwritten; choose another folder with --out")

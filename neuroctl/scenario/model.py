@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from neuroctl.data.log import Log
-from neuroctl.errors import InputError, located, suggestion
+from neuroctl.errors import InputError, UnknownKeyError, located, suggestion
 from neuroctl.game import Cost, Game
 from neuroctl.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
@@ -30,7 +30,9 @@ def _plant(value: Any) -> Plant | PlantTable:
     return LinearPlant.from_control(value) if hasattr(value, "dt") else PlantTable.model_validate(value)
 
 
-_Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+_Name = Annotated[
+    str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)
+]
 
 
 class Agent(Table):
@@ -41,7 +43,9 @@ class Agent(Table):
     target: Vector | None = None
     neighbors: Annotated[tuple[_Name, ...], Listed] = ()
     R_ii: Matrix | None = None
-    Q_ii: Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None = None
+    Q_ii: (
+        Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None
+    ) = None
     R_ij: Mapping[str, Matrix] = {}
     frequencies: Annotated[tuple[Rate, ...], Field(max_length=10), Listed] = ()
     exosystem: Annotated[Matrix, Field(max_length=20)] | None = None
@@ -54,11 +58,15 @@ class Agent(Table):
         if not self.log and self.plant is None:
             raise ValueError("needs a log, a plant, or both; add [agents.log] or [agents.plant]")
         if self.log and self.experiment is not None:
-            raise ValueError("has a log, so no experiment is simulated; remove [agents.experiment] or the log")
+            raise ValueError(
+                "has a log, so no experiment is simulated; remove [agents.experiment] or the log"
+            )
         if (self.target is None) == (self.R_ii is None) or (self.R_ii is None and (self.Q_ii or self.R_ij)):
             raise ValueError("needs one cost: `target`, or else R_ii with Q_ii and R_ij")
         if self.R_ii is not None and self.neighbors and set(self.neighbors) != set(self.R_ij):
-            raise ValueError(f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name")
+            raise ValueError(
+                f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name"
+            )
         if len(set(self.neighbors)) < len(self.neighbors):
             raise ValueError("neighbors: lists an agent twice; list it once")
         if self.frequencies and self.exosystem is not None:
@@ -79,7 +87,9 @@ class Agent(Table):
         return Exosystem.from_matrix(self.exosystem)
 
     def recorded_logs(self) -> list[Log]:
-        return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]
+        return [
+            log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())
+        ]
 
     def true_plant(self) -> Plant | None:
         return self.plant.build() if isinstance(self.plant, PlantTable) else self.plant
@@ -110,7 +120,9 @@ class Scenario(Table):
     def _readable_format(cls, keys: Any) -> Any:
         version = keys.get("format", FORMAT) if isinstance(keys, dict) else FORMAT
         if version not in (FORMAT, str(FORMAT)):
-            raise ValueError(f"format: {version!r} is not known to this version, which reads {FORMAT}; upgrade neuroctl")
+            raise ValueError(
+                f"format: {version!r} is not known to this version, which reads {FORMAT}; upgrade neuroctl"
+            )
         return keys
 
     @field_validator("agents", mode="before")
@@ -119,7 +131,9 @@ class Scenario(Table):
         """Build the agents one by one, so that an error names the agent."""
         agents = agents if isinstance(agents, list | tuple) else [agents]
         if len(agents) > MAX_AGENTS:
-            raise ValueError(f"there are {len(agents):,}, over the limit of {MAX_AGENTS:,}; split the network")
+            raise ValueError(
+                f"there are {len(agents):,}, over the limit of {MAX_AGENTS:,}; split the network"
+            )
         built = []
         for number, agent in enumerate(agents, 1):
             if isinstance(agent, dict):
@@ -135,7 +149,9 @@ class Scenario(Table):
             raise ValueError(f"agents: two are named {names.most_common(1)[0][0]!r}; rename one")
         for silenced in self.hardware.silenced:
             if silenced.agent not in names:
-                raise ValueError(f"hardware.silenced: {silenced.agent!r} is no agent; {suggestion(silenced.agent, names)}")
+                raise ValueError(
+                    f"hardware.silenced: {silenced.agent!r} is no agent; {suggestion(silenced.agent, names)}"
+                )
         return self
 
     def game(self) -> Game:
@@ -146,17 +162,27 @@ class Scenario(Table):
         return [agent.true_plant() for agent in self.agents]
 
     def changed(self, values: Mapping[str, Any]) -> "Scenario":
-        """Return a copy with new values for dotted keys, such as `units.leak` or `agents.*.plant.mass`."""
+        """Return a copy with new values for dotted keys, such as `units.leak` or `agents.*.plant.mass`.
+
+        A key of an option table may stand alone, and None removes a key.
+        """
         scenario = self
         for key, value in values.items():
             with located(key):
-                scenario = _replaced(scenario, key.split("."), value)
+                tables = [
+                    name
+                    for name, table in self
+                    if isinstance(table, Table) and key in type(table).model_fields
+                ]
+                scenario = _replaced(scenario, [*tables, *key.split(".")], value)
         return scenario
 
 
 def _connected(agents: tuple[Agent, ...], graph: Any) -> list[Agent]:
     names = [agent.name for agent in agents]
-    sources = {str(node): [str(other) for other in others] for node, others in graph.to_directed().pred.items()}
+    sources = {
+        str(node): [str(other) for other in others] for node, others in graph.to_directed().pred.items()
+    }
     if strangers := sorted(sources.keys() - set(names)):
         raise InputError(f"graph: node {strangers[0]!r} is no agent; {suggestion(strangers[0], names)}")
     if any(agent.neighbors for agent in agents):
@@ -177,12 +203,14 @@ def _replaced(node: Any, path: list[str], value: Any) -> Any:
         child = getattr(node, key)
         child = Experiment() if key == "experiment" and child is None else child
         kept = {name: getattr(node, name) for name in node.model_fields_set if name != _RIVALS.get(key)}
+        if value is None and not rest:
+            return type(node)(**{name: old for name, old in kept.items() if name != key})
         return type(node)(**{**kept, key: _replaced(child, rest, value)})
     if isinstance(node, tuple) and node and isinstance(node[0], Agent):
         names = [agent.name for agent in node]
         if key != "*" and key not in names:
-            raise InputError(f"{key!r} is no agent; use * for all, or {suggestion(key, names)}")
+            raise UnknownKeyError(f"{key!r} is no agent; use * for all, or {suggestion(key, names)}")
         return [_replaced(agent, rest, value) if key in ("*", agent.name) else agent for agent in node]
     if isinstance(node, tuple) and node and isinstance(node[0], Table):
         return [_replaced(item, path, value) for item in node]
-    raise InputError(f"there is no table that holds {key!r}; check the key")
+    raise UnknownKeyError(f"there is no table that holds {key!r}; check the key")

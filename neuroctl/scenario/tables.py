@@ -7,7 +7,7 @@ from typing import Annotated, Any, get_args
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from neuroctl.errors import InputError, suggestion
+from neuroctl.errors import InputError, UnknownKeyError, suggestion
 from neuroctl.quantities import per_second, seconds
 
 
@@ -71,7 +71,7 @@ class Table(BaseModel):
         for name in cls.model_fields:
             if name.casefold() == plain:
                 return name
-        raise InputError(f"unknown key {key!r}; {_hint(str(key), cls)}")
+        raise UnknownKeyError(f"unknown key {key!r}; {_hint(str(key), cls)}")
 
 
 def _hint(key: str, table: type[Table]) -> str:

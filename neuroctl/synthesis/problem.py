@@ -40,7 +40,9 @@ class Problem:
     inputs: np.ndarray
     frequency: float = 1.0
 
-    def transformed(self, states: np.ndarray, inputs: np.ndarray | None = None, frequency: float = 1.0) -> "Problem":
+    def transformed(
+        self, states: np.ndarray, inputs: np.ndarray | None = None, frequency: float = 1.0
+    ) -> "Problem":
         inputs = np.eye(self.B.shape[1]) if inputs is None else inputs
         both = linalg.block_diag(states, inputs)
         back = inverse(states) / frequency
@@ -62,7 +64,9 @@ class Problem:
     def with_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> "Problem":
         """Return the same problem, in which a multiplier of one stands for each of these."""
         pairs = zip(self.channels, np.sqrt(multipliers), strict=True)
-        return replace(self, channels=tuple(Channel(left * root, right / root) for (left, right), root in pairs))
+        return replace(
+            self, channels=tuple(Channel(left * root, right / root) for (left, right), root in pairs)
+        )
 
     def gain_in_log_units(self, K: np.ndarray) -> np.ndarray:
         return self.inputs @ K @ inverse(self.states)
@@ -74,7 +78,9 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrix / rows[:, None]) / rows
 
 
-def pose(models: ConsistentSet, cost: Cost, rate: float, effort: float = 1.0, loop_gain: float | None = None) -> Problem:
+def pose(
+    models: ConsistentSet, cost: Cost, rate: float, effort: float = 1.0, loop_gain: float | None = None
+) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output."""
     Pi, Pi_hat = models.exosystem.internal_model(len(cost.S))
     (n, m), h = models.B.shape, len(Pi)
@@ -84,13 +90,19 @@ def pose(models: ConsistentSet, cost: Cost, rate: float, effort: float = 1.0, lo
         G, channels = models.augmented.centre, [Channel(models.augmented.left, models.augmented.right)]
     else:
         plant = np.vstack([x, u])
-        G = into_x @ models.dynamics.centre @ plant + into_zeta @ models.C @ x + zeta[:, : n + h].T @ Pi @ zeta
+        G = (
+            into_x @ models.dynamics.centre @ plant
+            + into_zeta @ models.C @ x
+            + zeta[:, : n + h].T @ Pi @ zeta
+        )
         channels = [
             Channel(into_x @ models.dynamics.left, models.dynamics.right @ plant),
             Channel(into_zeta @ models.outputs.left, models.outputs.right @ x),
         ]
     if loop_gain is not None:
-        channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
+        channels.append(
+            Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain)
+        )
     state_scale, output_scale, zeta_scale = _scales(models, _BANDWIDTH * rate)
     zeta_units = np.kron(cost.S * output_scale, np.diag(zeta_scale))
     weights = [
@@ -100,7 +112,9 @@ def pose(models: ConsistentSet, cost: Cost, rate: float, effort: float = 1.0, lo
         np.sqrt(effort) * u / models.point.input_scale[:, None],
     ]
     uncertain = tuple(channel for channel in channels if channel.left.any())
-    return Problem(G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m))
+    return Problem(
+        G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m)
+    )
 
 
 def normalised(problem: Problem) -> Problem:
@@ -128,7 +142,8 @@ def _scales(models: ConsistentSet, bandwidth: float) -> tuple[np.ndarray, np.nda
     A, B = models.A * scale / scale[:, None], models.B * point.input_scale / scale[:, None]
     # Three points off the axis, so that no single pole or zero decides the scale.
     responses = [
-        scale[:, None] * np.linalg.solve(bandwidth * np.exp(1j * angle) * np.eye(len(A)) - A, B) for angle in (0.6, 0.9, 1.2)
+        scale[:, None] * np.linalg.solve(bandwidth * np.exp(1j * angle) * np.eye(len(A)) - A, B)
+        for angle in (0.6, 0.9, 1.2)
     ]
     states = np.median([np.linalg.norm(response, axis=1) for response in responses], axis=0)
     outputs = np.median([np.linalg.norm(models.C @ response, axis=1) for response in responses], axis=0)

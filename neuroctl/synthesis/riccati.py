@@ -97,7 +97,10 @@ def _balanced_multipliers(nominal: Problem, K: np.ndarray) -> np.ndarray:
     gramian = linalg.solve_continuous_lyapunov(shifted, -np.eye(size))
     feedback = np.vstack([np.eye(size), K])
     ratios = np.array(
-        [np.sum(right @ feedback @ gramian * (right @ feedback)) / np.sum(gramian @ left * left) for left, right in nominal.channels]
+        [
+            np.sum(right @ feedback @ gramian * (right @ feedback)) / np.sum(gramian @ left * left)
+            for left, right in nominal.channels
+        ]
     )
     if not (ratios > 0).all():
         raise np.linalg.LinAlgError("the central loop is not stable")

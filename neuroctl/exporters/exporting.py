@@ -1,0 +1,66 @@
+"""`export`: one entry point for all forms."""
+
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+from neuroctl.design_file import load_design
+from neuroctl.designs import Design
+from neuroctl.digital import DigitalController, own_forecast
+from neuroctl.errors import InputError, NeuroctlWarning
+from neuroctl.exporters.source_code import brian2_script, c_sources
+from neuroctl.files import PathLike, identifiers, write_text
+from neuroctl.results import staged
+from neuroctl.scenario.options import Realization, SimulationOptions
+from neuroctl.scenario.tables import choice
+
+Form = Literal["brian2", "nir", "c"]
+
+
+def export(
+    design: Design | PathLike,
+    *,
+    to: str,
+    units: str = "lif",
+    dt: Any = None,
+    agent: str | None = None,
+    out: PathLike = "export",
+) -> list[Path]:
+    """Write the controller as a Brian2 script ("brian2"), NIR graphs ("nir") or C99 ("c"). Return the files.
+
+    The last two are written for each agent, or for `agent` alone. Left out, `dt` is chosen from the design.
+    """
+    choice("to", to, Form)
+    choice("units", units, Realization)
+    if to == "brian2" and agent is not None:
+        raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
+    given = SimulationOptions(dt=dt).dt
+    loaded = design if isinstance(design, Design) else load_design(design)
+    wanted = loaded.agents if agent is None else [loaded.agent(agent)]
+    expected = own_forecast(loaded)
+    safe = expected.dt(loaded, units)
+    coarse = (
+        [
+            f"dt = {given:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"
+        ]
+        if given and given > safe
+        else []
+    )
+    for line in (*loaded.warnings, *coarse):
+        warnings.warn(line, NeuroctlWarning, stacklevel=2)
+    controllers = [DigitalController.of(each, units, given or safe) for each in wanted]
+    stems = dict(zip(loaded.game.costs, identifiers(loaded.game.costs), strict=True))
+
+    with staged(Path(out)) as stage:
+        if to == "brian2":
+            write_text(stage / f"controller_{units}.py", brian2_script(controllers, expected.duration))
+        for controller in controllers if to != "brian2" else ():
+            stem = f"{stems[controller.agent.name]}_{units}"
+            if to == "c":
+                for suffix, text in c_sources(controller, stem).items():
+                    write_text(stage / f"{stem}.{suffix}", text)
+            else:
+                from neuroctl.exporters.nir_graph import write_graph
+
+                write_graph(controller, stage / f"{stem}.nir")
+        return [Path(out, path.name) for path in sorted(stage.iterdir())]

@@ -1,0 +1,89 @@
+"""A sweep's CSV table, its figure, and the overview that the command line prints."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from neuroctl.files import write_text
+from neuroctl.reporting.canvas import COLOURS, label, panels, png
+from neuroctl.reporting.tables import Table, cell, table
+from neuroctl.results import staged
+
+_MOST_ROWS, _MOST_PANELS = 60, 3
+
+
+def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
+    safe = rows.astype(object).map(_as_text).rename(columns=_as_text)
+    with staged(out) as stage:
+        write_text(stage / "sweep.csv", safe.to_csv(index=False, lineterminator="\n"))
+        (stage / "sweep.png").write_bytes(png(_figure(rows, keys)))
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
+    lines = []
+    groups = rows.groupby([*keys, "units"], sort=False)
+    for names, group in list(groups)[:_MOST_ROWS]:
+        good = group[group["status"] == "ok"]
+        medians = [
+            good[column].astype(float).median() if len(good) else None
+            for column in ("spikes", "final_E_F", "observed_delta", "delta")
+        ]
+        lines.append([*names, f"{len(good)} of {len(group)}", *medians, int((good["warnings"] != "").sum())])
+    title = "Medians over the seeds" + (f" (the first {_MOST_ROWS} rows)" if len(groups) > _MOST_ROWS else "")
+    return table(
+        title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "warned"], lines
+    )
+
+
+def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
+    """Error against spikes, and then against each key."""
+    keys = keys[:_MOST_PANELS]
+    figure, (axes,) = panels(1, 1 + len(keys), width=1.5 + 4.5 * (1 + len(keys)), height=4.0, sharey=True)
+    controllers = list(dict.fromkeys(rows["units"]))
+    for number, name in enumerate(controllers):
+        own, colour = rows[rows["units"] == name], COLOURS[name]
+        good, shift = own[own["status"] == "ok"], 0.12 * (number - (len(controllers) - 1) / 2)
+        spikes, observed = good["spikes"].astype(float), good["observed_delta"].astype(float)
+        axes[0].plot(spikes, observed, "o", color=colour, alpha=0.7, label=f"observed, {name}")
+        if good["delta"].notna().any():
+            axes[0].plot(
+                spikes,
+                good["delta"].astype(float),
+                "s",
+                color=colour,
+                fillstyle="none",
+                label=f"certified δ, {name}",
+            )
+        for ax, key in zip(axes[1:], keys, strict=True):
+            place = {value: k for k, value in enumerate(dict.fromkeys(rows[key]))}
+            ax.plot(good[key].map(place) + shift, observed, "o", color=colour, alpha=0.7)
+            failed = own.loc[own["status"] != "ok", key].map(place) + shift
+            legend = f"failed, {name}" if len(failed) and ax is axes[1] else None
+            ax.plot(
+                failed,
+                np.full(len(failed), 0.97),
+                "x",
+                color=colour,
+                transform=ax.get_xaxis_transform(),
+                label=legend,
+            )
+            ticks = list(place.items())[:: -(-len(place) // 10)]
+            ax.set_xticks([k for _, k in ticks], [label(cell(value), 10) for value, _ in ticks])
+            ax.set(xlabel=label(key, 40), xlim=(-0.5, len(place) - 0.5))
+    axes[0].set(xlabel="spikes spent", ylabel="‖F(y)‖ after the transient")
+    good = rows[rows["status"] == "ok"]
+    if (good["observed_delta"] > 0).any():
+        axes[0].set(yscale="log", xscale="log" if (good["spikes"] > 0).all() else "linear")
+        axes[0].margins(0.12)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    return figure

@@ -1,0 +1,129 @@
+"""`sweep`: run what is not done yet, and gather the table."""
+
+import json
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from neuroctl.designs import REALIZATIONS
+from neuroctl.errors import InputError
+from neuroctl.files import PathLike, plain, write_json
+from neuroctl.pipeline import controller_names, resolve
+from neuroctl.progress import Progress, silent
+from neuroctl.results import check_writable
+from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.options import Engine
+from neuroctl.scenario.tables import choice
+from neuroctl.sweeps import output
+from neuroctl.sweeps.grid import Fingerprints, points
+from neuroctl.sweeps.work import FIGURES, Row, Task, failed_row, on_dask, on_processes
+
+FORMAT = 1
+# Only these depend on nothing but the point. The rest, such as a missing compiler, are tried again on resuming.
+_FINAL = ("ok", "diverged", "no design")
+
+
+def sweep(
+    scenario: Scenario | PathLike,
+    values: Mapping[str, Sequence[Any]],
+    *,
+    seeds: int = 1,
+    units: str | Sequence[str] = REALIZATIONS,
+    engine: str = "brian2",
+    duration: Any = None,
+    dt: Any = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: PathLike | None = None,
+    progress: Progress = silent,
+) -> pd.DataFrame:
+    """Run every combination of `values` (dotted scenario keys to lists) with each seed. Return one row a run.
+
+    With `out`, finished points are kept there, so that a repeated call resumes, and sweep.csv and sweep.png
+    are written at the end. `scheduler` is the address of a Dask scheduler, in place of `jobs` local processes.
+    """
+    if jobs is not None and scheduler is not None:
+        raise InputError("give jobs or a scheduler, not both")
+    if wrong := [
+        key for key, listed in values.items() if not isinstance(listed, list | tuple | range | np.ndarray)
+    ]:
+        raise InputError(f"{wrong[0]}: must be a list of values to try")
+    controllers = tuple(controller_names(units))
+    choice("engine", engine, Engine)
+    if out is not None:
+        check_writable(Path(out))
+    grid = list(points(resolve(scenario, duration=duration, dt=dt), values, seeds))
+
+    digest, release = Fingerprints(), version("neuroctl")
+    keys, tasks = [], {}
+    for point in grid:
+        key = ""
+        if (own := point.scenario) is not None:
+            design_key = digest(
+                [own.agents, own.design, own.units, None if all(a.log for a in own.agents) else point.seed]
+            )
+            key = digest([release, design_key, own.simulation, own.hardware, controllers, engine])
+            tasks[key] = Task(own, controllers, engine, design_key)
+        keys.append(key)
+    done = _run(tasks, None if out is None else Path(out, "points"), jobs, scheduler, progress)
+
+    rows = [
+        {**{name: _shown(value) for name, value in point.values.items()}, "seed": point.seed} | row
+        for point, key in zip(grid, keys, strict=True)
+        for row in (
+            done[key] if key else [failed_row(name, "bad input", point.problem) for name in controllers]
+        )
+    ]
+    columns = list(
+        dict.fromkeys(
+            [*values, "seed", "units", "status", "reason", *FIGURES, "delta", "epsilon", "warnings"]
+        )
+    )
+    table = pd.DataFrame(rows, columns=columns).astype({"spikes": "Int64"})
+    if out is not None:
+        output.write(table, list(values), Path(out))
+    return table
+
+
+def _run(
+    tasks: Mapping[str, Task],
+    folder: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> dict[str, list[Row]]:
+    done = {} if folder is None else {key: rows for key in tasks if (rows := _stored(folder / f"{key}.json"))}
+    if pending := {key: task for key, task in tasks.items() if key not in done}:
+        stage = f"sweeping {len(pending)} points" + (f" ({len(done)} were done already)" if done else "")
+        progress(stage, len(done) / len(tasks))
+        for key, rows in on_processes(pending, jobs) if scheduler is None else on_dask(pending, scheduler):
+            done[key] = rows
+            if folder is not None and all(row["status"] in _FINAL for row in rows):
+                write_json(folder / f"{key}.json", {"format": FORMAT, "rows": rows})
+            progress(stage, len(done) / len(tasks))
+    return done
+
+
+def _stored(path: Path) -> list[Row] | None:
+    """Return a finished point's rows. A point whose file is missing or damaged is simply run again."""
+    try:
+        content = json.loads(path.read_bytes())
+        return [dict(row) for row in content["rows"]] if content["format"] == FORMAT else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _shown(value: Any) -> Any:
+    """Return a value as one cell: a number or a word as it is, and anything else as JSON."""
+    value = plain(value)
+    return (
+        value
+        if isinstance(value, int | float | str)
+        else "none"
+        if value is None
+        else json.dumps(value, default=str)
+    )

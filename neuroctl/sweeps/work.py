@@ -1,0 +1,120 @@
+"""One point of a sweep, and the places where points run."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from neuroctl.designing import design_scenario
+from neuroctl.designs import Design
+from neuroctl.engines.simulation import Simulator
+from neuroctl.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError
+from neuroctl.files import plain
+from neuroctl.results import run_summary
+from neuroctl.scenario.model import Scenario
+
+Row = dict[str, Any]
+FIGURES = (
+    "spikes",
+    "dt",
+    "final_E_F",
+    "final_E_y",
+    "observed_delta",
+    "observed_epsilon",
+    "violated",
+    "backlog",
+)
+_KEPT_DESIGNS = 16
+_designs: dict[str, Design] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    scenario: Scenario
+    controllers: tuple[str, ...]
+    engine: str
+    design_key: str  # equal for points that differ only in how they are simulated
+
+    def failed(self, status: str, reason: str) -> list[Row]:
+        return [failed_row(name, status, reason) for name in self.controllers]
+
+
+def failed_row(controller: str, status: str, reason: str) -> Row:
+    return {"units": controller, "status": status, "reason": reason}
+
+
+def run_task(key: str, task: Task) -> tuple[str, list[Row]]:
+    """Return one row for each controller. Whatever goes wrong becomes a row too."""
+    scenario = task.scenario
+    try:
+        design = _designs.get(task.design_key) or design_scenario(scenario, jobs=1)
+        if len(_designs) >= _KEPT_DESIGNS:
+            _designs.clear()
+        _designs[task.design_key] = design
+        simulator = Simulator(design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine)
+        return key, [_row(simulator, name) for name in task.controllers]
+    except NeuroctlError as error:
+        return key, task.failed("no design" if isinstance(error, NoDesignError) else "bad input", str(error))
+    except Exception as error:  # a user's own plant may raise anything, and must not end the other points
+        return key, task.failed("error", f"{type(error).__name__}: {error}")
+
+
+def _row(simulator: Simulator, controller: str) -> Row:
+    try:
+        run = simulator.run(controller)
+    except InputError as error:
+        return failed_row(controller, "bad input", str(error))
+    summary, certificate = run_summary(run), run.design.certificate.get(controller)
+    row = {"units": controller, "status": summary["status"], "reason": run.failure or ""} | {
+        key: summary[key] for key in FIGURES
+    }
+    row |= {"delta": certificate and certificate.delta, "epsilon": certificate and certificate.epsilon}
+    return plain(row | {"warnings": "; ".join((*run.design.warnings, *run.warnings))})
+
+
+def on_processes(tasks: Mapping[str, Task], jobs: int | None) -> Iterator[tuple[str, list[Row]]]:
+    from joblib import Parallel, cpu_count, delayed, parallel_config
+    from joblib.externals.loky import BrokenProcessPool
+
+    pending = dict(tasks)
+    workers = min(jobs or cpu_count(), len(pending))
+    try:
+        with parallel_config("loky", inner_max_num_threads=1):
+            calls = (delayed(run_task)(*item) for item in tasks.items())
+            for key, rows in Parallel(workers, return_as="generator_unordered", batch_size=1)(calls):
+                del pending[key]
+                yield key, rows
+    except BrokenProcessPool:
+        reason = "a worker process died, perhaps for lack of memory; run the sweep again, with fewer --jobs"
+        yield from ((key, task.failed("error", reason)) for key, task in pending.items())
+
+
+def on_dask(tasks: Mapping[str, Task], address: str) -> Iterator[tuple[str, list[Row]]]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise InputError("a scheduler needs Dask; install neuroctl with its `dask` extra") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}); start one, or check the address"
+        ) from None
+    with client:
+        if not client.nthreads():
+            warnings.warn(
+                f"the scheduler at {address} has no workers yet; waiting for one",
+                NeuroctlWarning,
+                stacklevel=2,
+            )
+        # Bound arguments are opaque to Dask, which would otherwise walk through every scenario.
+        futures = {
+            client.submit(partial(run_task, key, task), pure=False): key for key, task in tasks.items()
+        }
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                yield future.result()
+            except Exception as error:  # the point's workers all died, or they lack neuroctl
+                key = futures[future]
+                yield key, tasks[key].failed("error", f"on the cluster: {type(error).__name__}: {error}")
