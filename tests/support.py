@@ -1,13 +1,20 @@
 """Plants and logs that the tests share. They are made with SciPy, not with the code under test."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import signal
 
-from neuroctl.data.log import Log
+from baselines import dense_loop
+from typer.testing import CliRunner
+
+import neuroctl
+from neuroctl import Log
+from neuroctl.cli import app
+from plant_bridge import LinearPlant
 
 SHARED = Path(__file__).parents[2] / "shared"
 needs_shared = pytest.mark.skipif(
@@ -58,3 +65,37 @@ def random_plant(rng, outputs=None):
     A = rng.normal(size=(n, n))
     A -= (np.linalg.eigvals(A).real.max() - rng.uniform(-0.5, 0.2)) * np.eye(n)
     return A, rng.normal(size=(n, m)), rng.normal(size=(p, n)) if rng.random() < 0.5 else np.eye(p, n)
+
+
+def single(log=None, plant=None, target=None, **tables):
+    """A scenario with one agent."""
+    logs = [] if log is None else log
+    outputs = len(plant.C) if log is None else np.ravel([log])[0].sizes[2]
+    agent = neuroctl.Agent(name="rig", target=np.ones(outputs) if target is None else target, log=logs, plant=plant)
+    return neuroctl.Scenario(agents=[agent], **tables)
+
+
+def abscissa(design, plants):
+    """The largest real part of the true closed loop's poles, from matrices that are assembled independently."""
+    loop = dense_loop(design, [LinearPlant(plant.A, plant.B, plant.C) for plant in plants])
+    return np.linalg.eigvals((loop.A + loop.B @ loop.K)[:-1, :-1]).real.max()
+
+
+def boundary_plant(agent, rng):
+    n = len(agent.state_names)
+    G = agent.models.dynamics.boundary_sample(rng)
+    return LinearPlant(G[:, :n], G[:, n:], agent.models.outputs.boundary_sample(rng))
+
+
+def cli(*arguments):
+    """Run the command line in this process. An exception that would print a traceback fails the test."""
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def spikes_of(run):
+    return list(zip(np.round(run.spike_times / run.dt).astype(int), run.spike_agents, run.spike_units, strict=True))
+
+
+MOTOR = LinearPlant([[0, 1, 0], [0, -2, 40], [0, -1.5, -25]], [[0], [0], [10]], [[1, 0, 0]])
+HOSTILE = "\"'*/ <script>alert(1)</script> ../../x ??/ $a_{$ [red]\\\n\x1b[2J"
+needs_compiler = pytest.mark.skipif(not (shutil.which("g++") and shutil.which("make")), reason="no C++ compiler")

@@ -12,7 +12,7 @@ from neuroctl.scenario.sources import Experiment
 from plant_bridge import LinearPlant, Plant
 from plant_bridge.arrays import balance, zero_order_hold
 
-_MOST_SAMPLES = 20_000
+_MOST_SAMPLES = 100_000
 _FEWEST_SAMPLES = 200
 # Default measurement noise, as a share of each state's spread.
 _NOISE = 1e-7
@@ -104,9 +104,10 @@ def _plan(plant: Plant, given: Experiment) -> _Plan:
     # A chain of integrators has no rate of its own, so it is recorded on the scale of a second.
     fastest = np.abs(modes).max() if np.abs(modes).max() > 1e-6 * np.abs(balance(A)[0]).max() else 1.0
     slowest = np.abs(modes)[np.abs(modes) > 1e-7 * fastest].min(initial=fastest)
-    h = given.sample_time or round_down(0.05 / fastest, 1)
     length = min(6 / slowest, 3 / modes.real.max()) if modes.real.max() > 0 else 6 / slowest
-    samples = given.samples or int(np.clip(length / h, 40, _MOST_SAMPLES // 2))
+    # A stiff plant is sampled as coarsely as its fastest mode allows, so that its slowest one shows too.
+    h = given.sample_time or round_down(np.clip(length / 10_000, 0.05 / fastest, 0.3 / fastest), 1)
+    samples = given.samples or int(np.clip(length / h, 40, _MOST_SAMPLES))
     repeats = given.repeats or (
         1 if given.samples else int(np.clip(_FEWEST_SAMPLES * (n + m) / 2 / samples, 2, 30))
     )

@@ -1,0 +1,42 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import neuroctl
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _build_cache(tmp_path_factory):
+    """Standalone builds go to a folder that the test processes share, not to the user's cache."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["NEUROCTL_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "builds")
+
+
+@pytest.fixture(scope="session")
+def spacecraft():
+    return neuroctl.load_scenario("spacecraft")
+
+
+@pytest.fixture(scope="session")
+def spacecraft_design(spacecraft):
+    return neuroctl.design(spacecraft)
+
+
+@pytest.fixture(scope="session")
+def pair(spacecraft):
+    """The first two spacecraft: the smallest network with an edge."""
+    return spacecraft.changed({"agents": spacecraft.agents[:2]})
+
+
+@pytest.fixture(scope="session")
+def pair_design(pair):
+    return neuroctl.design(pair)
+
+
+@pytest.fixture(scope="session")
+def motor_design():
+    return neuroctl.design("motor")
