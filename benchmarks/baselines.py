@@ -30,7 +30,9 @@ def dense_loop(design: Any, plants: Any) -> DenseLoop:
     error = design.game.matrix @ C @ x + design.game.offset[:, None] * one
     gains = [np.hsplit(agent.K, [len(plant.A)]) for agent, plant in zip(design.agents, plants, strict=True)]
     K_x, K_zeta = (block_diag(*blocks) for blocks in zip(*gains, strict=True))
-    start = np.concatenate([*(plant.x0 for plant in plants), *(plant.omega0 for plant in plants), np.zeros(len(Pi)), [1.0]])
+    start = np.concatenate(
+        [*(plant.x0 for plant in plants), *(plant.omega0 for plant in plants), np.zeros(len(Pi)), [1.0]]
+    )
     flow = np.vstack([A @ x + W @ omega, E @ omega, Pi @ zeta + Pi_hat @ error, 0 * one])
     return DenseLoop(flow, x.T @ B, K_x @ x + K_zeta @ zeta, C @ x, start)
 
@@ -45,7 +47,7 @@ def paper_units(design: Any, kind: str) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 def event_simulation(design: Any, plants: Any, kind: str, duration: float, **tolerances: Any) -> dict[str, np.ndarray]:
     """Integrate from spike to spike with SciPy. Return the spikes' times and units, and the final outputs."""
-    loop, (M, encoder, resets), leak = dense_loop(design, plants), paper_units(design, kind), design.agents[0].leak
+    loop, (M, encoder, resets), leak = (dense_loop(design, plants), paper_units(design, kind), design.agents[0].leak)
     n, thresholds, drive = len(loop.A), np.diag(resets), encoder @ loop.K
     floor = 0.0 if kind == "lif" else -np.inf
 
@@ -71,7 +73,9 @@ def event_simulation(design: Any, plants: Any, kind: str, duration: float, **tol
     return {"times": times, "units": units.astype(int), "y": loop.C @ state[:n]}
 
 
-def plain_brian2_script(design: Any, plants: Any, dt: float, duration: float, *, empty_hook: bool = False) -> tuple[float, int]:
+def plain_brian2_script(
+    design: Any, plants: Any, dt: float, duration: float, *, empty_hook: bool = False
+) -> tuple[float, int]:
     """What a Brian2 user would write for the LIF loop. Return the seconds of the run alone, and the spikes."""
     from brian2 import Hz, Network, NeuronGroup, SpikeMonitor, network_operation, second
     from brian2.codegen.runtime.cython_rt import CythonCodeObject
@@ -100,5 +104,7 @@ def plain_brian2_script(design: Any, plants: Any, dt: float, duration: float, *,
     monitor = SpikeMonitor(group, codeobj_class=CythonCodeObject, name="plain_spikes")
     network, marks = Network(group, hook, monitor), []
     # Brian2 reports once when the loop starts, after compiling, and once when it ends.
-    network.run(duration * second, report=lambda *_: marks.append(time.perf_counter()), report_period=1e6 * second, namespace={})
+    network.run(
+        duration * second, report=lambda *_: marks.append(time.perf_counter()), report_period=1e6 * second, namespace={}
+    )
     return marks[-1] - marks[0], int(monitor.num_spikes)

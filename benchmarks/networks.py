@@ -1,5 +1,6 @@
 """Formations of any size and shape, for the benchmarks and the tests."""
 
+from itertools import pairwise
 from typing import Any
 
 import networkx as nx
@@ -29,7 +30,9 @@ def formation(graph: Any, *, decay_rate: float = 0.5, method: str = "paper", see
         for node in graph
     ]
     design = {"decay_rate": decay_rate, "method": method}
-    return neuroctl.Scenario(agents=agents, graph=graph, design=design, units=example.units, simulation=example.simulation)
+    return neuroctl.Scenario(
+        agents=agents, graph=graph, design=design, units=example.units, simulation=example.simulation
+    )
 
 
 def shallow_graph(count: int, seed: int = 0) -> nx.DiGraph:
@@ -37,6 +40,8 @@ def shallow_graph(count: int, seed: int = 0) -> nx.DiGraph:
     rng, graph = np.random.default_rng(seed), nx.DiGraph()
     graph.add_nodes_from(range(count))
     layers = np.split(np.arange(count), [max(2, count // 10), max(4, 4 * count // 10)])
-    for above, layer in zip(layers, layers[1:], strict=False):
-        graph.add_edges_from((int(source), int(node)) for node in layer for source in rng.choice(above, 2, replace=False))
+    for above, layer in pairwise(layers):
+        graph.add_edges_from(
+            (int(source), int(node)) for node in layer for source in rng.choice(above, 2, replace=False)
+        )
     return graph

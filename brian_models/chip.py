@@ -31,9 +31,7 @@ class ChipLimits:
             raise ValueError(f"refractory: must be zero or positive (got {self.refractory})")
 
 
-def step_coefficients(
-    leak: np.ndarray, dt: float, leak_bits: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+def step_coefficients(leak: np.ndarray, dt: float, leak_bits: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return (keep, gain) of z ← keep · z + gain · drive, which is exact for a drive held over the step."""
     keep = np.exp(-leak * dt)
     if leak_bits is not None:

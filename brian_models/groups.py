@@ -24,9 +24,7 @@ ceiling : 1 (constant)
 overflows : integer
 """
 # Firing all active units at once would void the bound on cascades, so the largest excess wins.
-_OUTRANKS = (
-    "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
-)
+_OUTRANKS = "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
 
 
 class UnitGroup(NeuronGroup):
@@ -42,12 +40,7 @@ class UnitGroup(NeuronGroup):
     """
 
     def __init__(
-        self,
-        units: Units | Sequence[Units],
-        *,
-        limits: ChipLimits | None = None,
-        name: str = "units*",
-        **keywords: Any,
+        self, units: Units | Sequence[Units], *, limits: ChipLimits | None = None, name: str = "units*", **keywords: Any
     ) -> None:
         agents = [units] if isinstance(units, Units) else list(units)
         kinds = {agent.kind for agent in agents}
@@ -99,9 +92,7 @@ class UnitGroup(NeuronGroup):
         self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits)
         super().before_run(run_namespace)
 
-    def _couple(
-        self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any
-    ) -> None:
+    def _couple(self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any) -> None:
         able = " and not_refractory_pre" if self._limits.refractory else ""
         lateral = Synapses(
             self,
@@ -124,8 +115,9 @@ class UnitGroup(NeuronGroup):
 def _update_code(current: str, limits: ChipLimits) -> str:
     if not limits.state_bits:
         return f"z = keep*z + gain*{current}"
+    # Floor division, since Brian2's floor() returns a 32-bit integer, which a wide state overflows.
     return (
-        f"_quanta = floor(keep*z/quantum + 0.5) + floor(gain*{current}/quantum + 0.5)\n"
+        f"_quanta = (keep*z/quantum + 0.5)//1.0 + (gain*{current}/quantum + 0.5)//1.0\n"
         "overflows += int(_quanta > ceiling or _quanta < -ceiling - 1)\n"
         "z = quantum*clip(_quanta, -ceiling - 1, ceiling)"
     )

@@ -87,11 +87,7 @@ def general_lif_units(directions: ArrayLike, thresholds: ArrayLike, *, leak: Any
 
 
 def coupled_units(
-    spike_weight: ArrayLike,
-    *,
-    inputs: int | None = None,
-    leak: Any = 0.0,
-    directions: ArrayLike | None = None,
+    spike_weight: ArrayLike, *, inputs: int | None = None, leak: Any = 0.0, directions: ArrayLike | None = None
 ) -> Units:
     """Return reset-coupled units with M = diag(spike_weight) · directions. The default is [I, -1].
 
@@ -103,9 +99,7 @@ def coupled_units(
     if shape is None:
         shape = np.c_[np.eye(len(weights)), -np.ones(len(weights))]
     if len(shape) != len(weights):
-        raise ValueError(
-            f"directions: must have one row for each of {len(weights)} inputs (got {len(shape)})"
-        )
+        raise ValueError(f"directions: must have one row for each of {len(weights)} inputs (got {len(shape)})")
     axis_combinations(shape)
     leaks = _leaks(leak, shape.shape[1])
     if np.ptp(leaks) > 0:
@@ -138,7 +132,7 @@ def _spread(name: str, value: ArrayLike, size: int) -> np.ndarray:
 def _positive(name: str, value: ArrayLike, size: int) -> np.ndarray:
     array = _spread(name, value, size)
     if not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"{name}: must be positive and finite (got {value})")
+        raise ValueError(f"{name}: must be positive and finite (got {array})")
     return array
 
 

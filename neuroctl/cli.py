@@ -16,22 +16,16 @@ if TYPE_CHECKING:
     from neuroctl.designs import Design
     from neuroctl.results import Result
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _Scenario = Annotated[
     str, Argument(help="A TOML file, or a built-in example: spacecraft, motor, ...", show_default=False)
 ]
 _Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
-_Seed = Annotated[
-    int | None, Option(metavar="N", help="The seed of simulated experiments and hardware faults.")
-]
+_Seed = Annotated[int | None, Option(metavar="N", help="The seed of simulated experiments and hardware faults.")]
 _Engine = Annotated[str, Option(metavar="NAME", help="brian2, standalone or exact.")]
 _Duration = Annotated[float | None, Option(metavar="S", help="Seconds to simulate. [default: until settled]")]
-_Dt = Annotated[
-    float | None, Option(metavar="S", help="The time step, in seconds. [default: from the design]")
-]
+_Dt = Annotated[float | None, Option(metavar="S", help="The time step, in seconds. [default: from the design]")]
 _Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Processes to use. [default: all cores, where that pays]")
 ]
@@ -46,9 +40,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    _: Annotated[
-        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
-    ] = False,
+    _: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False,
 ) -> None:
     """From a logged experiment to a certified spiking controller, running in Brian2."""
 
@@ -57,9 +49,7 @@ def _options(
 def run(
     scenario: _Scenario,
     out: _Out = Path("results"),
-    design: Annotated[
-        Path | None, Option(metavar="FILE", help="Run this design.json instead of designing.")
-    ] = None,
+    design: Annotated[Path | None, Option(metavar="FILE", help="Run this design.json instead of designing.")] = None,
     units: Annotated[
         list[str] | None, Option(metavar="NAME", help="analogue, lif or coupled; repeat it. [default: all]")
     ] = None,
@@ -97,9 +87,7 @@ def run(
 
 
 @app.command("design")
-def design_command(
-    scenario: _Scenario, out: _Out = Path("results"), seed: _Seed = None, jobs: _Jobs = None
-) -> None:
+def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed = None, jobs: _Jobs = None) -> None:
     """Design and certify, and write design.json."""
     with command() as progress:
         design = neuroctl.design(scenario, out=out, seed=seed, jobs=jobs, progress=progress)
@@ -122,13 +110,10 @@ def init(
 def sweep(
     scenario: _Scenario,
     settings: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=V1,V2,...", help="A scenario key and its values; repeat it."),
+        list[str] | None, Option("--set", metavar="KEY=V1,V2,...", help="A scenario key and its values; repeat it.")
     ] = None,
     seeds: Annotated[int, Option(metavar="N", min=1, help="Seeds for each combination.")] = 1,
-    units: Annotated[
-        list[str] | None, Option(metavar="NAME", help="As for run. [default: lif and coupled]")
-    ] = None,
+    units: Annotated[list[str] | None, Option(metavar="NAME", help="As for run. [default: lif and coupled]")] = None,
     engine: _Engine = "brian2",
     duration: _Duration = None,
     dt: _Dt = None,
@@ -163,23 +148,17 @@ def sweep(
 
 @app.command()
 def export(
-    design: Annotated[
-        Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)
-    ],
+    design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
     to: Annotated[str, Option(metavar="FORM", help="brian2, nir or c.")],
     units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
     dt: _Dt = None,
-    agent: Annotated[
-        str | None, Option(metavar="NAME", help="Only this agent, for c and nir. [default: all]")
-    ] = None,
+    agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent, for c and nir. [default: all]")] = None,
     out: _Out = Path("export"),
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs or C99."""
     with command():
         files = neuroctl.export(design, to=to, units=units, dt=dt, agent=agent, out=out)
-        say_all(
-            "Wrote", [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])]
-        )
+        say_all("Wrote", [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])])
 
 
 def _show_design(design: "Design", choices: tuple[str, ...], known: dict) -> None:

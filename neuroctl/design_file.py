@@ -42,9 +42,7 @@ def load_design(path: PathLike) -> Design:
         try:
             content = json.loads(decode(read_bytes(path, MAX_BYTES)))
             if content["format"] != FORMAT:
-                raise InputError(
-                    f"format {content['format']!r} is not known to this version; upgrade neuroctl"
-                )
+                raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
             return _design(content)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
@@ -57,11 +55,7 @@ def _design(content: dict[str, Any]) -> Design:
         raise InputError("agents: must be at least one, each with a name of its own")
     certificates = {kind: _certificate(content["certificate"][kind]) for kind in REALIZATIONS}
     design = Design(
-        agents,
-        certificates,
-        _texts(content["choices"]),
-        _texts(content["warnings"]),
-        dict(content["options"]),
+        agents, certificates, _texts(content["choices"]), _texts(content["warnings"]), dict(content["options"])
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == _checksum(agents):
@@ -92,9 +86,7 @@ def _checksum(agents: Sequence[AgentDesign]) -> str:
 
 
 def _agent_record(agent: AgentDesign) -> dict[str, Any]:
-    models = asdict(agent.models) | {
-        "exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]
-    }
+    models = asdict(agent.models) | {"exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]}
     record = {field.name: getattr(agent, field.name) for field in fields(agent)}
     return record | {"cost": asdict(agent.cost), "models": models, "spike_weight": dict(agent.spike_weight)}
 
@@ -117,12 +109,8 @@ def _agent(record: dict[str, Any]) -> AgentDesign:
             cost=cost,
             models=_models(record["models"], n, m, p),
             leak=float(record["leak"]),
-            spike_weight={
-                kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS
-            },
-            directions=None
-            if record["directions"] is None
-            else checked("directions", record["directions"], m, None),
+            spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
+            directions=None if record["directions"] is None else checked("directions", record["directions"], m, None),
             **names,
         )
         for kind in REALIZATIONS:
@@ -136,9 +124,7 @@ def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
     return ConsistentSet(
         dynamics=_ellipsoid(record["dynamics"], n, n + m),
         outputs=_ellipsoid(record["outputs"], p, n),
-        exosystem=Exosystem(
-            tuple(complex(*root) for root in checked("exosystem", record["exosystem"], None, 2))
-        ),
+        exosystem=Exosystem(tuple(complex(*root) for root in checked("exosystem", record["exosystem"], None, 2))),
         point=OperatingPoint(
             **{key: checked(key, point[key], length) for key, length in lengths.items()},
             sample_time=_positive("sample_time", point["sample_time"]),
@@ -161,19 +147,14 @@ def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) ->
     centre = checked("centre", record["centre"], rows, columns)
     rows, columns = centre.shape
     return Ellipsoid(
-        centre,
-        checked("left", record["left"], rows, None),
-        checked("right", record["right"], columns, columns),
+        centre, checked("left", record["left"], rows, None), checked("right", record["right"], columns, columns)
     )
 
 
 def _certificate(record: dict[str, Any]) -> Certificate:
     agents = {str(name): float(value) for name, value in record["agent_epsilon"].items()}
     return Certificate(
-        _optional(record["delta"]),
-        _optional(record["epsilon"]),
-        agents,
-        record["reason"] and str(record["reason"]),
+        _optional(record["delta"]), _optional(record["epsilon"]), agents, record["reason"] and str(record["reason"])
     )
 
 

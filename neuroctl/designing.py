@@ -68,15 +68,11 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
         return agent.recorded_logs(), []
     rng = np.random.default_rng([seed, number])
     with as_input_error():
-        logs, note = simulated_logs(
-            plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper"
-        )
+        logs, note = simulated_logs(plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper")
     return logs, [note]
 
 
-def _agent_designs(
-    scenario: Scenario, game: Game, jobs: int | None
-) -> Iterator[tuple[AgentDesign, list[str]]]:
+def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
     limits = loop_gain_limits(game)
     tasks = [
         (agent, number, scenario.design, scenario.units, scenario.simulation.seed, limits.get(agent.name))
@@ -87,9 +83,7 @@ def _agent_designs(
         from joblib import Parallel, delayed, parallel_config
 
         with parallel_config("loky", inner_max_num_threads=1):
-            outcomes = Parallel(jobs or -1, return_as="generator")(
-                delayed(_design_or_error)(*task) for task in tasks
-            )
+            outcomes = Parallel(jobs or -1, return_as="generator")(delayed(_design_or_error)(*task) for task in tasks)
     for outcome in outcomes:
         if isinstance(outcome, NeuroctlError):
             with catch_warnings(action="ignore"):  # joblib remarks on the tasks that it cancels
@@ -176,14 +170,11 @@ def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> 
         ]
         share = _ERROR_IN_NETWORK if game.graph.edges else _ERROR_ALONE
         allowed = [
-            share * error
-            for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])
+            share * error for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])
         ]
     weighted = []
     for agent, error in zip(agents, allowed, strict=True):
-        weights = {
-            kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()
-        }
+        weights = {kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()}
         weighted.append(replace(agent, spike_weight=weights))
     return weighted
 
@@ -217,16 +208,13 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
     lines = []
     if scenario.design.decay_rate is None:
         lines.append(
-            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the plant's slowest poles and zeros and the noise"
+            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the slowest poles and zeros, and the noise"
         )
     if scenario.design.window is None and scenario.design.method == "structured":
-        lines.append(
-            f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best"
-        )
+        lines.append(f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best")
     if scenario.units.spike_weight is None:
         weights = ", ".join(
-            f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})"
-            for kind in REALIZATIONS
+            f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS
         )
         aim = (
             "to end within 5% of the initial error"
@@ -237,8 +225,7 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
     if scenario.units.leak is None:
         lines.append(f"leak {span([a.leak for a in agents])} 1/s, {_LEAK} times the decay rate")
     return lines + _merged(
-        agents,
-        [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents],
+        agents, [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents]
     )
 
 

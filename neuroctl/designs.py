@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from neuroctl.scenario.tables import choice
 from plant_bridge import Feedback, LinearPlant
 from plant_bridge.arrays import zero_order_hold
 
-REALIZATIONS: tuple[Realization, ...] = ("lif", "coupled")
+REALIZATIONS: tuple[str, ...] = get_args(Realization)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +59,7 @@ class AgentDesign:
         """Return the model that fits the log best, with its constant terms, at x0 or the log's first state."""
         models, point = self.models, self.models.point
         x0 = point.x0 if x0 is None else x0
-        return LinearPlant(
-            models.A, models.B, models.C, x0=x0, W=point.drift[:, None], V=point.output_offset[:, None]
-        )
+        return LinearPlant(models.A, models.B, models.C, x0=x0, W=point.drift[:, None], V=point.output_offset[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +120,7 @@ class Design:
         if name is None and len(names) == 1:
             return self.agents[0]
         if name not in names:
-            raise InputError(
-                f"agent: must be one of the design's (got {name!r}); {suggestion(name or '', names)}"
-            )
+            raise InputError(f"agent: must be one of the design's (got {name!r}); {suggestion(name or '', names)}")
         return self.agents[names.index(name)]
 
     def units(self, realization: str) -> list[Units]:
@@ -133,14 +129,12 @@ class Design:
 
     def feedback(self) -> Feedback:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
-        parts = {
-            key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")
-        }
+        parts = {key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")}
         return Feedback(R=self.game.matrix, offset=self.game.offset, **parts)
 
     def scaled(self, factors: Mapping[str, float]) -> "Design":
         """Return the design with these realizations' spike weights multiplied, and certificates to match."""
-        factors = dict.fromkeys(REALIZATIONS, 1.0) | dict(factors)  # type: ignore[operator]
+        factors = dict.fromkeys(REALIZATIONS, 1.0) | dict(factors)
         if not all(0 < factor < np.inf for factor in factors.values()):
             raise InputError(f"factors: must be positive (got {factors})")
         agents = (

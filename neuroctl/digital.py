@@ -30,9 +30,7 @@ class DigitalController:
     @classmethod
     def of(cls, agent: AgentDesign, realization: str, dt: float) -> "DigitalController":
         units = agent.units(realization)
-        return cls(
-            agent, units, dt, *step_coefficients(units.leak, dt), *zero_order_hold(agent.Pi, agent.Pi_hat, dt)
-        )
+        return cls(agent, units, dt, *step_coefficients(units.leak, dt), *zero_order_hold(agent.Pi, agent.Pi_hat, dt))
 
     @property
     def neighbors(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -28,27 +28,28 @@ _MARKS = [
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         if not path.is_file():
-            raise InputError(
-                f"{'is not a regular file' if path.exists() else 'no such file'}; check the path"
-            )
+            raise InputError(f"{'is not a regular file' if path.exists() else 'no such file'}; check the path")
         if (size := path.stat().st_size) > limit:
-            raise InputError(
-                f"has {size / 1e6:.0f} MB, over the limit of {limit / 1e6:.0f} MB; cut or thin it"
-            )
+            raise InputError(f"has {size / 1e6:.0f} MB, over the limit of {limit / 1e6:.0f} MB; cut or thin it")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror}); check the path and its permissions") from None
 
 
-def decode(raw: bytes) -> str:
-    """Return the text, with line feeds for line ends. Without a mark it is UTF-16, UTF-8 or cp1252."""
+def decode(raw: bytes, on_guess: Callable[[int], None] | None = None) -> str:
+    """Return the text, with line feeds for line ends. Without a mark it is UTF-16, UTF-8 or cp1252.
+
+    The last is a guess, so `on_guess` is told the first line that it affects.
+    """
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4096]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if on_guess is not None:
+            on_guess(raw.count(b"\n", 0, error.start) + 1)
         # Numbers read the same in every legacy code page; a misread name fails to match, and is reported.
         text = raw.decode(encoding or "cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")

@@ -93,9 +93,7 @@ class Game:
         if neighbor == name:
             raise InputError(f"agent {name!r}: cannot be its own neighbor; remove it from the list")
         if neighbor not in self.costs:
-            raise InputError(
-                f"agent {name!r}: neighbor {neighbor!r} is no agent; {suggestion(neighbor, self.costs)}"
-            )
+            raise InputError(f"agent {name!r}: neighbor {neighbor!r} is no agent; {suggestion(neighbor, self.costs)}")
         if block.shape[1] != (outputs := len(self.costs[neighbor].Q_ii)):
             raise InputError(
                 f"agent {name!r}: its cost takes {block.shape[1]} outputs from {neighbor!r}, which has {outputs}; "
@@ -130,17 +128,11 @@ class Game:
 def cycles(graph: nx.DiGraph) -> list[list[str]]:
     """Return the strongly connected parts that have more than one agent, each in the graph's order."""
     position = {name: index for index, name in enumerate(graph)}
-    return [
-        sorted(part, key=position.__getitem__)
-        for part in nx.strongly_connected_components(graph)
-        if len(part) > 1
-    ]
+    return [sorted(part, key=position.__getitem__) for part in nx.strongly_connected_components(graph) if len(part) > 1]
 
 
 def listing(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(map(repr, names[:most])) + (
-        f" and {len(names) - most} more" if len(names) > most else ""
-    )
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def _is_singular(matrix: Any) -> bool:

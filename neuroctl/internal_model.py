@@ -32,9 +32,7 @@ class Exosystem:
                 f"exosystem: has a decaying mode, at {roots.real.min():.3g} 1/s; remove it, since it dies out unaided"
             )
         upper = [complex(root) for root in roots if root.imag >= 0]
-        return cls(
-            tuple(sorted(upper if 0 in upper else [0j, *upper], key=lambda root: (abs(root), root.real)))
-        )
+        return cls(tuple(sorted(upper if 0 in upper else [0j, *upper], key=lambda root: (abs(root), root.real))))
 
     def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
         """Return (Π, Π̂): for each output, a chain of one small companion block for each root.
@@ -57,9 +55,7 @@ class Exosystem:
         columns = []
         for index, root in enumerate(self.roots):
             signal = t ** self.roots[:index].count(root) * np.exp(root.real * (t - t.max()))
-            columns += (
-                [signal * np.cos(root.imag * t), signal * np.sin(root.imag * t)] if root.imag else [signal]
-            )
+            columns += [signal * np.cos(root.imag * t), signal * np.sin(root.imag * t)] if root.imag else [signal]
         return np.column_stack(columns)
 
 

@@ -66,13 +66,7 @@ def simulate(
     None in place of the plants, or of one of them, stands for the data's central model. A run that
     diverges raises DivergenceError.
     """
-    given = (
-        [None] * len(design.agents)
-        if plants is None
-        else plants
-        if isinstance(plants, Sequence)
-        else [plants]
-    )
+    given = [None] * len(design.agents) if plants is None else plants if isinstance(plants, Sequence) else [plants]
     with as_input_error():
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
@@ -114,8 +108,7 @@ def run(
     raised = [line for done in runs.values() for line in done.warnings]
     if limits := resolved.hardware.limits:
         raised.insert(
-            0,
-            f"the certificate assumes ideal spikes, so it does not cover these hardware limits: {', '.join(limits)}",
+            0, f"the certificate assumes ideal spikes, so it does not cover these hardware limits: {', '.join(limits)}"
         )
     _warn(raised)
     choices = (*made.choices, *simulator.choices, *(line for done in runs.values() for line in done.choices))
@@ -135,18 +128,13 @@ def resolve(scenario: Scenario | PathLike, **simulation: Any) -> Scenario:
 
 
 def controller_names(units: str | Sequence[str]) -> list[str]:
-    names = [
-        choice("units", name, Controller)
-        for name in dict.fromkeys([units] if isinstance(units, str) else units)
-    ]
+    names = [choice("units", name, Controller) for name in dict.fromkeys([units] if isinstance(units, str) else units)]
     if not names:
         raise InputError(f"units: must name at least one of {', '.join(CONTROLLERS)}")
     return names
 
 
-def _designed(
-    source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress
-) -> Design:
+def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress) -> Design:
     with located(scenario.name if isinstance(source, Scenario) else str(source)):
         made = design_scenario(scenario, jobs=jobs, progress=progress)
     _warn(made.warnings)
@@ -164,17 +152,11 @@ def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
             )
         game = scenario.game()
         if not np.array_equal(game.offset, made.game.offset) or (game.matrix != made.game.matrix).nnz:
-            raise InputError(
-                "was made for other targets, costs or neighbors than the scenario's; design again"
-            )
+            raise InputError("was made for other targets, costs or neighbors than the scenario's; design again")
     _warn(made.warnings)
     modes = [agent.models.exosystem for agent in made.agents] != [agent.modes() for agent in scenario.agents]
     if modes or made.options != design_options(scenario):
-        _warn(
-            [
-                "the stored design is used as it is; the scenario's [design], [units] or frequencies differ, and are ignored"
-            ]
-        )
+        _warn(["the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"])
     return made
 
 

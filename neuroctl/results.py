@@ -24,9 +24,7 @@ class Result:
     scenario: Scenario
     design: Design
     runs: Mapping[str, Run]  # by controller: "analogue", "lif", "coupled"
-    known_model: Mapping[str, KnownModelBounds] = field(
-        default_factory=dict
-    )  # where the true plants are linear
+    known_model: Mapping[str, KnownModelBounds] = field(default_factory=dict)  # where the true plants are linear
     choices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -43,9 +41,7 @@ class Result:
             "equilibrium": {name: part.tolist() for name, part in game.split(game.equilibrium).items()},
             "runs": {name: run_summary(run) for name, run in self.runs.items()},
             "known_model": {kind: asdict(bounds) for kind, bounds in self.known_model.items()},
-            "hardware": self.scenario.hardware.model_dump(
-                mode="json", include=set(self.scenario.hardware.limits)
-            ),
+            "hardware": self.scenario.hardware.model_dump(mode="json", include=set(self.scenario.hardware.limits)),
             "choices": self.choices,
             "warnings": self.warnings,
         }
@@ -92,9 +88,7 @@ def staged(out: Path) -> Iterator[Path]:
             for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "summary.json"):
                 path.replace(out / path.name)
     except OSError as error:
-        raise InputError(
-            f"{out}: cannot be written ({error.strerror}); choose another folder with --out"
-        ) from None
+        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
 
 
 def check_writable(out: Path) -> None:
@@ -103,9 +97,7 @@ def check_writable(out: Path) -> None:
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise InputError(
-            f"{out}: cannot be written ({error.strerror}); choose another folder with --out"
-        ) from None
+        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
 
 
 def leftovers(out: Path, written: list[Path]) -> list[str]:

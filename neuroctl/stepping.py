@@ -51,11 +51,7 @@ class SteppingController:
         self._ticks_behind = 0
 
     def step(
-        self,
-        x: ArrayLike,
-        neighbors: Mapping[str, ArrayLike] | Sequence[ArrayLike] = (),
-        *,
-        y: ArrayLike | None = None,
+        self, x: ArrayLike, neighbors: Mapping[str, ArrayLike] | Sequence[ArrayLike] = (), *, y: ArrayLike | None = None
     ) -> Tick:
         """Take the samples from the start of a tick, and return what fires at its end.
 
@@ -65,13 +61,9 @@ class SteppingController:
         agent, units, digital = self._agent, self._units, self._digital
         with as_input_error():
             state = checked("x", x, len(agent.state_names))
-            outputs = (
-                self._estimated_outputs(state) if y is None else checked("y", y, len(agent.output_names))
-            )
+            outputs = self._estimated_outputs(state) if y is None else checked("y", y, len(agent.output_names))
             error = agent.cost.S @ outputs + self._R @ self._heard(neighbors) + agent.cost.Q_ii
-        self.z = digital.keep * self.z + digital.gain * units.drive(
-            agent.K @ np.concatenate([state, self.zeta])
-        )
+        self.z = digital.keep * self.z + digital.gain * units.drive(agent.K @ np.concatenate([state, self.zeta]))
         self.zeta = digital.zeta_step @ self.zeta + digital.error_step @ error
 
         excess = self.z - units.thresholds
@@ -81,9 +73,7 @@ class SteppingController:
         self.z -= units.resets[:, spikes].sum(axis=1)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
         if self._ticks_behind >= self._cascade_bound:
-            self._warn_once(
-                f"a backlog of spikes is building up: dt = {self.dt:g} s is too coarse for this command"
-            )
+            self._warn_once(f"a backlog of spikes is building up: dt = {self.dt:g} s is too coarse for this command")
         return Tick(spikes, units.directions[:, spikes].sum(axis=1))
 
     def _estimated_outputs(self, state: np.ndarray) -> np.ndarray:

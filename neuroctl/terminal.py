@@ -65,7 +65,8 @@ def command() -> Iterator[Progress]:
     def progress(stage: str, share: float) -> None:
         if not errors.is_terminal:
             if stage not in tasks:
-                tasks[stage] = errors.print(f"{stage} ...")
+                tasks[stage] = None
+                errors.print(f"{stage} ...")
         elif share < 1:
             bars.start()
             tasks[stage] = tasks[stage] if stage in tasks else bars.add_task(stage, total=1.0)

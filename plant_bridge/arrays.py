@@ -14,9 +14,7 @@ def checked(name: str, value: Any, *shape: int | None) -> np.ndarray:
         array = np.array(value, dtype=float, ndmin=len(shape))
     except (TypeError, ValueError):
         raise ValueError(f"{name}: must hold numbers only, in rows of one length") from None
-    if array.ndim != len(shape) or any(
-        want not in (None, got) for want, got in zip(shape, array.shape, strict=True)
-    ):
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
         wanted = " × ".join("any" if length is None else str(length) for length in shape)
         raise ValueError(f"{name}: must have shape {wanted} (got {' × '.join(map(str, array.shape))})")
     if not np.isfinite(array).all():
@@ -44,9 +42,7 @@ def zero_order_hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray
     inputs = B * dt / scale[:, None]
     input_scale = np.abs(inputs).max(axis=0, initial=0.0)
     input_scale[input_scale == 0] = 1.0
-    both = (
-        expm(np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]]))[:n] * scale[:, None]
-    )
+    both = expm(np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]]))[:n] * scale[:, None]
     return both[:, :n] / scale, both[:, n:] * input_scale
 
 

@@ -65,15 +65,11 @@ class _BasiliskStepper:
             from Basilisk.simulation import extForceTorque, spacecraft
             from Basilisk.utilities import SimulationBaseClass
         except ImportError:
-            raise ImportError(
-                "Basilisk is not installed; install neuroctl with its `basilisk` extra"
-            ) from None
+            raise ImportError("Basilisk is not installed; install neuroctl with its `basilisk` extra") from None
         self._nanos = max(1, round(dt * 1e9))  # Basilisk counts time in whole nanoseconds
         self._mass, self._steps = plant.mass, 0
         self._simulation = SimulationBaseClass.SimBaseClass()
-        self._simulation.CreateNewProcess("orbit").addTask(
-            self._simulation.CreateNewTask("step", self._nanos)
-        )
+        self._simulation.CreateNewProcess("orbit").addTask(self._simulation.CreateNewTask("step", self._nanos))
 
         radius = (_EARTH_MU / plant.mean_motion**2) ** (1 / 3)
         tilt = np.radians(plant.inclination)
@@ -109,9 +105,7 @@ class _BasiliskStepper:
         chief_r, chief_v, deputy_r, self._deputy_v = np.array([s.getState() for s in self._states])[:, :, 0]
         self._axes, rate = _hill_frame(chief_r, chief_v)
         offset = self._axes @ (deputy_r - chief_r)
-        self.x = np.concatenate(
-            [offset, self._axes @ (self._deputy_v - chief_v) - _frame_velocity(offset, rate)]
-        )
+        self.x = np.concatenate([offset, self._axes @ (self._deputy_v - chief_v) - _frame_velocity(offset, rate)])
 
     def step(self, held: np.ndarray) -> None:
         self._thruster.extForce_N = (held @ self._axes).tolist()

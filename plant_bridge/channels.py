@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,9 +19,9 @@ class Imperfections:
 
     delay: float = 0.0
     loss: float = 0.0
-    pulse_height: ArrayLike | None = None
-    state_noise: ArrayLike = 0.0
-    output_noise: ArrayLike = 0.0
+    pulse_height: float | np.ndarray | None = None
+    state_noise: float | np.ndarray = 0.0
+    output_noise: float | np.ndarray = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -49,9 +49,7 @@ class Feedback:
         for index, (size, K, hat) in enumerate(zip(sizes, self.K, self.Pi_hat, strict=True)):
             wanted = (K.shape[1] - len(hat), len(K), hat.shape[1])
             if size != wanted:
-                raise ValueError(
-                    f"plant {index + 1}: must have (states, inputs, outputs) = {wanted} (got {size})"
-                )
+                raise ValueError(f"plant {index + 1}: must have (states, inputs, outputs) = {wanted} (got {size})")
 
     def gains(self) -> tuple[Any, Any]:
         """Return sparse (K_x, K_ζ) of v = K_x x + K_ζ ζ."""

@@ -39,9 +39,7 @@ class Bridge(NetworkOperation):
         name: str = "bridge*",
     ) -> None:
         if not isinstance(get_device(), RuntimeDevice):
-            raise ValueError(
-                "Bridge: standalone mode ignores network operations; use Brian2's runtime device"
-            )
+            raise ValueError("Bridge: standalone mode ignores network operations; use Brian2's runtime device")
         if group is not None:
             if dt is not None or clock is not None:
                 raise ValueError("dt and clock: the bridge follows the group's clock; set them on the group")
@@ -106,12 +104,7 @@ class Bridge(NetworkOperation):
 
 
 def _loop(
-    plants: Sequence[Plant],
-    feedback: Feedback,
-    dt: float,
-    encoder: Any,
-    directions: Any,
-    faults: Imperfections,
+    plants: Sequence[Plant], feedback: Feedback, dt: float, encoder: Any, directions: Any, faults: Imperfections
 ) -> FusedLoop | SteppedLoop:
     if encoder is not None:
         encoder, directions = sparse.csr_array(encoder), sparse.csr_array(directions)

@@ -104,11 +104,7 @@ class _LinearStepper:
 
 
 def clohessy_wiltshire(
-    mass: float,
-    mean_motion: float,
-    *,
-    x0: ArrayLike | None = None,
-    disturbance: ArrayLike = (0.0, 0.0),
+    mass: float, mean_motion: float, *, x0: ArrayLike | None = None, disturbance: ArrayLike = (0.0, 0.0)
 ) -> LinearPlant:
     """Return in-plane motion about a circular orbit, in SI units.
 
@@ -118,11 +114,9 @@ def clohessy_wiltshire(
     n = float(mean_motion)
     if not (mass > 0 and n > 0):
         raise ValueError(f"mass and mean_motion: must be positive (got {mass} and {mean_motion})")
-    A = [[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]]
+    A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3 * n**2, 0, 0, 2 * n], [0, 0, -2 * n, 0]])
     acceleration = np.eye(4)[:, 2:]
     omega0 = checked("disturbance", disturbance, 2)
-    plant = LinearPlant(
-        A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0
-    )
+    plant = LinearPlant(A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0)
     plant.state_names, plant.input_names = HILL_STATES, HILL_INPUTS
     return plant

@@ -106,9 +106,7 @@ class SteppedLoop:
         faults: Imperfections,
     ) -> None:
         self._steppers = [plant.start(dt) for plant in plants]
-        feedback.check_fits(
-            [(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)]
-        )
+        feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
         ends = np.cumsum([plant.inputs for plant in plants])
         self._inputs = [slice(end - plant.inputs, end) for plant, end in zip(plants, ends, strict=True)]
         self._channel = Channel(faults, None if directions is None else _compact(directions), ends[-1], dt)
@@ -156,6 +154,4 @@ class SteppedLoop:
         return deepcopy((self._steppers, self._channel, self._zeta, self._error, self._command, self.drive))
 
     def restore(self, snapshot: Any) -> None:
-        self._steppers, self._channel, self._zeta, self._error, self._command, self.drive[:] = deepcopy(
-            snapshot
-        )
+        self._steppers, self._channel, self._zeta, self._error, self._command, self.drive[:] = deepcopy(snapshot)

@@ -56,17 +56,13 @@ class _OdeStepper:
 
     def step(self, held: np.ndarray) -> None:
         for _ in range(self.substeps):
-            self.x = _runge_kutta(
-                lambda s, x: np.asarray(self.plant.f(self.t + s, x, held)), self.x, self.substep
-            )
+            self.x = _runge_kutta(lambda s, x: np.asarray(self.plant.f(self.t + s, x, held)), self.x, self.substep)
             self.t += self.substep
 
     def kick(self, impulse: np.ndarray) -> None:
         # The limit of a short, tall pulse: the drift vanishes, and x follows the input term for unit time.
         f, rest = self.plant.f, np.zeros_like(impulse)
-        self.x = _runge_kutta(
-            lambda _, x: np.subtract(f(self.t, x, impulse), f(self.t, x, rest)), self.x, 1.0
-        )
+        self.x = _runge_kutta(lambda _, x: np.subtract(f(self.t, x, impulse), f(self.t, x, rest)), self.x, 1.0)
 
 
 def _runge_kutta(slope: Callable[[float, np.ndarray], np.ndarray], x: np.ndarray, h: float) -> np.ndarray:

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import signal
-
 from baselines import dense_loop
+from scipy import signal
 from typer.testing import CliRunner
 
 import neuroctl
@@ -17,9 +16,7 @@ from neuroctl.cli import app
 from plant_bridge import LinearPlant
 
 SHARED = Path(__file__).parents[2] / "shared"
-needs_shared = pytest.mark.skipif(
-    not SHARED.is_dir(), reason="the folder ../shared with outside data is absent"
-)
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared with outside data is absent")
 
 
 def published_plants():
@@ -38,9 +35,7 @@ def random_input(rng, rows, inputs, hold):
     return np.repeat(rng.uniform(-1, 1, (rows // hold + 1, inputs)), hold, axis=0)[:rows]
 
 
-def record(
-    A, B, C, *, sample_time=0.02, samples=600, hold=10, level=1e-4, seed=0, stated=False, x0=None, **_
-):
+def record(A, B, C, *, sample_time=0.02, samples=600, hold=10, level=1e-4, seed=0, stated=False, x0=None, **_):
     """The experiment of the published plants, with uniform noise of `level` times each signal's spread."""
     A, B, C = (np.array(matrix, dtype=float) for matrix in (A, B, C))
     rng = np.random.default_rng(seed)

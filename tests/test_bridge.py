@@ -34,7 +34,9 @@ def test_an_ode_plant_follows_scipy_and_takes_an_impulse_as_a_short_pulse():
     for _ in range(10):
         stepper.step(np.array([0.4]))
     kicked = solve_ivp(f, (0, 1e-9), [0.5, 0.0], args=([0.3e9],), rtol=1e-11, atol=1e-12).y[:, -1]
-    np.testing.assert_allclose(stepper.x, solve_ivp(f, (0, 1), kicked, args=([0.4],), rtol=1e-11, atol=1e-12).y[:, -1], atol=1e-6)
+    np.testing.assert_allclose(
+        stepper.x, solve_ivp(f, (0, 1), kicked, args=([0.4],), rtol=1e-11, atol=1e-12).y[:, -1], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,7 +86,9 @@ def test_a_users_network_matches_the_engine_and_can_be_restored(motor_design, pl
 
 
 def test_general_lif_units_close_a_loop():
-    feedback = Feedback(K=[-np.c_[3 * np.eye(2), 2 * np.eye(2)]], Pi=[np.zeros((2, 2))], Pi_hat=[np.eye(2)], R=np.eye(2), offset=[-1, 2])
+    feedback = Feedback(
+        K=[-np.c_[3 * np.eye(2), 2 * np.eye(2)]], Pi=[np.zeros((2, 2))], Pi_hat=[np.eye(2)], R=np.eye(2), offset=[-1, 2]
+    )
     units = general_lif_units(0.02 * np.array([[1, 0, -1], [0, 1, -1]]), [1, 2, 3], leak=[0, 0.1, 0.2])
     with code_target(False):
         group = UnitGroup(units, dt=2 * brian2.ms)

@@ -44,9 +44,10 @@ def test_the_spacecraft_reach_the_equilibrium(spacecraft, spacecraft_design, eng
     assert run.audit.longest_cascade <= run.audit.cascade_bound
     assert (np.diff(run.spike_times) >= 0).all()
     low, high = (np.concatenate(side) for side in zip(*map(state_box, spacecraft_design.units(units)), strict=True))
-    assert (run.z >= low - 1e-9).all()
-    if units == "lif" or engine == "exact":  # in a clocked cascade, a coupled unit waits for its turn
-        assert (run.z <= high).all()
+    # The paper's box is for the state after a cascade, which on a clock takes one step for each spike.
+    settled = (run.z < high).all(axis=1)
+    assert settled.all() if units == "lif" or engine == "exact" else settled.mean() > 0.95
+    assert (run.z[settled] >= low - 1e-9).all()
     if units == "lif":
         assert run.audit.least_interval >= run.audit.interval_bound * (1 - 1e-9)
 
@@ -63,7 +64,9 @@ def test_the_brian2_engines_agree_and_new_numbers_need_no_new_build(spacecraft, 
             for engine in ("standalone", "brian2")
         )
         assert spikes_of(first) == spikes_of(second)
-        assert (first.backlog, first.audit.longest_cascade) == pytest.approx((second.backlog, second.audit.longest_cascade))
+        assert (first.backlog, first.audit.longest_cascade) == pytest.approx(
+            (second.backlog, second.audit.longest_cascade)
+        )
         for key in "txyz":
             np.testing.assert_allclose(getattr(first, key), getattr(second, key), atol=1e-7)
         monkeypatch.setattr(standalone, "_build", lambda *_: pytest.fail("it compiled again"))
@@ -87,7 +90,9 @@ def test_the_exact_analogue_run_is_a_matrix_exponential(spacecraft, spacecraft_d
 
 def test_a_grazing_crossing_is_found_and_a_near_miss_is_not():
     bump = np.polynomial.Polynomial.fromroots([0.37, 0.37]) * np.polynomial.Polynomial([-1, -0.5])
-    assert first_crossing((bump + 1e-12).coef, 3, 1.0, 0.0, 1.0) == pytest.approx(0.37 - (1e-12 / 1.185) ** 0.5, abs=1e-8)
+    assert first_crossing((bump + 1e-12).coef, 3, 1.0, 0.0, 1.0) == pytest.approx(
+        0.37 - (1e-12 / 1.185) ** 0.5, abs=1e-8
+    )
     assert first_crossing((bump - 1e-12).coef, 3, 1.0, 0.0, 1.0) == np.inf
 
 
@@ -107,7 +112,9 @@ def test_brian2_converges_to_scipys_event_simulation(pair, pair_design, units):
 @pytest.mark.parametrize("units", ["lif", "coupled"])
 def test_the_auxiliary_coordinate_is_continuous_across_spikes(pair, pair_design, engine, units):
     run = neuroctl.simulate(pair_design, pair.plants(), units=units, engine=engine, dt=1e-5, duration=0.04)
-    owed = block_diag(*(plant.B @ own.readout for plant, own in zip(pair.plants(), pair_design.units(units), strict=True)))
+    owed = block_diag(
+        *(plant.B @ own.readout for plant, own in zip(pair.plants(), pair_design.units(units), strict=True))
+    )
     assert run.spikes > 20
     assert np.abs(np.diff(run.x, axis=0)).max() > 0.35  # one spike is 4 N s on 11 kg
     assert np.abs(np.diff(run.x + run.z @ owed.T, axis=0)).max() < 0.005
@@ -131,7 +138,9 @@ def test_the_wrong_plants_diverge_on_every_engine(spacecraft, spacecraft_design,
 
 
 def test_a_nan_is_a_divergence(motor_design):
-    plant = OdePlant(lambda t, x, u: MOTOR.A @ x + MOTOR.B @ u + (np.nan if t > 1 else 0), np.zeros(3), inputs=1, C=MOTOR.C)
+    plant = OdePlant(
+        lambda t, x, u: MOTOR.A @ x + MOTOR.B @ u + (np.nan if t > 1 else 0), np.zeros(3), inputs=1, C=MOTOR.C
+    )
     with pytest.raises(DivergenceError, match="NaN"):
         neuroctl.simulate(motor_design, [plant])
 

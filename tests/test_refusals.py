@@ -107,7 +107,11 @@ def test_a_real_pendulum_swing_gets_no_quiet_certificate(rate):
 def test_a_clean_log_of_wide_swings_gets_no_quiet_certificate():
     u, x = 4 * random_input(np.random.default_rng(0), 800, 1, 25), [np.zeros(2)]
     for held in u[:-1, 0]:
-        x.append(solve_ivp(lambda _, s, u=held: [s[1], u - 5 * np.sin(s[0]) - s[1] / 2], (0, 0.02), x[-1], rtol=1e-9).y[:, -1])
+        x.append(
+            solve_ivp(lambda _, s, u=held: [s[1], u - 5 * np.sin(s[0]) - s[1] / 2], (0, 0.02), x[-1], rtol=1e-9).y[
+                :, -1
+            ]
+        )
     assert_no_quiet_certificate(single(Log(sample_time=0.02, inputs=u, states=x, outputs=np.array(x)[:, 0])))
 
 
@@ -119,7 +123,9 @@ def test_a_missing_state_is_warned_of():
 
 
 def test_a_mode_too_fast_for_the_log_gives_a_gain_but_no_bound():
-    plant = neuroctl.Agent(name="a", target=1, plant={"A": [[-1, 1], [0, -5000]], "B": [[0], [5000]], "C": [[1, 0]]}).true_plant()
+    plant = neuroctl.Agent(
+        name="a", target=1, plant={"A": [[-1, 1], [0, -5000]], "B": [[0], [5000]], "C": [[1, 0]]}
+    ).true_plant()
     with pytest.warns(NeuroctlWarning, match="sampled too slowly"):
         design = neuroctl.design(single(record(plant.A, plant.B, plant.C)))
     assert design.certificate["lif"].delta is None

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import MOTOR, SHARED, abscissa, boundary_plant, needs_shared, published_plants, random_plant, record, single
+from support import (
+    MOTOR,
+    SHARED,
+    abscissa,
+    boundary_plant,
+    needs_shared,
+    published_plants,
+    random_plant,
+    record,
+    single,
+)
 
 import neuroctl
 from neuroctl import Log, NeuroctlWarning, NoDesignError

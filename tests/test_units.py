@@ -66,7 +66,11 @@ def test_a_cascade_keeps_its_bound_in_any_order(seed, order):
     for z, bound in starts:
         count = 0
         while len(active := np.flatnonzero(z >= units.thresholds * (1 - 1e-12))) and count < 5000:
-            unit = {"random": rng.choice(active), "weakest": active[units.thresholds[active].argmin()], "first": active[0]}[order]
+            unit = {
+                "random": rng.choice(active),
+                "weakest": active[units.thresholds[active].argmin()],
+                "first": active[0],
+            }[order]
             z, count = z - units.resets[:, unit], count + 1
         assert count <= bound
 

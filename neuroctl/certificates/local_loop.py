@@ -55,8 +55,7 @@ def local_loop(agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid) -> L
         sizes=[group.shape[1] for _, group in groups],
         roles=[role for role, _ in groups],
         d2_radius={
-            kind: _largest_norm([dynamics.right[:, n:] @ hull for hull in hulls[kind]])
-            for kind in REALIZATIONS
+            kind: _largest_norm([dynamics.right[:, n:] @ hull for hull in hulls[kind]]) for kind in REALIZATIONS
         },
     )
 

@@ -42,10 +42,7 @@ def certify(agents: Sequence[AgentDesign], game: Game) -> dict[str, Certificate]
 
 
 def certify_sets(
-    agents: Sequence[AgentDesign],
-    game: Game,
-    sets: Sequence[tuple[Ellipsoid, Ellipsoid]],
-    widths: Sequence[int] = (),
+    agents: Sequence[AgentDesign], game: Game, sets: Sequence[tuple[Ellipsoid, Ellipsoid]], widths: Sequence[int] = ()
 ) -> dict[str, Certificate]:
     """Return certificates for every plant with [A B] and C in these sets."""
     loops = {agent.name: local_loop(agent, *pair) for agent, pair in zip(agents, sets, strict=True)}
@@ -57,14 +54,10 @@ def certify_sets(
             try:
                 peaks[name] = _peaks(_neighbourhood(game, name, width), loops, game, first)
             except UnstableError:
-                return _no_bound(
-                    f"the loop of agent {name!r} is not stable, or too close to instability to bound"
-                )
+                return _no_bound(f"the loop of agent {name!r} is not stable, or too close to instability to bound")
         constants, coupling = _close(peaks, loops, first)
         if (bounds := _least_solution(coupling, constants)) is not None:
-            return {
-                kind: _certificate(game, peaks, kind, bounds[:, k]) for k, kind in enumerate(REALIZATIONS)
-            }
+            return {kind: _certificate(game, peaks, kind, bounds[:, k]) for k, kind in enumerate(REALIZATIONS)}
         own = coupling.diagonal()
         if vague := [name for name in loops if own[first[name] + loops[name].outputs[0] :][:2].max() >= 1]:
             return _no_bound(
@@ -86,20 +79,13 @@ def _no_bound(reason: str) -> dict[str, Certificate]:
 
 def _neighbourhood(game: Game, name: str, width: int) -> list[str]:
     """Return the agent, then its nearest ancestors."""
-    return [
-        name,
-        *(ancestor for _, ancestor in islice(nx.bfs_edges(game.graph, name, reverse=True), width - 1)),
-    ]
+    return [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(game.graph, name, reverse=True), width - 1))]
 
 
-def _peaks(
-    members: list[str], loops: Mapping[str, LocalLoop], game: Game, first: Mapping[str, int]
-) -> _Peaks:
+def _peaks(members: list[str], loops: Mapping[str, LocalLoop], game: Game, first: Mapping[str, int]) -> _Peaks:
     parts, own = [loops[name] for name in members], loops[members[0]]
     ends = np.cumsum([part.outputs[0] for part in parts])
-    rows = {
-        name: slice(end - part.outputs[0], end) for name, part, end in zip(members, parts, ends, strict=True)
-    }
+    rows = {name: slice(end - part.outputs[0], end) for name, part, end in zip(members, parts, ends, strict=True)}
     inside = np.zeros((ends[-1], ends[-1]))
     outside: list[tuple[int, int, float]] = []  # (row of n, unknown peak, |R_ij| entry)
     for name in members:
@@ -108,16 +94,12 @@ def _peaks(
                 inside[rows[name], rows[other]] = block
             else:
                 outside += [
-                    (rows[name].start + r, first[other] + c, abs(v))
-                    for (r, c), v in np.ndenumerate(block)
-                    if v
+                    (rows[name].start + r, first[other] + c, abs(v)) for (r, c), v in np.ndenumerate(block) if v
                 ]
     external = sorted({row for row, _, _ in outside})
 
     # Each signal is written as the matrix that takes [all states; all input groups; external n] to it.
-    y = np.hstack(
-        [_joined([p.C[: p.outputs[0]] for p in parts]), _joined([p.D[: p.outputs[0]] for p in parts])]
-    )
+    y = np.hstack([_joined([p.C[: p.outputs[0]] for p in parts]), _joined([p.D[: p.outputs[0]] for p in parts])])
     heard = np.hstack([inside @ y, np.eye(len(y))[:, external]])
     A, B = _joined([p.A for p in parts]), _joined([p.B for p in parts])
     flow = np.hstack([A, B, np.zeros((len(A), len(external)))]) + _joined([p.heard for p in parts]) @ heard
@@ -129,11 +111,8 @@ def _peaks(
     roles = np.array([role for part in parts for role in part.roles] + ["n"] * len(external))
     owners = [name for name, part in zip(members, parts, strict=True) for _ in part.roles]
     sizes = np.array([size for part in parts for size in part.sizes] + [1] * len(external))
-    gains = peak_gains(
-        *np.hsplit(flow, [len(A)]),
-        *np.hsplit(watched, [len(A)]),
-        InputSets(sizes, ~np.isin(roles, REALIZATIONS)),
-    )
+    (A, B), (C, D) = np.hsplit(flow, [len(A)]), np.hsplit(watched, [len(A)])
+    gains = peak_gains(A, B, C, D, InputSets(sizes, ~np.isin(roles, REALIZATIONS)))
 
     spikes = {}
     for kind in REALIZATIONS:
@@ -160,9 +139,7 @@ def _close(
     for name, own in peaks.items():
         p, z1, _ = loops[name].outputs
         _, y, *z = np.vsplit(np.column_stack([*own.spikes.values(), own.gain]), [p, 2 * p, 2 * p + z1])
-        constant, gain = np.hsplit(
-            np.vstack([y, *(np.linalg.norm(rows, axis=0) for rows in z)]), [len(REALIZATIONS)]
-        )
+        constant, gain = np.hsplit(np.vstack([y, *(np.linalg.norm(rows, axis=0) for rows in z)]), [len(REALIZATIONS)])
         constants.append(constant)
         rows, columns = np.nonzero(gain)
         entries.append((gain[rows, columns], first[name] + rows, own.columns[columns]))

@@ -29,9 +29,7 @@ class InputSets:
     def support(self, rows: np.ndarray) -> np.ndarray:
         """Return the most that each group can add to an output and take from it, on a new first axis."""
         ball = np.sqrt(np.add.reduceat(rows * rows, self.starts, axis=-1))
-        highest, lowest = (
-            extreme.reduceat(rows, self.starts, axis=-1) for extreme in (np.maximum, np.minimum)
-        )
+        highest, lowest = (extreme.reduceat(rows, self.starts, axis=-1) for extreme in (np.maximum, np.minimum))
         return np.where(self.is_ball, ball, np.stack([highest, -lowest]))
 
 
@@ -47,9 +45,7 @@ def peak_gains(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sets:
         gains = total + sets.support(D)
         # Refining only tightens the bound, so the spikes' own groups, which dominate it, decide.
         spikes = ~sets.is_ball
-        excess = (
-            error[:, spikes].sum(axis=1) / (_TOLERANCE * gains[0][:, spikes].sum(axis=1) + 1e-300)
-        ).max()
+        excess = (error[:, spikes].sum(axis=1) / (_TOLERANCE * gains[0][:, spikes].sum(axis=1) + 1e-300)).max()
         finer = points * 2 ** int(np.ceil(np.log2(np.clip(excess, 1.0, 256.0)) / 2))
         finer = min(finer, 2 ** int(np.log2(_MOST_VALUES / (len(C) * max(B.shape)))))
         if finer <= points:
@@ -105,10 +101,7 @@ def _integrate(
     while energy.beta * elapsed < 10:
         rows, jump = C[None], step
         while len(rows) < points:
-            rows, jump = (
-                np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)]),
-                jump @ jump,
-            )
+            rows, jump = (np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)]), jump @ jump)
         rows = np.concatenate([rows, (C @ jump)[None]])
         values = sets.support((rows.reshape(-1, len(A)) @ B).reshape(points + 1, len(C), -1))
         total += span / points * np.tensordot(weights, values, (0, 1))

@@ -27,9 +27,7 @@ def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray
     return {kind: shape / gains[:, :, roles == kind].sum(axis=2).max() for kind in REALIZATIONS}
 
 
-def _output_gains(
-    agent: AgentDesign, weights: np.ndarray, allowed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _output_gains(agent: AgentDesign, weights: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trial = replace(agent, spike_weight=dict.fromkeys(REALIZATIONS, weights))
     loop = local_loop(trial, Ellipsoid.exact(agent.models.dynamics.centre), Ellipsoid.exact(agent.models.C))
     sets = InputSets(np.array(loop.sizes), np.zeros(len(loop.sizes), bool))

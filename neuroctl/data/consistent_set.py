@@ -34,17 +34,13 @@ class Ellipsoid:
         if not rows.any():
             return 0.0
         scale = rows[rows > 0, None]
-        return float(
-            np.linalg.norm(np.linalg.pinv(self.left[rows > 0] / scale) @ (offset[rows > 0] / scale), 2)
-        )
+        return float(np.linalg.norm(np.linalg.pinv(self.left[rows > 0] / scale) @ (offset[rows > 0] / scale), 2))
 
     def boundary_sample(self, rng: np.random.Generator) -> np.ndarray:
         """Return a member whose Y has all singular values equal to one."""
         if not self.left.size:
             return self.centre
-        U, _, Vt = np.linalg.svd(
-            rng.standard_normal((self.left.shape[1], len(self.right))), full_matrices=False
-        )
+        U, _, Vt = np.linalg.svd(rng.standard_normal((self.left.shape[1], len(self.right))), full_matrices=False)
         return self.centre + self.left @ U @ Vt @ self.right
 
 
@@ -60,9 +56,7 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
 def minkowski_sum(factors: list[np.ndarray], scale: np.ndarray) -> np.ndarray:
     """Return L such that every Σ_k L_k Y_k with all ‖Y_k‖ ≤ 1 is some L Y. It is tightest in `scale`."""
     sizes = [np.linalg.norm(factor / scale[:, None]) for factor in factors]
-    terms = [
-        factor @ factor.T * (sum(sizes) / size) for factor, size in zip(factors, sizes, strict=True) if size
-    ]
+    terms = [factor @ factor.T * (sum(sizes) / size) for factor, size in zip(factors, sizes, strict=True) if size]
     return square_root(sum(terms, np.zeros((len(scale), len(scale)))))
 
 

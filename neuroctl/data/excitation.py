@@ -20,9 +20,7 @@ def too_few_samples(logs: Sequence[Log], needed: int) -> NoDesignError:
     )
 
 
-def check_rank(
-    regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]
-) -> None:
+def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]) -> None:
     """Refuse regressors [x, u] without full column rank. `sizes` are their norms before any projection."""
     names, n = [*states, *inputs], len(states)
     norms = np.linalg.norm(regressors, axis=0)
@@ -35,7 +33,7 @@ def check_rank(
         )
     if still.any():
         raise weak_direction(still.astype(float), names, n)
-    triangle = np.linalg.qr(regressors / norms, mode="r")
+    triangle = np.asarray(np.linalg.qr(regressors / norms, mode="r"))
     for first, tolerance in ((n, 1e-4), (0, 1e-9)):
         _, values, vectors = np.linalg.svd(triangle[:, first:])
         if values[-1] < tolerance:

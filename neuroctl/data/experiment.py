@@ -34,25 +34,19 @@ def simulated_logs(
     """Return the logs, and a line that says how they were made. `derivatives` is for the paper's method."""
     linear = plant if isinstance(plant, LinearPlant) else None
     if derivatives and linear is None:
-        raise InputError(
-            'method = "paper" needs exact derivatives, which only a linear plant gives; use "structured"'
-        )
+        raise InputError('method = "paper" needs exact derivatives, which only a linear plant gives; use "structured"')
     plan = _plan(plant, experiment)
     n = len(plant.x0)
     origin = np.zeros(n) if linear else plant.x0
     inputs = [_probe(plan, rng) for _ in range(plan.repeats)]
     with np.errstate(all="ignore"):
-        runs = [
-            _respond(plant, origin + plan.spread * rng.uniform(-1, 1, n), u, plan.sample_time) for u in inputs
-        ]
+        runs = [_respond(plant, origin + plan.spread * rng.uniform(-1, 1, n), u, plan.sample_time) for u in inputs]
     if not all((np.abs(x) < 1e100).all() for x, _, _ in runs):
         raise InputError(
             "experiment: the plant ran away; take fewer `samples` and more `repeats`, or a smaller `amplitude`"
         )
     spread = np.vstack([x for x, _, _ in runs]).std(axis=0)
-    noise = (
-        _NOISE * spread if experiment.noise is None else per_channel("experiment.noise", experiment.noise, n)
-    )
+    noise = _NOISE * spread if experiment.noise is None else per_channel("experiment.noise", experiment.noise, n)
     logs, names = [], {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
     for u, (x, y, disturbance) in zip(inputs, runs, strict=True):
         keys: dict = {}
@@ -60,15 +54,10 @@ def simulated_logs(
             slopes = x @ linear.A.T + u @ linear.B.T + disturbance @ linear.W.T
             given = experiment.derivative_noise
             error = (
-                _NOISE * slopes.std(axis=0)
-                if given is None
-                else per_channel("experiment.derivative_noise", given, n)
+                _NOISE * slopes.std(axis=0) if given is None else per_channel("experiment.derivative_noise", given, n)
             )
             push = np.linalg.norm(linear.W, axis=1) * np.linalg.norm(disturbance, axis=1).max()
-            keys = {
-                "derivatives": slopes + error * rng.uniform(-1, 1, x.shape),
-                "derivative_noise": error + push,
-            }
+            keys = {"derivatives": slopes + error * rng.uniform(-1, 1, x.shape), "derivative_noise": error + push}
         else:
             measured = x + noise * rng.uniform(-1, 1, x.shape)
             for k, state in enumerate(Log(sample_time=1.0, inputs=u, states=x, outputs=y).output_states):
@@ -76,15 +65,7 @@ def simulated_logs(
             # The bound holds for a linear plant. Any other adds an error that has to be estimated.
             x, keys = measured, {"noise": noise, "output_noise": 0.0} if linear else {}
         logs.append(
-            Log(
-                sample_time=plan.sample_time,
-                inputs=u,
-                states=x,
-                outputs=y,
-                source="the experiment",
-                **names,
-                **keys,
-            )
+            Log(sample_time=plan.sample_time, inputs=u, states=x, outputs=y, source="the experiment", **names, **keys)
         )
     return (
         logs,
@@ -94,11 +75,7 @@ def simulated_logs(
 
 def _plan(plant: Plant, given: Experiment) -> _Plan:
     linear = isinstance(plant, LinearPlant)
-    A, B = (
-        (plant.A, plant.B)
-        if isinstance(plant, LinearPlant)
-        else _linearised(plant, given.sample_time or 1e-4)
-    )
+    A, B = (plant.A, plant.B) if isinstance(plant, LinearPlant) else _linearised(plant, given.sample_time or 1e-4)
     n, m = B.shape
     modes = np.linalg.eigvals(A)
     # A chain of integrators has no rate of its own, so it is recorded on the scale of a second.
@@ -108,14 +85,10 @@ def _plan(plant: Plant, given: Experiment) -> _Plan:
     # A stiff plant is sampled as coarsely as its fastest mode allows, so that its slowest one shows too.
     h = given.sample_time or round_down(np.clip(length / 10_000, 0.05 / fastest, 0.3 / fastest), 1)
     samples = given.samples or int(np.clip(length / h, 40, _MOST_SAMPLES))
-    repeats = given.repeats or (
-        1 if given.samples else int(np.clip(_FEWEST_SAMPLES * (n + m) / 2 / samples, 2, 30))
-    )
+    repeats = given.repeats or (1 if given.samples else int(np.clip(_FEWEST_SAMPLES * (n + m) / 2 / samples, 2, 30)))
     reach = _reach(A, B, h * samples)
     amplitude = (
-        _even_amplitudes(reach)
-        if given.amplitude is None
-        else per_channel("experiment.amplitude", given.amplitude, m)
+        _even_amplitudes(reach) if given.amplitude is None else per_channel("experiment.amplitude", given.amplitude, m)
     )
     # Random starts also show the modes that the inputs do not reach. A nonlinear plant starts where it is told.
     sizes = np.linalg.norm(reach * amplitude, axis=1)
@@ -151,9 +124,7 @@ def _linearised(plant: Plant, h: float) -> tuple[np.ndarray, np.ndarray]:
         return np.array(stepper.x)
 
     nudges = np.diag(1e-3 * np.maximum(1.0, np.abs(np.r_[plant.x0, np.zeros(m)])))
-    jacobian = np.column_stack(
-        [(after_step(nudge) - after_step(-nudge)) / (2 * nudge.max()) for nudge in nudges]
-    )
+    jacobian = np.column_stack([(after_step(nudge) - after_step(-nudge)) / (2 * nudge.max()) for nudge in nudges])
     return (jacobian[:, :n] - np.eye(n)) / h, jacobian[:, n:] / h
 
 
@@ -162,8 +133,7 @@ def _probe(plan: _Plan, rng: np.random.Generator) -> np.ndarray:
     rows = plan.samples + 1
     holds = [plan.hold] if plan.hold else np.geomspace(5, max(5, rows / 8), 3).astype(int)
     layers = [
-        np.repeat(rng.uniform(-1, 1, (rows // hold + 1, len(plan.amplitude))), hold, axis=0)[:rows]
-        for hold in holds
+        np.repeat(rng.uniform(-1, 1, (rows // hold + 1, len(plan.amplitude))), hold, axis=0)[:rows] for hold in holds
     ]
     return plan.amplitude * np.mean(layers, axis=0)
 

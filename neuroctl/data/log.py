@@ -60,9 +60,7 @@ class Log:
             next((i for i in range(n) if np.array_equal(column, self.x[:, i], equal_nan=True)), None)
             for column in self.y.T
         )
-        repeats = [
-            f"y{k + 1}" if i is None else self.state_names[i] for k, i in enumerate(self.output_states)
-        ]
+        repeats = [f"y{k + 1}" if i is None else self.state_names[i] for k, i in enumerate(self.output_states)]
         self.output_names = _names("y", output_names or repeats, self.y)
         self._merge_repeated_rows()
         self.usable = self._usable_steps()
@@ -125,9 +123,7 @@ def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
         raise InputError(f"{name}: must hold real numbers only, in rows of one length") from None
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not array.size or (rows is not None and len(array) != rows):
-        raise InputError(
-            f"{name}: must have {rows or 'some'} rows, one for each time (got shape {array.shape})"
-        )
+        raise InputError(f"{name}: must have {rows or 'some'} rows, one for each time (got shape {array.shape})")
     if array.shape[1] > most or len(array) > MAX_ROWS:
         raise InputError(
             f"{name}: may have at most {MAX_ROWS:,} rows and {most} columns (got shape {array.shape}); "
@@ -135,9 +131,7 @@ def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
         )
     array[~np.isfinite(array)] = np.nan
     if np.nanmax(np.abs(array), initial=0) > 1e100:
-        raise InputError(
-            f"{name}: holds a value above 1e100; replace a marker for missing values by an empty cell"
-        )
+        raise InputError(f"{name}: holds a value above 1e100; replace a marker for missing values by an empty cell")
     return array
 
 
@@ -157,9 +151,7 @@ def _times(t: Any, sample_time: Any, rows: int) -> np.ndarray:
     if len(known) < 2:
         raise InputError("time: needs at least two rows with a stamp; check the time column")
     if len(back := np.flatnonzero(np.diff(stamps[known]) < 0)):
-        raise InputError(
-            f"time: runs backwards at row {known[back[0] + 1] + 1}; give each experiment its own log"
-        )
+        raise InputError(f"time: runs backwards at row {known[back[0] + 1] + 1}; give each experiment its own log")
     times = stamps - stamps[known[0]]
     # Large stamps, such as epoch seconds, round to a jitter that the experiment never had.
     grid = (np.arange(rows) - known[0]) * (times[known[-1]] / (known[-1] - known[0]))

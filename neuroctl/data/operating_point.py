@@ -22,9 +22,7 @@ def operating_point(logs: Sequence[Log], G: np.ndarray, C: np.ndarray) -> Operat
     output_offset = (first.y[steps] - first.x[steps] @ C.T).mean(axis=0)
 
     def spread(signal: str) -> np.ndarray:
-        return np.sqrt(
-            np.mean([np.var(getattr(log, signal)[:-1][log.usable], axis=0) for log in logs], axis=0)
-        )
+        return np.sqrt(np.mean([np.var(getattr(log, signal)[:-1][log.usable], axis=0) for log in logs], axis=0))
 
     state_scale, input_scale = spread("x"), spread("u")
     motion = np.abs(G) @ np.r_[state_scale, input_scale]
@@ -37,7 +35,5 @@ def operating_point(logs: Sequence[Log], G: np.ndarray, C: np.ndarray) -> Operat
         output_scale=spread("y"),
         sample_time=max(log.sample_time for log in logs),
         duration=max(float(np.diff(log.t)[log.usable].sum()) for log in logs),
-        offset=bool(
-            (np.abs(x.mean(axis=0)) > 3 * state_scale).any() and (np.abs(drift) > 0.05 * motion).any()
-        ),
+        offset=bool((np.abs(x.mean(axis=0)) > 3 * state_scale).any() and (np.abs(drift) > 0.05 * motion).any()),
     )

@@ -27,9 +27,7 @@ def with_known_rows(log: Log, apart: list[int], regressed: Ellipsoid | None) -> 
     return Ellipsoid(C, np.eye(len(C))[:, apart] @ regressed.left, regressed.right)
 
 
-def output_set(
-    equations: Equations, apart: list[int], noise: np.ndarray, confidence: float | None
-) -> Ellipsoid | None:
+def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confidence: float | None) -> Ellipsoid | None:
     """Return the set at a confidence, or for None under the stated bounds; None if it is unbounded."""
     log = equations.steps[0].log
     if not apart:
@@ -64,24 +62,29 @@ def check_outputs(
     share = size / np.linalg.norm(windows.outputs[:, apart], axis=0)
     with_inputs = np.linalg.norm(_regress(windows, apart, None)[1], axis=0)
     direct = (with_inputs < 0.5 * size) & (share > 1e-6) & (windows.spare >= 20)
+    refusal = None
+    if is_stated:
+        bound = stated.output_bound(single)[apart]
+        each = bound + (np.abs(outputs.centre) + outputs.half_widths)[apart] @ stated.state_bound(single)
+        allowed = np.outer(single.areas, each)
+        refusal = stated.contradiction(
+            single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound
+        )
+        if refusal is None:
+            return None  # errors within a stated bound may follow any pattern
     if direct.any():
         raise NoDesignError(
             f"output {names[direct.argmax()]!r} responds to an input directly, not through the states, so each spike "
             "would pass straight to it. Choose an output of the form y = C x, or log the state that is missing",
             "feedthrough",
         )
-    if is_stated:
-        bound = stated.output_bound(single)[apart]
-        each = bound + (np.abs(outputs.centre) + outputs.half_widths)[apart] @ stated.state_bound(single)
-        allowed = np.outer(single.areas, each)
-        stated.refuse_excess(
-            single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound
-        )
+    if refusal is not None:
+        raise refusal
     patterned = np.where(colour(residual) > 1, share, 0.0)
     if patterned.max() > 1e-3:
         return (
             f"a linear model does not explain output {names[patterned.argmax()]!r}: y = C x misses "
-            f"{100 * patterned.max():.2g}% of it, in a pattern. It is nonlinear, or depends on a state that the log lacks"
+            f"{100 * patterned.max():.2g}% of it, in a pattern. It is nonlinear, or the log lacks a state"
         )
     return None
 

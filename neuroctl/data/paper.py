@@ -89,6 +89,7 @@ def paper_set(logs: Sequence[Log], cost: Cost, exosystem: Exosystem) -> Consiste
     # A plant's own rows do not depend on ζ. Every plant of the augmented set lies in this slice of it.
     x, plant_regressors = data.X_minus[:n], np.vstack([data.X_minus[:n], data.U_minus])
     dynamics = _ellipsoid(data.X_plus[:n], plant_regressors, gram[:n, :n], "derivative_noise")
+    _check_forward_differences(logs, dynamics.centre[:, :n], data.bound[:n])
     apart, regressed = outputs_apart(logs), None
     if apart:
         bound = _output_bound(logs)[apart] + ROUNDING * np.abs(data.Y[apart]).max(axis=1)
@@ -110,10 +111,23 @@ def paper_set(logs: Sequence[Log], cost: Cost, exosystem: Exosystem) -> Consiste
     )
 
 
+def _check_forward_differences(logs: Sequence[Log], A: np.ndarray, bound: np.ndarray) -> None:
+    """A forward difference errs by about A Δx / 2. That is linear in the data, so no residual shows it."""
+    for log in logs:
+        if log.derivatives is None:
+            error = np.abs(np.diff(log.x, axis=0)[log.usable] @ A.T / 2).max(axis=0)
+            if (error > bound).any():
+                worst = (error / bound).argmax()
+                raise NoDesignError(
+                    f"the data contradict the stated noise bound: forward differences of {log.state_names[worst]!r} "
+                    f"err by about {error[worst]:.3g}. Raise `derivative_noise`, log the derivatives, "
+                    'or use method = "structured"',
+                    "noise-contradicted",
+                )
+
+
 def _output_bound(logs: Sequence[Log]) -> np.ndarray:
-    return np.max(
-        [np.zeros(log.sizes[2]) if log.output_noise is None else log.output_noise for log in logs], axis=0
-    )
+    return np.max([np.zeros(log.sizes[2]) if log.output_noise is None else log.output_noise for log in logs], axis=0)
 
 
 def _noise_gram(bound: np.ndarray, samples: int) -> np.ndarray:

@@ -45,9 +45,7 @@ def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], s
 def colour(residual: np.ndarray) -> np.ndarray:
     """Correlation between windows that share no row, over what chance would give. Above one is a pattern."""
     energy = np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
-    correlation = (
-        np.max([np.abs((residual[lag:] * residual[:-lag]).sum(axis=0)) for lag in (3, 4)], axis=0) / energy
-    )
+    correlation = np.max([np.abs((residual[lag:] * residual[:-lag]).sum(axis=0)) for lag in (3, 4)], axis=0) / energy
     return correlation / max(0.15, 5.5 / np.sqrt(len(residual)))
 
 

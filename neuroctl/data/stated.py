@@ -58,9 +58,7 @@ def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
     move_sizes = np.resize([np.linalg.norm(move, 2) for move in moves], TERMS)
     slope_sizes = np.resize([np.linalg.norm(move @ W_x, 2) for move in moves], TERMS)
     parts = zip(equations.weights, equations.steps, strict=True)
-    travel = np.linalg.norm(
-        np.vstack([w @ (np.abs(part.increments) + 2 * sigma) for w, part in parts]) / scale
-    )
+    travel = np.linalg.norm(np.vstack([w @ (np.abs(part.increments) + 2 * sigma) for w, part in parts]) / scale)
     noise, reach = np.linalg.norm(sigma / scale), np.linalg.norm(W_x, 2)
     known_size = gains[0] * noise + np.linalg.norm(known[1] / scale[:, None], 2)
     powers = 2 * np.arange(TERMS)
@@ -70,9 +68,7 @@ def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
         terms = np.abs(SERIES) * (a + r) ** powers
         ratio = ((a + r) / (2 * np.pi)) ** 2
         tail = 2.01 * ratio**TERMS / (1 - ratio) * travel
-        return noise * (terms[1:] @ gains[1:] + r / h * integral_gain) + tail, terms - np.abs(
-            SERIES
-        ) * a**powers
+        return noise * (terms[1:] @ gains[1:] + r / h * integral_gain) + tail, terms - np.abs(SERIES) * a**powers
 
     # Start from the assumption that nothing aliases, r = 1; each bound on r then gives a smaller one.
     r = 1.0
@@ -115,10 +111,11 @@ def check_not_contradicted(fit: Fit, uncertainty: np.ndarray) -> None:
     bend = (A * equations.h) @ (A * equations.h) @ sigma / 10
     allowed = np.outer(jumps, sigma + bend) + np.outer(equations.areas, A @ sigma)
     names = equations.steps[0].log.state_names
-    refuse_excess(equations, equations.factors[0], fit.residual, allowed, "noise", names, sigma)
+    if refusal := contradiction(equations, equations.factors[0], fit.residual, allowed, "noise", names, sigma):
+        raise refusal
 
 
-def refuse_excess(
+def contradiction(
     equations: Equations,
     basis: np.ndarray,
     residual: np.ndarray,
@@ -126,8 +123,11 @@ def refuse_excess(
     key: str,
     names: tuple[str, ...],
     bound: np.ndarray,
-) -> None:
-    """Any v orthogonal to the regressors has v · residual = v · (true error), so at most |v| · allowed."""
+) -> NoDesignError | None:
+    """Return the refusal for a residual that no errors within `allowed` can leave, or None.
+
+    Any v orthogonal to the regressors has v · residual = v · (true error), so at most |v| · allowed.
+    """
     shape = residual / np.maximum(np.abs(residual).max(axis=0), np.finfo(float).tiny)
     excess = np.zeros(residual.shape[1])
     for probe in (np.sign(shape), shape, shape * (np.abs(shape) > 0.5), shape * (np.abs(shape) > 0.85)):
@@ -136,9 +136,10 @@ def refuse_excess(
         room = np.maximum((np.abs(probe) * allowed).sum(axis=0), np.finfo(float).tiny)
         excess = np.maximum(excess, (probe * residual).sum(axis=0) / room)
     if excess[worst := excess.argmax()] > 1.02:
-        raise NoDesignError(
+        return NoDesignError(
             f"the data contradict the stated noise bound: no linear model fits {names[worst]!r} with errors within "
             f"{bound[worst]:.3g}; the residual is at least {excess[worst]:.3g} times what the bound allows. "
             f"Raise `{key}`, or leave it out to have it estimated",
             "noise-contradicted",
         )
+    return None

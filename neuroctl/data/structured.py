@@ -40,10 +40,7 @@ def structured_sets(
         raise too_few_samples(logs, needed + least_spare - single.spare)
     sizes = np.max([np.nanmax(np.abs(np.c_[log.x, log.u]), axis=0) for log in recorded], axis=0)
     check_rank(
-        single.regressors,
-        sizes * single.h * np.sqrt(len(single.regressors)),
-        first.state_names,
-        first.input_names,
+        single.regressors, sizes * single.h * np.sqrt(len(single.regressors)), first.state_names, first.input_names
     )
     single_fit = fit(single)
 
@@ -54,8 +51,7 @@ def structured_sets(
             fits.append(fit(candidate))
     if not fits and window is not None:
         raise NoDesignError(
-            f"too few samples for a window of {window:g} s. Shorten `window`, or leave it out",
-            "too-few-samples",
+            f"too few samples for a window of {window:g} s. Shorten `window`, or leave it out", "too-few-samples"
         )
     fits = fits or [single_fit]
     return _ranked_sets(logs, exosystem, single_fit, fits, confidence)
@@ -116,9 +112,7 @@ def _ranked_sets(
         doubt = doubt or output_doubt
 
     skipped = sum(int((~log.usable).sum()) for log in logs)
-    notes = (
-        (f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp",) if skipped else ()
-    )
+    notes = (f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp",) if skipped else ()
     point = operating_point(logs, dynamics.centre, outputs.centre)
     return [
         ConsistentSet(
@@ -151,7 +145,5 @@ def _undetermined(fits: list[Fit], noise: np.ndarray, log: Log, doubt: str | Non
             "faster than its fastest mode, state a tighter `noise`, or leave `noise` out for an estimated set",
             "too-noisy",
         )
-    direction = (
-        quietest.factors[1].T @ np.linalg.svd(share)[2][0] * np.linalg.norm(quietest.regressors, axis=0)
-    )
+    direction = quietest.factors[1].T @ np.linalg.svd(share)[2][0] * np.linalg.norm(quietest.regressors, axis=0)
     return weak_direction(direction, log.state_names + log.input_names, quietest.n)

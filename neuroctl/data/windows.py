@@ -41,17 +41,13 @@ class Steps:
         if self.uneven and len(exosystem.roots) > 1:
             # The exosystem's part is an odd series in h. With even steps its terms are proportional.
             moving = self.exogenous[:, 1:]
-            self.exogenous = np.c_[
-                self.exogenous, moving * (h / self.longest) ** 2, moving * (h / self.longest) ** 4
-            ]
+            self.exogenous = np.c_[self.exogenous, moving * (h / self.longest) ** 2, moving * (h / self.longest) ** 4]
 
     @cached_property
     def clearance(self) -> np.ndarray:
         """Each step's distance, in steps, from the nearest one that is not usable."""
         return (
-            np.full(len(self.h), np.inf)
-            if self.log.usable.all()
-            else ndimage.distance_transform_cdt(self.log.usable)
+            np.full(len(self.h), np.inf) if self.log.usable.all() else ndimage.distance_transform_cdt(self.log.usable)
         )
 
     def weights(self, half_width: float) -> Any:
@@ -64,9 +60,7 @@ class Steps:
         left = place.astype(int)
         taper = np.minimum(1.0, self.clearance * (knots / count))
         values = np.c_[(left + 1 - place) * taper, (place - left) * taper].ravel()
-        hats = sparse.csc_array(
-            (values, np.c_[left, left + 1].ravel(), np.arange(count + 1) * 2), (knots + 1, count)
-        )
+        hats = sparse.csc_array((values, np.c_[left, left + 1].ravel(), np.arange(count + 1) * 2), (knots + 1, count))
         hats = hats.tocsr()[1:-1]
         noise = sparse.linalg.norm(hats @ self.difference, axis=1)
         kept = np.flatnonzero(noise > 0)
@@ -93,9 +87,7 @@ class Equations:
     exogenous: list[np.ndarray]  # for each log, an orthonormal basis of what was projected out
     half_width: float  # seconds
     h: float  # the longest step
-    increments: list[
-        np.ndarray
-    ]  # for each j, Σ weight · (h_k / h)^(2j) Δx_k; one entry if all steps are equal
+    increments: list[np.ndarray]  # for each j, Σ weight · (h_k / h)^(2j) Δx_k; one entry if all steps are equal
     regressors: np.ndarray  # Σ weight · h_k [x̄, u]
     outputs: np.ndarray  # Σ weight · h_k ȳ
 
@@ -106,9 +98,7 @@ class Equations:
     @property
     def spare(self) -> int:
         """The residual's degrees of freedom."""
-        return (
-            len(self.regressors) - self.regressors.shape[1] - sum(basis.shape[1] for basis in self.exogenous)
-        )
+        return len(self.regressors) - self.regressors.shape[1] - sum(basis.shape[1] for basis in self.exogenous)
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -118,9 +108,7 @@ class Equations:
     @cached_property
     def areas(self) -> np.ndarray:
         """Σ weight · h_k of each window."""
-        return np.concatenate(
-            [weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)]
-        )
+        return np.concatenate([weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)])
 
     def rows(self) -> list[slice]:
         ends = np.cumsum([weights.shape[0] for weights in self.weights])
@@ -139,7 +127,7 @@ class Equations:
             power = power @ square
         if len(increments) == 1:
             return increments[0] @ sum(terms)
-        return sum(values @ term for values, term in zip(increments, terms, strict=True))
+        return np.asarray(sum(values @ term for values, term in zip(increments, terms, strict=True)))
 
 
 def whiten(regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,9 +142,7 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
     bases = [_orthonormal(matrix @ part.exogenous) for matrix, part in zip(weights, steps, strict=True)]
 
     def summed(values: Any) -> np.ndarray:
-        return np.vstack(
-            [_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)]
-        )
+        return np.vstack([_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)])
 
     increments = [
         summed(lambda part, j=j: part.increments * (part.h[:, None] / h) ** (2 * j))
@@ -169,9 +155,7 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(columns, axis=0)
-    return (
-        linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
-    )
+    return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
 
 
 def _without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -13,12 +13,7 @@ from neuroctl.engines.run import Audit
 
 
 def audit(
-    design: Design,
-    controller: str,
-    units: Sequence[Units],
-    trace: Trace,
-    expected: Forecast,
-    dt: float | None,
+    design: Design, controller: str, units: Sequence[Units], trace: Trace, expected: Forecast, dt: float | None
 ) -> Audit:
     certificate = design.certificate.get(controller)
     t, game = trace.t, design.game
@@ -38,9 +33,7 @@ def audit(
                 [certificate.agent_epsilon.get(agent.name, certificate.epsilon) for agent in design.agents]
             )
             within = (np.sqrt(regrets[after]) <= allowed + leftover[:, None] / np.sqrt(2 * softest)).all()
-            result = replace(
-                result, violated=not (within and (errors[after] <= certificate.delta + leftover).all())
-            )
+            result = replace(result, violated=not (within and (errors[after] <= certificate.delta + leftover).all()))
     if not units:
         return result
     driven = trace.peak_drive > 0

@@ -24,13 +24,9 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
     if dt is not None:
         slowest = min(agent.leak or agent.decay_rate for agent in design.agents) * dt
         thresholds = np.concatenate([own.thresholds for own in units])
-        swing = max(
-            2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max()
-        )
+        swing = max(2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max())
         state_bits = 1 + int(np.ceil(np.log2(swing / slowest)))
-        leak_bits = (
-            max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
-        )
+        leak_bits = max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
     weight_bits = 2
     for agent in design.agents:
         weight_bits = _weight_bits(agent, controller, weight_bits)

@@ -20,9 +20,7 @@ def run(job: Job) -> Trace:
     system = stack(job.linear_plants("exact"), job.feedback)
     net = _network(job, system)
     if job.duration > MAX_STRETCHES * net.longest_stretch:
-        raise InputError(
-            "the plant is too stiff for the exact engine over this duration; use --engine standalone"
-        )
+        raise InputError("the plant is too stiff for the exact engine over this duration; use --engine standalone")
     state, z = system.initial.copy(), np.zeros(len(net.thresholds))
     peak, times = np.zeros(len(z)), np.linspace(0.0, job.duration, job.samples + 1)
     samples = np.empty((len(times), len(state) + len(z)))
@@ -32,9 +30,7 @@ def run(job: Job) -> Trace:
     # One more than the proven bound, so that a cascade which broke it would show.
     reserve = 1 + max((units.cascade_bound() for units in job.units), default=0)
     buffer, spikes = np.empty((10_000 + reserve, 2)), []
-    advance(
-        net, 0.0, times[:0], state, z, peak, samples, buffer, reserve
-    )  # compiles, or loads from the cache
+    advance(net, 0.0, times[:0], state, z, peak, samples, buffer, reserve)  # compiles, or loads from the cache
 
     started, t, done, longest = time.perf_counter(), 0.0, 1, 0
     while done < len(times):

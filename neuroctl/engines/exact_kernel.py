@@ -54,8 +54,10 @@ def first_crossing(poly: np.ndarray, order: int, sign: float, level: float, limi
         root = np.sqrt(slope * slope + 2 * curvature * gap)
         if slope > 0:
             move = 2 * gap / (slope + root)
+        elif curvature > 0:
+            move = (root - slope) / curvature
         else:
-            move = (root - slope) / curvature if curvature > 0 else np.inf
+            move = np.inf
         if s + move >= ahead:
             if ahead == s:
                 break
@@ -101,13 +103,7 @@ def _value(poly: np.ndarray, order: int, s: float) -> float:
 
 @njit(cache=True)
 def _next_event(
-    net: Network,
-    terms: np.ndarray,
-    order: int,
-    h: float,
-    z: np.ndarray,
-    drives: np.ndarray,
-    potentials: np.ndarray,
+    net: Network, terms: np.ndarray, order: int, h: float, z: np.ndarray, drives: np.ndarray, potentials: np.ndarray
 ) -> tuple[float, int]:
     """Fill the units' polynomials. Return where the stretch ends, and the unit that fires there or -1."""
     indptr, indices, data = net.drive
@@ -130,9 +126,7 @@ def _next_event(
                 end, firing = kink, -1
         highest = potentials[p, 0] = z[p]
         for k in range(order):
-            potentials[p, k + 1] = (
-                h * ((drives[p, k] if driven else 0.0) - net.leak[p] * potentials[p, k]) / (k + 1)
-            )
+            potentials[p, k + 1] = h * ((drives[p, k] if driven else 0.0) - net.leak[p] * potentials[p, k]) / (k + 1)
             highest += max(potentials[p, k + 1], 0.0)
         if highest >= net.thresholds[p]:
             crossing = first_crossing(potentials[p], order, 1.0, net.thresholds[p], end)
@@ -190,9 +184,7 @@ def advance(
         for p in range(len(z)):
             z[p] = _value(potentials[p], order, s)
             if net.rectified:
-                peak[p] = max(
-                    peak[p], drives[p, 0], _value(drives[p], order, s / 2), _value(drives[p], order, s)
-                )
+                peak[p] = max(peak[p], drives[p, 0], _value(drives[p], order, s / 2), _value(drives[p], order, s))
         t = times[taken] if s == 1.0 and h == left else min(t + s * h, times[taken])
         cascade = 0
         while unit >= 0 and cascade < reserve:

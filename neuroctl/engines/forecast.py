@@ -54,15 +54,12 @@ class Forecast:
 def round_step(dt: float) -> float:
     """Return the largest step not above `dt` that divides a power of ten."""
     decade = round_down(dt, 1) / int(f"{round_down(dt, 1):e}"[0])
-    return next(
-        float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9)
-    )
+    return next(float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9))
 
 
 def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
     system = stack(
-        [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)],
-        design.feedback(),
+        [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)], design.feedback()
     )
     loops = [_LocalLoop(agent) for agent in design.agents]
     slowest = min(agent.decay_rate for agent in design.agents)

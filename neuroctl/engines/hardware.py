@@ -28,8 +28,7 @@ def realised_feedback(design: Design, controller: str, hardware: Hardware) -> Fe
     if controller == "analogue" or hardware.weight_bits is None:
         return design.feedback()
     agents = tuple(
-        replace(a, K=quantised_gain(a.K, a.spike_weight[controller], hardware.weight_bits))
-        for a in design.agents
+        replace(a, K=quantised_gain(a.K, a.spike_weight[controller], hardware.weight_bits)) for a in design.agents
     )
     return replace(design, agents=agents).feedback()
 
@@ -63,23 +62,19 @@ def chip_limits(hardware: Hardware) -> ChipLimits:
 
 
 def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) -> Imperfections:
-    state_noise = [
-        per_channel("hardware.sensor_noise", hardware.sensor_noise, len(a.models.A)) for a in agents
-    ]
+    state_noise = [per_channel("hardware.sensor_noise", hardware.sensor_noise, len(a.models.A)) for a in agents]
     if hardware.output_noise is None:
         output_noise = [
             np.linalg.norm(a.models.C * noise, axis=1) for a, noise in zip(agents, state_noise, strict=True)
         ]
     else:
-        output_noise = [
-            per_channel("hardware.output_noise", hardware.output_noise, len(a.models.C)) for a in agents
-        ]
+        output_noise = [per_channel("hardware.output_noise", hardware.output_noise, len(a.models.C)) for a in agents]
     height = hardware.pulse_height
+    heights = [per_channel("hardware.pulse_height", height, len(a.K)) for a in agents] if height else []
     return Imperfections(
         delay=hardware.delay,
         loss=hardware.spike_loss,
-        pulse_height=height
-        and np.concatenate([per_channel("hardware.pulse_height", height, len(a.K)) for a in agents]),
+        pulse_height=np.concatenate(heights) if heights else None,
         state_noise=np.concatenate(state_noise),
         output_noise=np.concatenate(output_noise),
         seed=seed,
@@ -90,10 +85,7 @@ def rounding_warnings(agents: Sequence[AgentDesign], hardware: Hardware, dt: flo
     """Name the limits that the time step rounds away, which would otherwise pass as harmless."""
     lines = [
         f"hardware.{key} = {value:g} s is too short for dt = {dt:g} s to show; set a smaller tick"
-        for key, value, shortest in (
-            ("delay", hardware.delay, dt / 2),
-            ("refractory", hardware.refractory, 1.999 * dt),
-        )
+        for key, value, shortest in (("delay", hardware.delay, dt / 2), ("refractory", hardware.refractory, 1.999 * dt))
         if 0 < value <= shortest
     ]
     if hardware.leak_bits and any(0 < agent.leak * dt < 0.5 / 2**hardware.leak_bits for agent in agents):

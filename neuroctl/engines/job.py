@@ -42,9 +42,7 @@ class Job:
     def linear_plants(self, engine: str) -> list[LinearPlant]:
         linear = [plant for plant in self.plants if isinstance(plant, LinearPlant)]
         if len(linear) < len(self.plants):
-            raise InputError(
-                f"the {engine} engine takes linear plants only, and one needs Python; use --engine brian2"
-            )
+            raise InputError(f"the {engine} engine takes linear plants only, and one needs Python; use --engine brian2")
         return linear
 
 

@@ -17,9 +17,7 @@ FORMAT = 1
 class Audit:
     """A run, held against its certificate. None means that there is nothing to tell."""
 
-    transient: (
-        float  # seconds; the observed figures are from then on, or from the last tenth of a shorter run
-    )
+    transient: float  # seconds; the observed figures are from then on, or from the last tenth of a shorter run
     observed_delta: float
     observed_epsilon: float
     nash_time: float | None = None  # from when the profile stays an ε-Nash equilibrium, for the certified ε
@@ -82,10 +80,7 @@ class Run:
 
     def save(self, path: PathLike) -> Path:
         """Write the arrays to a .npz file that loads without pickle."""
-        arrays = {
-            key: getattr(self, key)
-            for key in ("t", "y", "x", "z", "spike_times", "spike_agents", "spike_units")
-        }
+        arrays = {key: getattr(self, key) for key in ("t", "y", "x", "z", "spike_times", "spike_agents", "spike_units")}
         with replacing(Path(path)) as scratch, scratch.open("wb") as file:
             np.savez(file, format=FORMAT, diverged=self.diverged, **arrays)
         return Path(path)

@@ -27,19 +27,11 @@ _BRIAN_LOCK = threading.Lock()
 
 def run(job: Job) -> Trace:
     if not isinstance(get_device(), RuntimeDevice):
-        raise InputError(
-            "Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'"
-        )
-    with (
-        _BRIAN_LOCK,
-        code_target(bool(job.units) and job.steps >= COMPILE_FROM_STEPS),
-        np.errstate(all="ignore"),
-    ):
+        raise InputError("Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'")
+    with _BRIAN_LOCK, code_target(bool(job.units) and job.steps >= COMPILE_FROM_STEPS), np.errstate(all="ignore"):
         clock = Clock(job.dt * second, name="neuroctl_clock")
         # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
-        group = (
-            UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
-        )
+        group = UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
         recorder = _Recorder(job, group, clock)
         network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
         recorder.stop = network.stop
@@ -57,9 +49,7 @@ def code_target(compiled: bool) -> Iterator[None]:
     group_log = logging.getLogger("brian2.groups.group.invalid_values")
     was_disabled, group_log.disabled = group_log.disabled, True
     try:
-        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(
-            before["codegen.cpp.extra_compile_args_gcc"]
-        )
+        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(before["codegen.cpp.extra_compile_args_gcc"])
         prefs["codegen.target"] = "cython" if compiled and _can_compile() else "numpy"
         yield
     finally:
@@ -163,6 +153,4 @@ class _Events:
         self._units += units.astype(np.int32, copy=False).tobytes()
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.repeat(np.array(self._steps, int), np.array(self._counts, int)), np.frombuffer(
-            self._units, np.int32
-        )
+        return np.repeat(np.array(self._steps, int), np.array(self._counts, int)), np.frombuffer(self._units, np.int32)

@@ -1,4 +1,4 @@
-"""From a design to a Run, on any engine: choose what is left open, simulate, and judge the result."""
+"""From a design to a Run, on any engine: choose what is left open, and simulate."""
 
 import importlib
 import threading
@@ -12,11 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from neuroctl.designs import Design
 from neuroctl.engines import hardware as chip
-from neuroctl.engines.audit import audit, longest_cascade
-from neuroctl.engines.budget import budget
-from neuroctl.engines.forecast import Forecast, forecast, round_step
-from neuroctl.engines.job import Job, Trace
-from neuroctl.engines.run import Audit, Run
+from neuroctl.engines.forecast import forecast, round_step
+from neuroctl.engines.job import Job
+from neuroctl.engines.run import Run
+from neuroctl.engines.verdict import is_behind, judged
 from neuroctl.errors import InputError, as_input_error
 from neuroctl.game import listing
 from neuroctl.progress import Progress, silent
@@ -31,8 +30,6 @@ MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 1e11}
 _MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_VALUES = 4000, 200, 4_000_000
 # A run has diverged when an output is this many times further out than anything the design expects.
 _ESCAPE = 30.0
-# Units that stay behind for this many steps in a row are not catching up.
-_STUCK = 20
 _RETRIES = 2
 _IMPORT_LOCK = threading.Lock()
 
@@ -50,9 +47,7 @@ class Simulator:
     ) -> None:
         check_settings(engine, options, hardware)
         if len(plants) != len(design.agents):
-            raise InputError(
-                f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})"
-            )
+            raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
         self._design, self._options, self._hardware, self._engine = design, options, hardware, engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
@@ -72,19 +67,20 @@ class Simulator:
         given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
         job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
         engine = _engine_module(self._engine)
-        for retries_left in range(
-            0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1
-        ):
+        for retries_left in range(0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1):
             self._check_length(job)
             with threadpool_limits(1):
                 trace = engine.run(job)
             # The true plants may ask for more than the central models did.
-            if not (retries_left and self._is_behind(controller, job, trace)) or job.escaped(trace.y[-1]):
+            if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
                 break
             job = replace(job, dt=round_step(job.dt / 2))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
-            return self._judged(controller, job, trace, safe, bool(given))
+            run = judged(self._design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+        if given or run.dt is None:
+            return run
+        return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
 
     def _job(self, controller: str, dt: float, progress: Progress) -> Job:
         design, hardware, seed = self._design, self._hardware, self._options.seed
@@ -115,91 +111,10 @@ class Simulator:
             raise InputError(f"dt = {job.dt:g} s is longer than the duration, {job.duration:g} s; lower dt")
         if job.duration / job.dt > MAX_STEPS[self._engine]:
             raise InputError(
-                f"{job.duration:g} s at dt = {job.dt:g} s is {job.duration / job.dt:.2g} steps, over the {self._engine} "
-                f"engine's limit of {MAX_STEPS[self._engine]:.0e}; shorten the duration, raise dt or spike_weight, "
-                "or use a faster engine"
+                f"{job.duration:g} s at dt = {job.dt:g} s is {job.duration / job.dt:.2g} steps, over the "
+                f"{self._engine} engine's limit of {MAX_STEPS[self._engine]:.0e}; shorten the duration, "
+                "raise dt or spike_weight, or use a faster engine"
             )
-
-    def _is_behind(self, controller: str, job: Job, trace: Trace) -> bool:
-        """Whether units were left waiting for longer than a cascade can explain."""
-        if not len(trace.waiting_steps):
-            return False
-        return longest_cascade(trace, job.units) > max(
-            units.cascade_bound() for units in self._design.units(controller)
-        )
-
-    def _judged(self, controller: str, job: Job, trace: Trace, safe_dt: float, dt_given: bool) -> Run:
-        design, clocked = self._design, self._engine != "exact"
-        checked = audit(design, controller, job.units, trace, self._expected, job.dt if clocked else None)
-        behind = self._is_behind(controller, job, trace)
-        mend = (
-            f"dt = {job.dt:g} s is too coarse for this design; use --dt {safe_dt:g}"
-            if clocked and job.dt > safe_dt
-            else None
-        )
-        failure = _failure(job, trace, checked, self._expected, behind)
-        warnings = chip.rounding_warnings(design.agents, self._hardware, job.dt) if job.units else []
-        if failure:
-            failure = f"the {controller} run {failure}: {mend or self._suspects()}"
-        elif behind:
-            warnings.append(
-                f"a backlog of up to {trace.backlog:.0f} spikes built up, since a unit fires at most once a step: "
-                f"{mend or 'lower dt, or raise spike_weight'}"
-            )
-        if not failure:
-            warnings += self._error_warnings(controller, trace, checked, mend)
-        if trace.overflows:
-            warnings.append(
-                f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range"
-            )
-        counts = [units.count for units in job.units]
-        agents = np.repeat(np.arange(len(counts)), counts)[trace.spike_units]
-        return Run(
-            design=design,
-            units=controller,
-            engine=self._engine,
-            dt=job.dt if clocked else None,
-            t=trace.t,
-            y=trace.y,
-            x=trace.x,
-            z=trace.z,
-            spike_times=trace.spike_times,
-            spike_agents=agents,
-            spike_units=trace.spike_units - (np.cumsum(counts, dtype=int) - counts)[agents].astype(int),
-            seconds=trace.seconds,
-            audit=checked,
-            failure=failure,
-            backlog=trace.backlog if behind else 0.0,
-            budget=budget(design, controller, trace, job.dt if clocked else None) if job.units else None,
-            choices=(f"dt {job.dt:g} s ({controller}), from the loop's speed and its peak command",)
-            * (clocked and not dt_given),
-            warnings=tuple(f"{controller}: {line}" for line in warnings),
-        )
-
-    def _suspects(self) -> str:
-        if self._hardware.limits:
-            return f"the hardware limits ({', '.join(self._hardware.limits)}) are outside what the design assumes; ease them"
-        return "the plant may not be the one that the log shows, or its disturbance may have other frequencies; check both"
-
-    def _error_warnings(self, controller: str, trace: Trace, checked: Audit, mend: str | None) -> list[str]:
-        certificate = self._design.certificate.get(controller)
-        if checked.violated and certificate is not None:
-            return [
-                f"THE ERROR IS ABOVE THE CERTIFICATE after the transient: ‖F‖ reached {checked.observed_delta:.3g} and the "
-                f"regret {checked.observed_epsilon:.3g}, against δ = {certificate.delta:.3g} and ε = {certificate.epsilon:.3g}"
-                f"{' (or less for that agent)' if len(self._design.agents) > 1 else ''}. An assumption is broken: {mend or self._suspects()}"
-            ]
-        start = self._expected.remaining[0]
-        if (
-            checked.violated is None
-            and trace.t[-1] >= checked.transient
-            and checked.observed_delta > 0.2 * start > 0
-        ):
-            share = f"{checked.observed_delta / start:.0%}"
-            return [
-                f"the run did not settle: ‖F‖ is still {share} of its expected peak; {mend or self._suspects()}"
-            ]
-        return []
 
 
 def _engine_module(engine: str) -> ModuleType:
@@ -213,18 +128,6 @@ def _engine_module(engine: str) -> ModuleType:
         return importlib.import_module(name)
 
 
-def _failure(job: Job, trace: Trace, checked: Audit, expected: Forecast, behind: bool) -> str | None:
-    if not (np.isfinite(trace.y[-1]).all() and np.isfinite(trace.z[-1]).all()):
-        return f"diverged, with a NaN or an infinite value at {trace.t[-1]:.4g} s"
-    if job.escaped(trace.y[-1]):
-        return f"diverged at {trace.t[-1]:.4g} s"
-    if behind and (trace.t[-1] >= checked.transient or checked.observed_delta > 2 * expected.remaining[0]):
-        stuck = longest_cascade(trace, job.units, int(0.9 * job.steps))
-        if stuck > max(_STUCK, checked.cascade_bound or 0):
-            return f"diverged from the design, with a backlog of up to {trace.backlog:.0f} spikes that did not clear"
-    return None
-
-
 def check_settings(engine: str, options: SimulationOptions, hardware: Hardware) -> None:
     """Refuse what the engine cannot honour. It needs no design, so it can come before one is made."""
     choice("engine", engine, Engine)
@@ -232,6 +135,4 @@ def check_settings(engine: str, options: SimulationOptions, hardware: Hardware) 
     if refused := [key for key in hardware.limits if key not in honoured]:
         raise InputError(f"the {engine} engine cannot honour hardware.{refused[0]}; use --engine brian2")
     if hardware.tick and options.dt and hardware.tick != options.dt:
-        raise InputError(
-            f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them"
-        )
+        raise InputError(f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them")

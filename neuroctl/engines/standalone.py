@@ -46,9 +46,7 @@ def run(job: Job) -> Trace:
 
     timed = ("loop", "watch", "probe") if job.units else ("loop", "watch")
     timing = [
-        f"{group}.{key}={value}"
-        for group in timed
-        for key, value in (("stride", job.stride), ("last", job.steps))
+        f"{group}.{key}={value}" for group in timed for key, value in (("stride", job.stride), ("last", job.steps))
     ]
     results, seconds = _execute(
         program, values | {f"{name}.w": matrix.data for name, matrix in entries.items()}, timing
@@ -88,9 +86,7 @@ def _unit_values(job: Job, coupled: bool) -> dict[str, np.ndarray]:
     } | ({"units_lateral.weight": lateral_resets(job.units)[2]} if coupled else {})
 
 
-def _execute(
-    program: Path, arrays: dict[str, np.ndarray], arguments: list[str]
-) -> tuple[dict[str, np.ndarray], float]:
+def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str]) -> tuple[dict[str, np.ndarray], float]:
     with tempfile.TemporaryDirectory(prefix="neuroctl-") as scratch:
         for name, array in arrays.items():
             array.astype(float).tofile(Path(scratch, name))
@@ -157,11 +153,7 @@ def _build(scratch: Path, structure: dict[str, np.ndarray], folder: Path) -> Non
         )
     kept = scratch / "kept"
     kept.mkdir()
-    for part in (
-        scratch / "project" / _PROGRAM,
-        scratch / "project" / "static_arrays",
-        scratch / "monitors.json",
-    ):
+    for part in (scratch / "project" / _PROGRAM, scratch / "project" / "static_arrays", scratch / "monitors.json"):
         part.rename(kept / part.name)
     try:
         kept.rename(folder)

@@ -35,9 +35,7 @@ def build(folder: Path) -> None:
     """Read structure.npz in `folder`; leave the program and monitors.json there."""
     structure = dict(np.load(folder / "structure.npz"))
     brian2.set_device("cpp_standalone", build_on_run=False)
-    brian2.prefs.codegen.cpp.extra_compile_args_gcc = exact_flags(
-        brian2.prefs.codegen.cpp.extra_compile_args_gcc
-    )
+    brian2.prefs.codegen.cpp.extra_compile_args_gcc = exact_flags(brian2.prefs.codegen.cpp.extra_compile_args_gcc)
     brian2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j4"]
     clock = brian2.defaultclock
     clock.dt = 1 * second
@@ -54,9 +52,7 @@ def build(folder: Path) -> None:
         int(structure["outputs"]), _TIMING + "y : 1\ngoal : 1\nreach : 1\nstopped : integer", name="watch"
     )
     escaped = f"{_SAMPLING} and t_in_timesteps > 0 and not (abs(y - goal) < reach)"
-    watch.run_regularly(
-        f"stopped = halt(t_in_timesteps >= last or ({escaped}))", when="groups", order=1, name="check"
-    )
+    watch.run_regularly(f"stopped = halt(t_in_timesteps >= last or ({escaped}))", when="groups", order=1, name="check")
     monitors = {"s": EventMonitor(loop, "sample", "s", record=False, when="start", order=1, name="states")}
     objects = [loop, watch, wire("flow", loop, loop, "ahead_post = w*s_pre : 1 (summed)")]
     objects.append(wire("output", loop, watch, "y_post = w*s_pre : 1 (summed)"))
@@ -69,9 +65,7 @@ def build(folder: Path) -> None:
         probe.z, probe.theta = linked_var(units, "z"), linked_var(units, "theta")
         objects += [units, probe, wire("drive", loop, units, "drive_post = w*s_pre*Hz : Hz (summed)")]
         objects.append(wire("jump", units, loop, on_pre="s_post += w"))
-        monitors["z"] = EventMonitor(
-            probe, "sample", "z", record=False, when="start", order=1, name="potentials"
-        )
+        monitors["z"] = EventMonitor(probe, "sample", "z", record=False, when="start", order=1, name="potentials")
         monitors["waiting"] = EventMonitor(probe, "waiting", "z", when="start", order=1, name="backlog")
         monitors["spike"] = SpikeMonitor(units, name="spikes")
         results["z"] = monitors["z"].variables["z"]
@@ -81,9 +75,7 @@ def build(folder: Path) -> None:
 
     brian2.Network(*objects, *monitors.values()).run((2**31 - 2) * second, namespace={"halt": halt})
     brian2.device.build(directory=str(folder / "project"), run=False, with_output=False)
-    files = {
-        key: [brian2.device.get_array_filename(var), np.dtype(var.dtype).name] for key, var in results.items()
-    }
+    files = {key: [brian2.device.get_array_filename(var), np.dtype(var.dtype).name] for key, var in results.items()}
     (folder / "monitors.json").write_text(json.dumps(files))
 
 

@@ -40,9 +40,7 @@ def export(
     expected = own_forecast(loaded)
     safe = expected.dt(loaded, units)
     coarse = (
-        [
-            f"dt = {given:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"
-        ]
+        [f"dt = {given:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"]
         if given and given > safe
         else []
     )

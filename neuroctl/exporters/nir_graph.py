@@ -52,9 +52,7 @@ def _metadata(controller: DigitalController) -> dict[str, object]:
         "time_step": "NIR has no time step. Step this graph by forward Euler at `dt` seconds, and at no other.",
         "reset": "NIR has no subtractive reset. A spike must subtract v_threshold from v; ignore v_reset.",
         "rectifier": "NIR has no rectifier. "
-        + (
-            "The host must set negative entries of the drive to zero." if is_lif else "These units need none."
-        ),
+        + ("The host must set negative entries of the drive to zero." if is_lif else "These units need none."),
         "arbitration": "NIR has no arbitration. "
         + (
             "These units need none."

@@ -21,9 +21,7 @@ def read_frame(frame: pd.DataFrame, columns: Sequence[Column]) -> RawTable:
         frame = frame.assign(**{str(frame.index.name): frame.index})
     header, rows = [str(name) for name in frame.columns], pd.RangeIndex(1, len(frame) + 1)
     found = {column: position(column, header) for column in columns}
-    return RawTable(
-        {c: [frame.iloc[:, k].set_axis(rows).rename(header[k])] for c, k in found.items()}, {}, "row"
-    )
+    return RawTable({c: [frame.iloc[:, k].set_axis(rows).rename(header[k])] for c, k in found.items()}, {}, "row")
 
 
 def read_mapping(arrays: Mapping[str, Any], columns: Sequence[Column]) -> RawTable:
@@ -34,9 +32,7 @@ def read_mapping(arrays: Mapping[str, Any], columns: Sequence[Column]) -> RawTab
         return read_frame(pd.DataFrame(np.ravel(values[0])), columns)
     if any(isinstance(column, int) for column in columns):
         if len(values) != 1:
-            raise InputError(
-                f"holds several arrays, so columns have no numbers; name them: {', '.join(header)}"
-            )
+            raise InputError(f"holds several arrays, so columns have no numbers; name them: {', '.join(header)}")
         return read_frame(
             pd.DataFrame(_upright(header[0], values[0])).rename(columns=lambda k: f"column {k + 1}"), columns
         )
@@ -58,9 +54,7 @@ def _upright(name: str, value: Any) -> np.ndarray:
     """Return the array with time down the rows: a usable log has more times than signals."""
     array = np.atleast_2d(np.squeeze(np.asarray(value)))
     if array.ndim != 2 or not array.size or array.dtype.kind in "OV":
-        raise InputError(
-            f"{name!r}: must be a vector or matrix of numbers (got {array.dtype}, shape {array.shape})"
-        )
+        raise InputError(f"{name!r}: must be a vector or matrix of numbers (got {array.dtype}, shape {array.shape})")
     return array.T if array.shape[1] > array.shape[0] else array
 
 
@@ -75,9 +69,7 @@ def load_npz(raw: bytes) -> dict[str, np.ndarray]:
     except InputError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(
-            f"cannot be read as .npz ({error}); save plain numeric arrays with numpy.savez"
-        ) from None
+        raise InputError(f"cannot be read as .npz ({error}); save plain numeric arrays with numpy.savez") from None
 
 
 def load_mat(raw: bytes) -> dict[str, np.ndarray]:

@@ -77,9 +77,7 @@ def _text_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 def _try(
     lines: Sequence[str], start: int, header: list[str] | None, separator: str, columns: Sequence[Column]
 ) -> tuple[int, Layout | None]:
-    wanted = [
-        column - 1 if isinstance(column, int) else matches(column, header or [])[0] for column in columns
-    ]
+    wanted = [column - 1 if isinstance(column, int) else matches(column, header or [])[0] for column in columns]
     rows: dict[int, list[str]] = {}
     for number in range(start, len(lines)):
         row = cells(lines[number], separator)
@@ -107,15 +105,11 @@ def _try(
             separator, (titles or [[""] * width])[0], (titles[1:] or [[]])[0], first, width
         )
     fits = len(header) == width or separator != SPACES
-    return sum(values.values()) * (1 + fits), Layout(
-        separator, header, above[0] if above else [], first, width
-    )
+    return sum(values.values()) * (1 + fits), Layout(separator, header, above[0] if above else [], first, width)
 
 
 def _explain(lines: Sequence[str], columns: Sequence[Column], names: Sequence[str]) -> InputError:
-    rows = [
-        (number, cells(line, separator)) for number, line in _text_lines(lines) for separator in _SEPARATORS
-    ]
+    rows = [(number, cells(line, separator)) for number, line in _text_lines(lines) for separator in _SEPARATORS]
     if not any(any(row) for _, row in rows):
         return InputError("is empty; record the experiment again")
 

@@ -29,9 +29,7 @@ def position(column: Column, header: Sequence[str]) -> int:
         return column - 1
     found = matches(column, header)
     if not found:
-        raise InputError(
-            f"no column is named {column!r}; {suggestion(column, [cell.strip() for cell in header])}"
-        )
+        raise InputError(f"no column is named {column!r}; {suggestion(column, [cell.strip() for cell in header])}")
     if len(found) > 1:
         raise InputError(
             f"columns {found[0] + 1} and {found[1] + 1} are both named {column!r}; give the number instead"

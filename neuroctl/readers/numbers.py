@@ -8,25 +8,8 @@ import pandas as pd
 from neuroctl.errors import InputError
 from neuroctl.readers.table import bad_cell
 
-EMPTY = [
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "nat",
-    "<na>",
-    "inf",
-    "-inf",
-]
+EMPTY = ["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat", "<na>", "inf", "-inf"]
+EMPTY += ["#div/0!", "#value!", "#num!", "#ref!"]  # a spreadsheet's failed formulas
 _SWITCHES = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _UNIT = r"^(.*[\d.,])\s*([^\d.,+\-\s][^\d]*)$"
 
@@ -48,8 +31,7 @@ def _grouped(mark: str, decimal: str) -> str:
 def decimal_mark(columns: Iterable[pd.Series], separator: str) -> str:
     """Return the mark that the cells prove. 1,234 proves nothing: the comma may mark thousands."""
     samples = [
-        tidy(column.iloc[:: 1 + len(column) // 20_000]).str.replace(_UNIT, r"\1", regex=True)
-        for column in columns
+        tidy(column.iloc[:: 1 + len(column) // 20_000]).str.replace(_UNIT, r"\1", regex=True) for column in columns
     ]
     text = pd.concat(samples) if samples else pd.Series([], dtype=str)
     text = text[text.str.fullmatch(r"[-+]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?")]
@@ -91,16 +73,10 @@ def to_numbers(column: pd.Series, decimal: str, place: str) -> np.ndarray:
     values, units = split_units(column, decimal)
     if values.isna().any():
         raise bad_cell(
-            column,
-            values.isna(),
-            place,
-            f"is not a number with decimal mark {decimal!r}; mend or empty the cell",
+            column, values.isna(), place, f"is not a number with decimal mark {decimal!r}; mend or empty the cell"
         )
     if units.nunique() > 1:
         raise bad_cell(
-            column,
-            units != units.mode()[0],
-            place,
-            "differs in unit from the other cells; give them one unit",
+            column, units != units.mode()[0], place, "differs in unit from the other cells; give them one unit"
         )
     return values.reindex(column.index).to_numpy(dtype=float)

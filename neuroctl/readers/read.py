@@ -22,27 +22,23 @@ MAX_BYTES = 1_000_000_000
 
 
 def read(source: Any, spec: LogColumns) -> Log:
-    roles = {
-        "inputs": spec.inputs,
-        "states": spec.states,
-        "outputs": spec.outputs,
-        "derivatives": spec.derivatives,
-    }
+    roles = {"inputs": spec.inputs, "states": spec.states, "outputs": spec.outputs, "derivatives": spec.derivatives}
     timing = [] if spec.time is None else [spec.time]
     columns = list(dict.fromkeys([*timing, *(column for role in roles.values() for column in role or ())]))
     label = "the table" if isinstance(source, pd.DataFrame | Mapping) else str(source)
     with located(label):
         table = _table(source, columns, spec.decimal)
         series = {
-            role: [s for column in chosen for s in table.columns[column]]
-            for role, chosen in roles.items()
-            if chosen
+            role: [s for column in chosen for s in table.columns[column]] for role, chosen in roles.items() if chosen
         }
         signals = {
             role: np.column_stack([to_numbers(column, table.decimal, table.place) for column in chosen])
             for role, chosen in series.items()
         }
         names = {role: [str(column.name) for column in chosen] for role, chosen in series.items()}
+        for role, values in signals.items():
+            if (blank := np.isnan(values).all(axis=0)).any():
+                raise InputError(f"column {names[role][blank.argmax()]!r} has no values; choose another, or record it")
         t = None
         if spec.time is not None:
             t, order = _ordered_times(table, spec.time, spec.time_unit)

@@ -56,10 +56,7 @@ def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawT
 
 def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
     """Return every line as a row, indexed by its line number, with room to notice surplus cells."""
-    room = (
-        max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator)))
-        + 2
-    )
+    room = max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator))) + 2
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -87,8 +84,7 @@ def _data_rows(frame: pd.DataFrame, body: str, layout: Layout, wanted: list[int]
     """Drop blank lines, remarks, repeated headers and a footer. Empty the rows that lack a cell."""
     numeric = pd.DataFrame({k: _begins_like_a_value(frame[k]) for k in wanted})
     worded = pd.DataFrame(
-        {k: frame.index.isin(tidy(frame[k]).index) if is_text(frame[k]) else False for k in wanted},
-        frame.index,
+        {k: frame.index.isin(tidy(frame[k]).index) if is_text(frame[k]) else False for k in wanted}, frame.index
     )
     worded = (worded & ~numeric).any(axis=1)
     has_value = numeric.any(axis=1)
@@ -113,6 +109,8 @@ def _data_rows(frame: pd.DataFrame, body: str, layout: Layout, wanted: list[int]
             keep[number] = any(cell and cell.casefold() in EMPTY for cell in cells(line, layout.separator))
         elif layout.separator == SPACES or line.count(layout.separator) < layout.width - 1:
             short.append(number)  # the cells after the missing one have moved to the wrong columns
+    if short and short[-1] == keep.index[keep][-1]:
+        keep[short[-1]] = False  # the logger was stopped in mid-line
     frame = frame[wanted]
     if short:
         frame = frame.mask(pd.Series(frame.index.isin(short), frame.index), axis=0)
@@ -122,8 +120,4 @@ def _data_rows(frame: pd.DataFrame, body: str, layout: Layout, wanted: list[int]
 def _begins_like_a_value(column: pd.Series) -> pd.Series:
     if not is_text(column):
         return column.notna()
-    return (
-        tidy(column)
-        .str.match(r"(?i)[-+]?[.,]?\d|(?:true|false|on|off)$")
-        .reindex(column.index, fill_value=False)
-    )
+    return tidy(column).str.match(r"(?i)[-+]?[.,]?\d|(?:true|false|on|off)$").reindex(column.index, fill_value=False)

@@ -25,9 +25,7 @@ DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}[ T,]+\d+:|\d{4}-\d\d-\d\d"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?"
 
 
-def to_seconds(
-    column: pd.Series, stated_unit: str | None, unit_cell: str, decimal: str, place: str
-) -> np.ndarray:
+def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decimal: str, place: str) -> np.ndarray:
     """Return the stamps in seconds from any origin, with NaN for an empty cell."""
     if column.dtype.kind in "mM":
         return (column - column.min()).dt.total_seconds().to_numpy(dtype=float)
@@ -48,6 +46,7 @@ def to_seconds(
         if (units != "").any():
             return values.reindex(column.index).to_numpy(dtype=float)
         column = values.reindex(column.index).rename(column.name)
+    column = column[column.abs() != np.inf].reindex(column.index)
     size = _unit(str(column.name), stated_unit, unit_cell)
     if size is None and column.abs().max() > 1e11:
         problem = 'is too large for epoch seconds; set time_unit = "ms", "us" or "ns"'
@@ -70,9 +69,7 @@ def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
         if known := [word for word in words if word in _SECONDS]:
             return _SECONDS[known[0]]
         if words and not {"utc", "epoch", "unix", "time", "t"} & set(words):
-            raise InputError(
-                f'column {name!r}: its unit {label!r} is not known; set time_unit, such as "s" or "ms"'
-            )
+            raise InputError(f'column {name!r}: its unit {label!r} is not known; set time_unit, such as "s" or "ms"')
     words = re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
     # A column that is just called "h" or "d" names no unit.
     return _SECONDS.get(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
@@ -91,9 +88,7 @@ def _dates(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
                 for first in (True, False)
             ]
     if readings[0].isna().any():
-        raise bad_cell(
-            column, readings[0].isna(), place, "is not a date and time; write it as 2025-01-31 14:05:09.25"
-        )
+        raise bad_cell(column, readings[0].isna(), place, "is not a date and time; write it as 2025-01-31 14:05:09.25")
     elapsed = [(reading - reading.iloc[0]) / pd.Timedelta(seconds=1) for reading in readings]
     # Day and month can be swapped unnoticed only while the log stays within one day.
     elapsed = [reading for reading in elapsed if reading.is_monotonic_increasing] or elapsed[:1]
@@ -104,9 +99,7 @@ def _dates(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
 
 def _clock_times(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
     if not (valid := text.str.fullmatch(CLOCK)).all():
-        raise bad_cell(
-            column, ~valid, place, "is not a clock time like the column's others; mend or empty the cell"
-        )
+        raise bad_cell(column, ~valid, place, "is not a clock time like the column's others; mend or empty the cell")
     if (unclear := text.str.fullmatch(r"\d+:\d\d")).all():
         raise bad_cell(column, unclear, place, "may be hours or minutes; write it as hh:mm:ss")
     parts = text.str.replace(",", ".").str.extract(r"^(?:(\d+):)?(\d+):([\d.]+)$").astype(float).fillna(0.0)

@@ -36,11 +36,7 @@ def label(text: str, most: int = 24) -> str:
 
 
 def agent_colours(count: int) -> np.ndarray:
-    return (
-        colormaps["tab10"](np.arange(count))
-        if count <= FEW
-        else colormaps["viridis"](np.linspace(0, 0.95, count))
-    )
+    return colormaps["tab10"](np.arange(count)) if count <= FEW else colormaps["viridis"](np.linspace(0, 0.95, count))
 
 
 def drawable(values: np.ndarray) -> np.ndarray:
@@ -51,8 +47,6 @@ def drawable(values: np.ndarray) -> np.ndarray:
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", UserWarning
-        )  # a glyph that the font lacks, or a log axis with no data
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a log axis with no data
         figure.savefig(buffer, format="png")
     return buffer.getvalue()

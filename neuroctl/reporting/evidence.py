@@ -24,11 +24,7 @@ def log_figure(log: Log) -> Figure:
     rows = -(-len(signals) // columns)
     figure, axes = panels(rows, columns, height=0.6 + 1.6 * rows)
     for ax, (name, values, is_input) in zip(axes.flat, signals, strict=False):
-        style = (
-            {"drawstyle": "steps-post", "color": COLOURS["coupled"]}
-            if is_input
-            else {"color": COLOURS["lif"]}
-        )
+        style = {"drawstyle": "steps-post", "color": COLOURS["coupled"]} if is_input else {"color": COLOURS["lif"]}
         ax.plot(log.t[every], values[every], linewidth=1, **style)
         ax.set_title(f"{'input' if is_input else 'state'} {label(name)}", fontsize=10)
     for ax in axes.flat[len(signals) :]:
@@ -40,16 +36,11 @@ def log_figure(log: Log) -> Figure:
 def pole_clouds(agent: AgentDesign) -> Figure:
     """The poles of models from the boundary of the set, without the controller and with it."""
     rng, models = np.random.default_rng(0), agent.models
-    drawn = [
-        replace(
-            models,
-            **{
-                key: Ellipsoid.exact(getattr(models, key).boundary_sample(rng))
-                for key in ("dynamics", "outputs")
-            },
-        )
+    pairs = (
+        [Ellipsoid.exact(part.boundary_sample(rng)) for part in (models.dynamics, models.outputs)]
         for _ in range(_MODELS_DRAWN)
-    ]
+    )
+    drawn = [replace(models, dynamics=dynamics, outputs=outputs) for dynamics, outputs in pairs]
     figure, ((left, right),) = panels(1, 2)
     for ax, matrix, title in (
         (left, lambda member: member.A, "The plant's poles"),
@@ -59,9 +50,7 @@ def pole_clouds(agent: AgentDesign) -> Figure:
             np.concatenate([np.linalg.eigvals(matrix(member)) for member in drawn]),
             np.linalg.eigvals(matrix(models)),
         )
-        ax.scatter(
-            cloud.real, cloud.imag, s=6, color=COLOURS["lif"], alpha=0.35, label="models that fit the log"
-        )
+        ax.scatter(cloud.real, cloud.imag, s=6, color=COLOURS["lif"], alpha=0.35, label="models that fit the log")
         ax.scatter(centre.real, centre.imag, marker="x", color="k", label="central model")
         ax.axvline(0.0, color="k", linewidth=0.6)
         ax.set(title=title, xlabel="real part (1/s)", ylabel="imaginary part (rad/s)")

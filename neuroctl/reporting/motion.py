@@ -27,9 +27,7 @@ def graph(design: Design) -> Figure:
             for layer in nx.topological_generations(network)
         ]
         place = {
-            name: (depth, -(k + 0.5) / len(layer))
-            for depth, layer in enumerate(layers)
-            for k, name in enumerate(layer)
+            name: (depth, -(k + 0.5) / len(layer)) for depth, layer in enumerate(layers) for k, name in enumerate(layer)
         }
     else:
         place = nx.circular_layout(network)
@@ -106,10 +104,7 @@ def trajectories(design: Design, runs: Mapping[str, Run]) -> Figure:
             for agent, c in zip(design.agents, colours, strict=True)
         ]
     figure.legend(
-        handles=keys,
-        loc="outside lower center",
-        ncols=min(len(keys), 5 if len(runs) < 3 else 9),
-        frameon=False,
+        handles=keys, loc="outside lower center", ncols=min(len(keys), 5 if len(runs) < 3 else 9), frameon=False
     )
     return figure
 
@@ -137,21 +132,13 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
         distance = run.E_y if relative else np.linalg.norm(run.y - design.game.equilibrium, axis=1)
         for ax, values in ((left, distance), (right, unit * run.gradient_norm)):
             ax.plot(
-                run.t,
-                drawable(values),
-                color=COLOURS[name],
-                linewidth=1.1,
-                label=TITLES[name] if ax is left else None,
+                run.t, drawable(values), color=COLOURS[name], linewidth=1.1, label=TITLES[name] if ax is left else None
             )
         if (certificate := design.certificate.get(name)) and certificate.delta:
             right.axhline(
                 unit * certificate.delta, color=COLOURS[name], linestyle="--", linewidth=1, label=f"δ, {name}"
             )
-    left.set(
-        xlabel="time (s)",
-        ylabel="$E_y$ (%)" if relative else "‖y − y*‖",
-        title="Distance from the equilibrium",
-    )
+    left.set(xlabel="time (s)", ylabel="$E_y$ (%)" if relative else "‖y − y*‖", title="Distance from the equilibrium")
     right.set(xlabel="time (s)", ylabel="$E_F$ (%)" if relative else "‖F(y)‖", title="Pseudo-gradient")
     for ax in (left, right):
         if any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):

@@ -65,36 +65,26 @@ def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], s
         partial(motion.trajectories, design, runs),
         "The outputs, from their starts to the equilibrium.",
     )
-    yield (
-        "errors",
-        partial(motion.errors, design, runs),
-        "Errors relative to the start. Dashed: the certified bound.",
-    )
+    yield ("errors", partial(motion.errors, design, runs), "Errors relative to the start. Dashed: the certified bound.")
     yield "comparison", partial(spikes.comparison, runs), "Spikes and residual error of each controller."
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
-        caption = "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
+        caption = (
+            "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
+        )
         yield "close_up", partial(_close_up, result, next(iter(spiking.values()))), caption
     if sound := [run for run in spiking.values() if not run.diverged]:
-        caption = "Error against spikes. Ringed: this run. Any other points are runs with 3 and 9 times the spike weight."
-        yield (
-            "trade_off",
-            lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}),
-            caption,
+        caption = (
+            "Error against spikes. Ringed: this run. Any other points are runs with 3 and 9 times the spike weight."
         )
+        yield ("trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption)
     number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
     agent = design.agents[number]
-    whose = f"agent {agent.name!r}" + (
-        ", whose log is the least well explained" if len(design.agents) > 1 else ""
-    )
+    whose = f"agent {agent.name!r}" + (", whose log is the least well explained" if len(design.agents) > 1 else "")
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
-        yield (
-            "log",
-            partial(evidence.log_figure, logs[0]),
-            f"The {'first ' if len(logs) > 1 else ''}log of {whose}.",
-        )
+        yield ("log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}.")
     except NeuroctlError:
         pass  # a stored design runs without its logs
     yield (
@@ -113,13 +103,9 @@ def _close_up(result: Result, run: Run) -> Figure:
         # The units fire faster than the run was sampled, so replay its opening, which is then sampled finely.
         end = max(run.spike_times[run.spike_agents == number][spikes.CLOSE_UP_SPIKES], 2 * (run.dt or 0.0))
         options = SimulationOptions(duration=end, dt=run.dt, seed=scenario.simulation.seed)
-        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(
-            run.units
-        )
+        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(run.units)
         window = 0.0, end
-    return spikes.close_up(
-        run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window
-    )
+    return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
 
 
 def _coarser_runs(result: Result, run: Run) -> list[Run]:

@@ -18,9 +18,7 @@ def close_up_window(run: Run, agent: int) -> tuple[float, float] | None:
     times = run.spike_times[run.spike_agents == agent]
     if len(times) <= CLOSE_UP_SPIKES:
         return 0.0, float(run.t[-1])
-    resolved = np.flatnonzero(
-        times[CLOSE_UP_SPIKES:] - times[:-CLOSE_UP_SPIKES] >= 8 * CLOSE_UP_SPIKES * run.t[1]
-    )
+    resolved = np.flatnonzero(times[CLOSE_UP_SPIKES:] - times[:-CLOSE_UP_SPIKES] >= 8 * CLOSE_UP_SPIKES * run.t[1])
     return (times[resolved[-1]], times[resolved[-1] + CLOSE_UP_SPIKES]) if len(resolved) else None
 
 
@@ -42,20 +40,13 @@ def close_up(run: Run, agent: int, B: np.ndarray, window: tuple[float, float]) -
         state = int((np.abs(B[:, k]) / own.models.point.state_scale).argmax())
         top.plot(t, x[:, state], color=COLOURS[run.units], label="spike-driven")
         top.plot(t, auxiliary[:, state], color="k", linestyle="--", linewidth=1.1, label="auxiliary")
-        top.set(
-            ylabel=label(own.state_names[state]),
-            title=f"{label(own.name)}, input {label(own.input_names[k])}",
-        )
+        top.set(ylabel=label(own.state_names[state]), title=f"{label(own.name)}, input {label(own.input_names[k])}")
         for unit, colour in zip(
             np.flatnonzero(units.directions[k]), ("#009E73", "#CC79A7", "#E69F00", "#56B4E9"), strict=False
         ):
             sign = "+" if units.directions[k, unit] > 0 else "−"
             bottom.plot(
-                t,
-                z[:, unit] / units.thresholds[unit],
-                color=colour,
-                linewidth=1.1,
-                label=f"unit {unit} ({sign})",
+                t, z[:, unit] / units.thresholds[unit], color=colour, linewidth=1.1, label=f"unit {unit} ({sign})"
             )
             resets = run.spike_times[fired & (run.spike_units == unit)]
             bottom.plot(resets, np.full(len(resets), 1.08), "v", color=colour, markersize=5)
@@ -110,8 +101,7 @@ def comparison(runs: Mapping[str, Run]) -> Figure:
         (right, np.nan_to_num(drawable(np.array(residuals))), "{:.3g}", "Largest ‖F(y)‖ in the last tenth"),
     ):
         texts = [
-            "diverged" if run.diverged else form.format(value)
-            for run, value in zip(runs.values(), values, strict=True)
+            "diverged" if run.diverged else form.format(value) for run, value in zip(runs.values(), values, strict=True)
         ]
         ax.bar_label(ax.barh(names, values, color=colours, height=0.6), texts, padding=3)
         ax.set_title(title)

@@ -25,13 +25,7 @@ def cell(value: Any) -> str:
         return printable(value)
     if isinstance(value, np.ndarray):
         return ", ".join(f"{number:.4g}" for number in value)
-    return (
-        f"{value:,}"
-        if isinstance(value, int)
-        else f"{value:,.0f}"
-        if 1000 <= abs(value) < 1e7
-        else f"{value:.3g}"
-    )
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> Table:
@@ -41,9 +35,7 @@ def table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> T
 def _by_column(title: str, columns: Mapping[str, Any], rows: Mapping[str, Callable[[Any], Any]]) -> Table:
     """One column for each item, and one row for each figure that any of them has."""
     filled = ([label, *map(read, columns.values())] for label, read in rows.items())
-    return table(
-        title, ["", *columns], (row for row in filled if any(cell(value) != "-" for value in row[1:]))
-    )
+    return table(title, ["", *columns], (row for row in filled if any(cell(value) != "-" for value in row[1:])))
 
 
 def _beside(value: Any, bound: Any) -> str | None:
@@ -57,11 +49,7 @@ def agents_table(design: Design, most: int | None = None) -> Table:
         + [design.certificate[kind].agent_epsilon.get(agent.name) for kind in REALIZATIONS]
         for agent in design.agents[:most]
     ]
-    title = (
-        "Agents"
-        if len(rows) == len(design.agents)
-        else f"The first {len(rows)} of {len(design.agents):,} agents"
-    )
+    title = "Agents" if len(rows) == len(design.agents) else f"The first {len(rows)} of {len(design.agents):,} agents"
     return table(title, ["agent", "equilibrium", "decay rate", "lif weight", "ε lif", "ε coupled"], rows)
 
 
@@ -74,22 +62,14 @@ def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> 
         rows["δ from the true model (ℓ1)"] = lambda kind: known[kind].l1_delta
         rows["δ from the true model (the paper's)"] = lambda kind: known[kind].paper_delta
         rows["ε from the true model (the paper's)"] = lambda kind: known[kind].paper_epsilon
-    return _by_column(
-        f"Certificate (noise bound {design.noise})", {kind: kind for kind in REALIZATIONS}, rows
-    )
+    return _by_column(f"Certificate (noise bound {design.noise})", {kind: kind for kind in REALIZATIONS}, rows)
 
 
 def _verdict(run: Run) -> str | None:
     certificate = run.design.certificate.get(run.units)
     if certificate is None or certificate.delta is None:
         return None
-    return (
-        "NO"
-        if run.audit.violated or run.diverged
-        else "too short to tell"
-        if run.audit.violated is None
-        else "yes"
-    )
+    return "NO" if run.audit.violated or run.diverged else "too short to tell" if run.audit.violated is None else "yes"
 
 
 def runs_table(runs: Mapping[str, Run]) -> Table:
@@ -134,17 +114,8 @@ def data_table(design: Design, most: int) -> Table:
         scale = np.r_[point.state_scale, point.input_scale]
         shares = (models.dynamics.half_widths @ scale) / (np.abs(models.dynamics.centre) @ scale)
         rows.append(
-            [
-                agent.name,
-                models.samples,
-                models.window,
-                models.label,
-                100 * models.unexplained,
-                100 * shares.max(),
-            ]
+            [agent.name, models.samples, models.window, models.label, 100 * models.unexplained, 100 * shares.max()]
         )
     return table(
-        "Data",
-        ["agent", "samples", "window (s)", "noise bound", "unexplained (%)", "uncertainty of dx/dt (%)"],
-        rows,
+        "Data", ["agent", "samples", "window (s)", "noise bound", "unexplained (%)", "uncertainty of dx/dt (%)"], rows
     )

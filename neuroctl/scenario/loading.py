@@ -1,10 +1,13 @@
 """Scenario files, and the built-in examples."""
 
-import re
 import tomllib
+import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from neuroctl.errors import InputError, located, suggestion
+from neuroctl.errors import InputError, NeuroctlWarning, located, suggestion
 from neuroctl.files import PathLike, decode, read_bytes, replacing
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.sources import LogFile
@@ -24,28 +27,34 @@ def load_scenario(source: PathLike) -> Scenario:
         if not path.is_file() and str(source) in example_names():
             path = _EXAMPLES / f"{source}.toml"
         elif not path.exists() and not path.suffix:
-            raise InputError(
-                f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}"
-            )
-        text = decode(read_bytes(path, MAX_BYTES))
-        try:
-            # A word processor or a web page leaves no-break spaces in the indentation.
-            keys = tomllib.loads(re.sub(r"(?m)^[ \t\u00a0]+", "", text))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(
-                f"is not valid TOML: {error}. Text needs straight quotes, decimals a point, and a path forward slashes"
-            ) from None
+            raise InputError(f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}")
+        keys = _parse(decode(read_bytes(path, MAX_BYTES), partial(_warn_of_guess, source)))
         if not any(key.casefold() == "name" for key in keys):
             keys["name"] = path.stem
         scenario = Scenario(**keys)
         scenario.game()
     agents = [
-        agent.model_copy(
-            update={"log": tuple(_beside(path, log) for log in agent.log if isinstance(log, LogFile))}
-        )
+        agent.model_copy(update={"log": tuple(_beside(path, log) for log in agent.log if isinstance(log, LogFile))})
         for agent in scenario.agents
     ]
     return scenario.model_copy(update={"agents": tuple(agents)})
+
+
+def _warn_of_guess(source: PathLike, line: int) -> None:
+    message = (
+        f"{source}: line {line} is not UTF-8, so the file was read as cp1252; if names look wrong, save it as UTF-8"
+    )
+    warnings.warn(message, NeuroctlWarning, stacklevel=4)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    with suppress(tomllib.TOMLDecodeError, RecursionError):
+        return tomllib.loads(text)
+    try:
+        return tomllib.loads(text.replace("\u00a0", " "))  # a web page or a word processor leaves no-break spaces
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "Text needs straight quotes, a decimal a point, and a path forward slashes"
+        raise InputError(f"is not valid TOML: {error}. {hint}") from None
 
 
 def _beside(scenario: Path, log: LogFile) -> LogFile:
@@ -58,8 +67,7 @@ def init(example: str = "motor", out: PathLike = ".") -> list[Path]:
     if example not in example_names():
         raise InputError(f"{example!r} is no built-in example; {suggestion(example, example_names())}")
     copies = {
-        Path(out) / source.name: source.read_bytes()
-        for source in sorted(_EXAMPLES.glob(f"{example}.*"), reverse=True)
+        Path(out) / source.name: source.read_bytes() for source in sorted(_EXAMPLES.glob(f"{example}.*"), reverse=True)
     }
     for target, content in copies.items():
         if target.exists() and not (target.is_file() and target.read_bytes() == content):

@@ -30,9 +30,7 @@ def _plant(value: Any) -> Plant | PlantTable:
     return LinearPlant.from_control(value) if hasattr(value, "dt") else PlantTable.model_validate(value)
 
 
-_Name = Annotated[
-    str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)
-]
+_Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
 
 class Agent(Table):
@@ -43,9 +41,7 @@ class Agent(Table):
     target: Vector | None = None
     neighbors: Annotated[tuple[_Name, ...], Listed] = ()
     R_ii: Matrix | None = None
-    Q_ii: (
-        Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None
-    ) = None
+    Q_ii: Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None = None
     R_ij: Mapping[str, Matrix] = {}
     frequencies: Annotated[tuple[Rate, ...], Field(max_length=10), Listed] = ()
     exosystem: Annotated[Matrix, Field(max_length=20)] | None = None
@@ -58,15 +54,11 @@ class Agent(Table):
         if not self.log and self.plant is None:
             raise ValueError("needs a log, a plant, or both; add [agents.log] or [agents.plant]")
         if self.log and self.experiment is not None:
-            raise ValueError(
-                "has a log, so no experiment is simulated; remove [agents.experiment] or the log"
-            )
+            raise ValueError("has a log, so no experiment is simulated; remove [agents.experiment] or the log")
         if (self.target is None) == (self.R_ii is None) or (self.R_ii is None and (self.Q_ii or self.R_ij)):
             raise ValueError("needs one cost: `target`, or else R_ii with Q_ii and R_ij")
         if self.R_ii is not None and self.neighbors and set(self.neighbors) != set(self.R_ij):
-            raise ValueError(
-                f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name"
-            )
+            raise ValueError(f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name")
         if len(set(self.neighbors)) < len(self.neighbors):
             raise ValueError("neighbors: lists an agent twice; list it once")
         if self.frequencies and self.exosystem is not None:
@@ -87,9 +79,7 @@ class Agent(Table):
         return Exosystem.from_matrix(self.exosystem)
 
     def recorded_logs(self) -> list[Log]:
-        return [
-            log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())
-        ]
+        return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]
 
     def true_plant(self) -> Plant | None:
         return self.plant.build() if isinstance(self.plant, PlantTable) else self.plant
@@ -131,9 +121,7 @@ class Scenario(Table):
         """Build the agents one by one, so that an error names the agent."""
         agents = agents if isinstance(agents, list | tuple) else [agents]
         if len(agents) > MAX_AGENTS:
-            raise ValueError(
-                f"there are {len(agents):,}, over the limit of {MAX_AGENTS:,}; split the network"
-            )
+            raise ValueError(f"there are {len(agents):,}, over the limit of {MAX_AGENTS:,}; split the network")
         built = []
         for number, agent in enumerate(agents, 1):
             if isinstance(agent, dict):
@@ -169,20 +157,14 @@ class Scenario(Table):
         scenario = self
         for key, value in values.items():
             with located(key):
-                tables = [
-                    name
-                    for name, table in self
-                    if isinstance(table, Table) and key in type(table).model_fields
-                ]
+                tables = [name for name, table in self if isinstance(table, Table) and key in type(table).model_fields]
                 scenario = _replaced(scenario, [*tables, *key.split(".")], value)
         return scenario
 
 
 def _connected(agents: tuple[Agent, ...], graph: Any) -> list[Agent]:
     names = [agent.name for agent in agents]
-    sources = {
-        str(node): [str(other) for other in others] for node, others in graph.to_directed().pred.items()
-    }
+    sources = {str(node): [str(other) for other in others] for node, others in graph.to_directed().pred.items()}
     if strangers := sorted(sources.keys() - set(names)):
         raise InputError(f"graph: node {strangers[0]!r} is no agent; {suggestion(strangers[0], names)}")
     if any(agent.neighbors for agent in agents):

@@ -76,13 +76,7 @@ Bits = Annotated[Count, Field(ge=2, le=52)]
 # Numeric limits like those of the chips. They emulate nothing else about them.
 _PRESETS: dict[str, dict[str, Any]] = {
     "loihi": {"state_bits": 24, "weight_bits": 8, "leak_bits": 12},
-    "spinnaker": {
-        "state_bits": 32,
-        "state_range": 65536.0,
-        "weight_bits": 16,
-        "leak_bits": 32,
-        "tick": 0.001,
-    },
+    "spinnaker": {"state_bits": 32, "state_range": 65536.0, "weight_bits": 16, "leak_bits": 32, "tick": 0.001},
 }
 
 
@@ -116,7 +110,5 @@ class Hardware(Table):
     @property
     def limits(self) -> list[str]:
         """The keys of the limits that are switched on."""
-        values = {
-            key: getattr(self, key) for key in Hardware.model_fields if key not in ("preset", "state_range")
-        }
+        values = {key: getattr(self, key) for key in Hardware.model_fields if key not in ("preset", "state_range")}
         return [key for key, value in values.items() if (any(value) if isinstance(value, tuple) else value)]

@@ -55,9 +55,7 @@ class LogColumns(Table):
             raise ValueError("give `time`, the time column, or else `sample_time` in seconds, and not both")
         used = [self.time, *self.inputs, *self.states]
         if twice := [column for column in used if used.count(column) > 1]:
-            raise ValueError(
-                f"column {twice[0]!r} is listed twice among time, inputs and states; list it once"
-            )
+            raise ValueError(f"column {twice[0]!r} is listed twice among time, inputs and states; list it once")
         return self
 
 
@@ -115,9 +113,7 @@ class PlantTable(Table):
         needed, optional = _PLANT_KEYS[self.model]
         given = {key for key, value in self if value is not None} - {"model", "x0"}
         if stray := sorted(given - needed - optional):
-            raise ValueError(
-                f"{stray[0]} does not apply to model = {self.model!r}; remove it, or set `model`"
-            )
+            raise ValueError(f"{stray[0]} does not apply to model = {self.model!r}; remove it, or set `model`")
         if missing := sorted(needed - given):
             raise ValueError(f"model = {self.model!r} needs {' and '.join(missing)}")
         self.build()

@@ -32,13 +32,9 @@ def parse_settings(settings: Sequence[str]) -> dict[str, list[Any]]:
     for setting in settings:
         key, _, text = (part.strip() for part in setting.partition("="))
         if not (key and text) or key in values:
-            raise InputError(
-                f"--set {setting}: write each key once, as KEY=V1,V2,..., such as units.leak=0.1,0.2"
-            )
+            raise InputError(f"--set {setting}: write each key once, as KEY=V1,V2,..., such as units.leak=0.1,0.2")
         listed = _toml(f"[{text}]")
-        values[key] = (
-            listed if isinstance(listed, list) else [_toml(word.strip()) for word in text.split(",")]
-        )
+        values[key] = listed if isinstance(listed, list) else [_toml(word.strip()) for word in text.split(",")]
     return values
 
 
@@ -97,19 +93,13 @@ class Fingerprints:
     def _content(self, value: Any) -> bytes:
         if isinstance(value, np.ndarray):
             return str(value.shape).encode() + value.tobytes()
+        parts: list[Any]
         if isinstance(value, FunctionType):
             used = [value.__globals__.get(name) for name in value.__code__.co_names]
             used = [
-                item
-                for item in used
-                if isinstance(item, FunctionType | np.ndarray | int | float | list | tuple | dict)
+                item for item in used if isinstance(item, FunctionType | np.ndarray | int | float | list | tuple | dict)
             ]
-            parts = [
-                value.__code__,
-                value.__defaults__,
-                [cell.cell_contents for cell in value.__closure__ or ()],
-                used,
-            ]
+            parts = [value.__code__, value.__defaults__, [cell.cell_contents for cell in value.__closure__ or ()], used]
         elif isinstance(value, CodeType):
             parts = [value.co_code, value.co_consts, value.co_names]
         elif isinstance(value, Mapping):

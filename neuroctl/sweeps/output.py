@@ -24,9 +24,7 @@ def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
 
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run text that begins like a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
@@ -40,9 +38,7 @@ def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
         ]
         lines.append([*names, f"{len(good)} of {len(group)}", *medians, int((good["warnings"] != "").sum())])
     title = "Medians over the seeds" + (f" (the first {_MOST_ROWS} rows)" if len(groups) > _MOST_ROWS else "")
-    return table(
-        title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "warned"], lines
-    )
+    return table(title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "warned"], lines)
 
 
 def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
@@ -57,12 +53,7 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
         axes[0].plot(spikes, observed, "o", color=colour, alpha=0.7, label=f"observed, {name}")
         if good["delta"].notna().any():
             axes[0].plot(
-                spikes,
-                good["delta"].astype(float),
-                "s",
-                color=colour,
-                fillstyle="none",
-                label=f"certified δ, {name}",
+                spikes, good["delta"].astype(float), "s", color=colour, fillstyle="none", label=f"certified δ, {name}"
             )
         for ax, key in zip(axes[1:], keys, strict=True):
             place = {value: k for k, value in enumerate(dict.fromkeys(rows[key]))}
@@ -70,12 +61,7 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
             failed = own.loc[own["status"] != "ok", key].map(place) + shift
             legend = f"failed, {name}" if len(failed) and ax is axes[1] else None
             ax.plot(
-                failed,
-                np.full(len(failed), 0.97),
-                "x",
-                color=colour,
-                transform=ax.get_xaxis_transform(),
-                label=legend,
+                failed, np.full(len(failed), 0.97), "x", color=colour, transform=ax.get_xaxis_transform(), label=legend
             )
             ticks = list(place.items())[:: -(-len(place) // 10)]
             ax.set_xticks([k for _, k in ticks], [label(cell(value), 10) for value, _ in ticks])

@@ -48,9 +48,7 @@ def sweep(
     """
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or a scheduler, not both")
-    if wrong := [
-        key for key, listed in values.items() if not isinstance(listed, list | tuple | range | np.ndarray)
-    ]:
+    if wrong := [key for key, listed in values.items() if not isinstance(listed, list | tuple | range | np.ndarray)]:
         raise InputError(f"{wrong[0]}: must be a list of values to try")
     controllers = tuple(controller_names(units))
     choice("engine", engine, Engine)
@@ -74,14 +72,10 @@ def sweep(
     rows = [
         {**{name: _shown(value) for name, value in point.values.items()}, "seed": point.seed} | row
         for point, key in zip(grid, keys, strict=True)
-        for row in (
-            done[key] if key else [failed_row(name, "bad input", point.problem) for name in controllers]
-        )
+        for row in (done[key] if key else [failed_row(name, "bad input", point.problem) for name in controllers])
     ]
     columns = list(
-        dict.fromkeys(
-            [*values, "seed", "units", "status", "reason", *FIGURES, "delta", "epsilon", "warnings"]
-        )
+        dict.fromkeys([*values, "seed", "units", "status", "reason", *FIGURES, "delta", "epsilon", "warnings"])
     )
     table = pd.DataFrame(rows, columns=columns).astype({"spikes": "Int64"})
     if out is not None:
@@ -90,11 +84,7 @@ def sweep(
 
 
 def _run(
-    tasks: Mapping[str, Task],
-    folder: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    progress: Progress,
+    tasks: Mapping[str, Task], folder: Path | None, jobs: int | None, scheduler: str | None, progress: Progress
 ) -> dict[str, list[Row]]:
     done = {} if folder is None else {key: rows for key in tasks if (rows := _stored(folder / f"{key}.json"))}
     if pending := {key: task for key, task in tasks.items() if key not in done}:
@@ -121,9 +111,5 @@ def _shown(value: Any) -> Any:
     """Return a value as one cell: a number or a word as it is, and anything else as JSON."""
     value = plain(value)
     return (
-        value
-        if isinstance(value, int | float | str)
-        else "none"
-        if value is None
-        else json.dumps(value, default=str)
+        value if isinstance(value, int | float | str) else "none" if value is None else json.dumps(value, default=str)
     )

@@ -15,16 +15,7 @@ from neuroctl.results import run_summary
 from neuroctl.scenario.model import Scenario
 
 Row = dict[str, Any]
-FIGURES = (
-    "spikes",
-    "dt",
-    "final_E_F",
-    "final_E_y",
-    "observed_delta",
-    "observed_epsilon",
-    "violated",
-    "backlog",
-)
+FIGURES = ("spikes", "dt", "final_E_F", "final_E_y", "observed_delta", "observed_epsilon", "violated", "backlog")
 _KEPT_DESIGNS = 16
 _designs: dict[str, Design] = {}
 
@@ -98,20 +89,14 @@ def on_dask(tasks: Mapping[str, Task], address: str) -> Iterator[tuple[str, list
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error}); start one, or check the address"
-        ) from None
+        raise InputError(f"no Dask scheduler answers at {address} ({error}); start one, or check the address") from None
     with client:
         if not client.nthreads():
             warnings.warn(
-                f"the scheduler at {address} has no workers yet; waiting for one",
-                NeuroctlWarning,
-                stacklevel=2,
+                f"the scheduler at {address} has no workers yet; waiting for one", NeuroctlWarning, stacklevel=2
             )
         # Bound arguments are opaque to Dask, which would otherwise walk through every scenario.
-        futures = {
-            client.submit(partial(run_task, key, task), pure=False): key for key, task in tasks.items()
-        }
+        futures = {client.submit(partial(run_task, key, task), pure=False): key for key, task in tasks.items()}
         for future in as_completed(futures, loop=client.loop):
             try:
                 yield future.result()

@@ -35,19 +35,13 @@ class Gain:
 
 
 def synthesise(
-    logs: Sequence[Log],
-    cost: Cost,
-    exosystem: Exosystem,
-    options: DesignOptions,
-    loop_gain: float | None = None,
+    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None = None
 ) -> Gain:
     """Return a gain that gives every model of the logs' set the decay rate, or say why there is none."""
     check_alike(logs)
     _, m, p = logs[0].sizes
     if p != len(cost.S):
-        raise InputError(
-            f"its cost is for {len(cost.S)} outputs, but it has {p}; give one target for each output"
-        )
+        raise InputError(f"its cost is for {len(cost.S)} outputs, but it has {p}; give one target for each output")
     if p > m:
         raise NoDesignError(
             f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target. "
@@ -57,9 +51,7 @@ def synthesise(
     if options.method == "paper":
         sets = [paper_set(logs, cost, exosystem)]
     else:
-        sets = structured_sets(logs, exosystem, confidence=options.confidence, window=options.window)[
-            :_SETS_TRIED
-        ]
+        sets = structured_sets(logs, exosystem, confidence=options.confidence, window=options.window)[:_SETS_TRIED]
     search = _Search(sets, cost, options.effort, loop_gain)
     rate = options.decay_rate or search.default_rate()
     if (gain := search.gain(rate)) is not None:
@@ -101,18 +93,12 @@ class _Search:
             prices.append(np.inf if start is None else start.price)
             if prices[-1] <= _FAIR_PRICE:
                 return rate
-        return next(
-            rate for rate, price in zip(rates, prices, strict=True) if price <= _FAIR_PRICE * min(prices)
-        )
+        return next(rate for rate, price in zip(rates, prices, strict=True) if price <= _FAIR_PRICE * min(prices))
 
 
-def _refusal(
-    search: _Search, logs: Sequence[Log], rate: float, best: float | None, lowest: float
-) -> NoDesignError:
+def _refusal(search: _Search, logs: Sequence[Log], rate: float, best: float | None, lowest: float) -> NoDesignError:
     models = search.sets[0]
-    mend = (
-        "" if best is None else f" The largest rate that works is about {best:g}: set decay_rate = {best:g}"
-    )
+    mend = "" if best is None else f" The largest rate that works is about {best:g}: set decay_rate = {best:g}"
     if search.loop_gain is not None:
         alone = _Search(search.sets, search.cost, search.effort, None)
         if alone.reachable(rate) or (best is None and largest_rate(alone.reachable, rate, lowest)):
@@ -126,11 +112,12 @@ def _refusal(
         return obstacles.explain(models, lowest, nearly_collinear_inputs(logs))
     mode = obstacles.stuck_mode(models, rate)
     if mode is not None and -mode.real < 2 * best and mode.real < 0:
-        cause = f"decay_rate {rate:g} is faster than a mode at {obstacles.describe(mode)}, which the inputs barely reach."
+        cause = (
+            f"decay_rate {rate:g} is faster than a mode at {obstacles.describe(mode)}, which the inputs barely reach."
+        )
         return NoDesignError(cause + mend, "slow-mode")
     return NoDesignError(
         f"too much noise for decay_rate {rate:g}: no one gain gives that rate to every model that fits the log."
-        f"{mend}, or record a longer log with larger inputs"
-        + (f". Also, {models.doubt}" if models.doubt else ""),
+        f"{mend}, or record a longer log with larger inputs" + (f". Also, {models.doubt}" if models.doubt else ""),
         "rate-too-high",
     )

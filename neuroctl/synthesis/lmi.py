@@ -41,14 +41,10 @@ def _rechecked(problem: Problem, solved: Problem, K: np.ndarray) -> np.ndarray |
     """Test the final K on the problem as it was posed, by eigenvalues. A solver's status is never trusted."""
     whitened = problem.transformed(solved.states)
     pairs = zip(solved.channels, whitened.channels, strict=True)
-    multipliers = [
-        solved.frequency * (np.linalg.norm(new.left) / np.linalg.norm(old.left)) ** 2 for new, old in pairs
-    ]
+    multipliers = [solved.frequency * (np.linalg.norm(new.left) / np.linalg.norm(old.left)) ** 2 for new, old in pairs]
     closed = np.abs(problem.A) + np.abs(problem.B) @ np.abs(K)
     rounding = (
-        20
-        * np.finfo(float).eps
-        * np.linalg.norm(np.abs(inverse(solved.states)) @ closed @ np.abs(solved.states), 2)
+        20 * np.finfo(float).eps * np.linalg.norm(np.abs(inverse(solved.states)) @ closed @ np.abs(solved.states), 2)
     )
     if not decay_margin(whitened.with_multipliers(multipliers), K @ solved.states) > rounding:
         return None

@@ -31,7 +31,7 @@ def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | 
         for root in models.exosystem.roots:
             if _may_lose_rank(models, root, True):
                 return NoDesignError(
-                    f"the plant has a zero at the exosystem's frequency {abs(root):.3g} rad/s, as far as the log shows: "
+                    f"the plant has a zero at the exosystem's frequency {abs(root):.3g} rad/s, by the log: "
                     + (
                         "no input can cancel that disturbance"
                         if root
@@ -68,11 +68,7 @@ def _may_lose_rank(models: ConsistentSet, s: complex, with_outputs: bool) -> boo
     if with_outputs:
         matrix = np.vstack([matrix, models.C @ whiten[:n]])
         output_left = models.outputs.left * np.linalg.norm(models.outputs.right @ whiten[:n], 2)
-        left = np.block(
-            [[left, np.zeros((n, output_left.shape[1]))], [np.zeros((len(output_left), n)), output_left]]
-        )
+        left = np.block([[left, np.zeros((n, output_left.shape[1]))], [np.zeros((len(output_left), n)), output_left]])
     rows = np.linalg.norm(np.c_[matrix, left], axis=1, keepdims=True)
     U, values, _ = np.linalg.svd(matrix / rows, full_matrices=False)
-    return bool(
-        values[-1] < 1e-12 or _SLACK * np.linalg.norm(U.conj().T @ (left / rows) / values[:, None], 2) >= 1
-    )
+    return bool(values[-1] < 1e-12 or _SLACK * np.linalg.norm(U.conj().T @ (left / rows) / values[:, None], 2) >= 1)

@@ -40,9 +40,7 @@ class Problem:
     inputs: np.ndarray
     frequency: float = 1.0
 
-    def transformed(
-        self, states: np.ndarray, inputs: np.ndarray | None = None, frequency: float = 1.0
-    ) -> "Problem":
+    def transformed(self, states: np.ndarray, inputs: np.ndarray | None = None, frequency: float = 1.0) -> "Problem":
         inputs = np.eye(self.B.shape[1]) if inputs is None else inputs
         both = linalg.block_diag(states, inputs)
         back = inverse(states) / frequency
@@ -64,9 +62,7 @@ class Problem:
     def with_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> "Problem":
         """Return the same problem, in which a multiplier of one stands for each of these."""
         pairs = zip(self.channels, np.sqrt(multipliers), strict=True)
-        return replace(
-            self, channels=tuple(Channel(left * root, right / root) for (left, right), root in pairs)
-        )
+        return replace(self, channels=tuple(Channel(left * root, right / root) for (left, right), root in pairs))
 
     def gain_in_log_units(self, K: np.ndarray) -> np.ndarray:
         return self.inputs @ K @ inverse(self.states)
@@ -90,19 +86,13 @@ def pose(
         G, channels = models.augmented.centre, [Channel(models.augmented.left, models.augmented.right)]
     else:
         plant = np.vstack([x, u])
-        G = (
-            into_x @ models.dynamics.centre @ plant
-            + into_zeta @ models.C @ x
-            + zeta[:, : n + h].T @ Pi @ zeta
-        )
+        G = into_x @ models.dynamics.centre @ plant + into_zeta @ models.C @ x + zeta[:, : n + h].T @ Pi @ zeta
         channels = [
             Channel(into_x @ models.dynamics.left, models.dynamics.right @ plant),
             Channel(into_zeta @ models.outputs.left, models.outputs.right @ x),
         ]
     if loop_gain is not None:
-        channels.append(
-            Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain)
-        )
+        channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
     state_scale, output_scale, zeta_scale = _scales(models, _BANDWIDTH * rate)
     zeta_units = np.kron(cost.S * output_scale, np.diag(zeta_scale))
     weights = [
@@ -112,9 +102,7 @@ def pose(
         np.sqrt(effort) * u / models.point.input_scale[:, None],
     ]
     uncertain = tuple(channel for channel in channels if channel.left.any())
-    return Problem(
-        G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m)
-    )
+    return Problem(G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m))
 
 
 def normalised(problem: Problem) -> Problem:
@@ -122,7 +110,7 @@ def normalised(problem: Problem) -> Problem:
     size = len(problem.A)
     weights = np.linalg.norm(problem.cost, axis=0)
     scaled = problem.transformed(np.diag(1 / weights[:size]), np.diag(1 / weights[size:]), problem.rate)
-    return replace(scaled, cost=np.linalg.qr(scaled.cost, mode="r"))
+    return replace(scaled, cost=np.linalg.qr(scaled.cost).R)
 
 
 def _output_bound(models: ConsistentSet, cost: Cost) -> np.ndarray:

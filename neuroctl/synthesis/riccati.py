@@ -73,7 +73,7 @@ def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     n, m = problem.B.shape
     outputs = np.vstack([problem.cost, *(channel.right for channel in problem.channels)])
     # Complete the square in u by QR, which keeps digits that forming the Gram matrix would lose.
-    triangle = np.linalg.qr(np.c_[outputs[:, n:], outputs[:, :n]], mode="r")
+    triangle = np.linalg.qr(np.c_[outputs[:, n:], outputs[:, :n]]).R
     input_unit, rest = np.linalg.inv(triangle[:m, :m]), triangle[m:, m:]
     K0 = -input_unit @ triangle[:m, m:]
     B = np.hstack([problem.B @ input_unit, *(channel.left for channel in problem.channels)])

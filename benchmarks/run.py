@@ -1,0 +1,40 @@
+"""Measure neuroctl beside its baselines, and print the tables of docs/benchmarks.md.
+
+    python benchmarks/run.py [engines] [scale] [logs] [sweep] [c] [coverage] [limits]
+
+With no argument it runs all sections. It needs a C++ compiler, and Linux or macOS.
+"""
+
+import platform
+import sys
+import warnings
+from importlib.metadata import version
+
+import robustness
+import speed
+from joblib import cpu_count
+
+SECTIONS = {
+    "engines": speed.engines,
+    "scale": speed.scale,
+    "logs": speed.logs,
+    "sweep": speed.sweep,
+    "c": speed.c_export,
+    "coverage": robustness.coverage,
+    "limits": robustness.limits,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
+        sys.exit(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore")
+    print(f"{platform.machine()}, {cpu_count()} cores, Python {platform.python_version()}, Brian2 {version('brian2')}")
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"\n## {name}\n")
+        for number, row in enumerate(SECTIONS[name]()):
+            print(
+                "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+                flush=True,
+            )
+            if number == 0:
+                print("|---" * len(row) + "|")

@@ -1,0 +1,39 @@
+import re
+import runpy
+import shutil
+import subprocess
+from pathlib import Path
+
+import brian2
+import pytest
+
+import neuroctl
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
+@pytest.mark.parametrize(
+    ("script", "figure", "low", "high"),
+    [
+        ("spacecraft", r"ends at ([\d.]+)", 0.1, 1.0),
+        ("own_network", r"angle: ([\d.]+)", 2.85, 3.15),
+        ("from_log", r"angle: ([\d.]+)", 2.85, 3.15),
+        ("cart_pole", r"position: ([\d.]+)", 0.19, 0.21),
+        ("chip_limits", r"([\d.]+) +diverged", 0.3, 1.0),
+    ],
+)
+def test_an_example_reaches_its_goal(script, figure, low, high, capsys, monkeypatch):
+    monkeypatch.setitem(brian2.prefs, "codegen.target", brian2.prefs["codegen.target"])
+    runpy.run_path(str(EXAMPLES / f"{script}.py"), run_name="__main__")
+    assert low <= float(re.search(figure, capsys.readouterr().out)[1]) <= high
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+def test_the_c_example_reaches_its_goal(motor_design, tmp_path):
+    source, _ = neuroctl.export(motor_design, to="c", out=tmp_path)
+    subprocess.run(
+        ["cc", "-std=c99", f"-I{tmp_path}", EXAMPLES / "c_loop.c", source, "-o", tmp_path / "loop"], check=True
+    )
+    printed = subprocess.run([tmp_path / "loop"], capture_output=True, text=True, check=True).stdout
+    assert float(printed.split()[-1]) == pytest.approx(3, abs=0.15)
