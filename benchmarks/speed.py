@@ -34,6 +34,9 @@ def in_fresh_process(work: Callable[..., list], *arguments: Any) -> list:
 
 
 def peak_megabytes(who: int = resource.RUSAGE_SELF) -> int:
+    if who == resource.RUSAGE_SELF and (status := Path("/proc/self/status")).exists():
+        # On Linux, getrusage would count the parent's memory from before this process began.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) // 1024
     return round(resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
 
 

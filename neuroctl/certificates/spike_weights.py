@@ -9,8 +9,8 @@ from neuroctl.certificates.peak_gain import InputSets, peak_gains
 from neuroctl.data.consistent_set import Ellipsoid
 from neuroctl.designs import REALIZATIONS, AgentDesign
 
-# An input that barely moves the outputs still gets no spike over this many times the others', in log sizes.
-_LARGEST_RATIO = 30.0
+# An input with less than this share of the strongest one's influence gets less of the error, not a giant spike.
+_IDLE = 1 / 30
 
 
 def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray]:
@@ -18,20 +18,21 @@ def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray
 
     Each input gets an equal share of the error.
     """
-    scale = agent.models.point.input_scale
-    inputs = len(scale)
-    gains, roles = _output_gains(agent, scale, allowed)
-    each = gains[0][:, roles == "lif"].reshape(-1, 2, inputs).sum(axis=1).max(axis=0)
-    shape = scale / np.maximum(each, each.max() / _LARGEST_RATIO)
-    gains, roles = _output_gains(agent, shape, allowed)
-    return {kind: shape / gains[:, :, roles == kind].sum(axis=2).max() for kind in REALIZATIONS}
+    point = agent.models.point
+    gains, roles = _output_gains(agent, point.input_scale)
+    by_input = gains[0][:, roles == "lif"].reshape(len(allowed), 2, -1).sum(axis=1)
+    influence = (by_input / point.output_scale[:, None]).max(axis=0)
+    shares = np.clip(influence / influence.max() / _IDLE, 1e-12, 1.0)
+    shape = point.input_scale * shares / np.maximum((by_input / allowed[:, None]).max(axis=0), 1e-300)
+    gains, roles = _output_gains(agent, shape)
+    return {kind: shape / (gains[:, :, roles == kind].sum(axis=2) / allowed).max() for kind in REALIZATIONS}
 
 
-def _output_gains(agent: AgentDesign, weights: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _output_gains(agent: AgentDesign, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trial = replace(agent, spike_weight=dict.fromkeys(REALIZATIONS, weights))
     loop = local_loop(trial, Ellipsoid.exact(agent.models.dynamics.centre), Ellipsoid.exact(agent.models.C))
     sets = InputSets(np.array(loop.sizes), np.zeros(len(loop.sizes), bool))
-    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets) / allowed[:, None], np.array(loop.roles)
+    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets), np.array(loop.roles)
 
 
 def reference_errors(errors: list[np.ndarray], scales: list[np.ndarray]) -> list[np.ndarray]:

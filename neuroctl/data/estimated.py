@@ -49,20 +49,40 @@ def radius(
     W: np.ndarray,
     share: np.ndarray,
     confidence: float,
+    *other_biases: np.ndarray,
 ) -> np.ndarray:
     """Return Q^½ for a regression whose regressors are themselves noisy."""
     rows, columns = centre.shape
-    scatter = _OVERLAP * greatest_root(rows, columns, spare, confidence) * residual.T @ residual
+    widened = residual * np.sqrt(_redundancy(residual))
+    scatter = greatest_root(rows, columns, spare, confidence) * widened.T @ widened
     scatter += np.diag((ROUNDING * np.linalg.norm(targets, axis=0)) ** 2)
     # Noise in the regressors shrinks the estimate: centre ≈ truth · (I - κ) in whitened coordinates.
     kappa = share.T @ share
     bias = np.linalg.solve(W.T, centre.T).T @ np.linalg.solve(np.eye(columns) - kappa, kappa)
-    return minkowski_sum([square_root(scatter), bias], np.sqrt(np.diag(scatter)))
+    return minkowski_sum([square_root(scatter), bias, *other_biases], np.sqrt(np.diag(scatter)))
+
+
+def _redundancy(residual: np.ndarray) -> np.ndarray:
+    """Return how many windows count as one: for overlap, or for a residual that lingers like an AR(1) process."""
+    energy = np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
+    memory = np.minimum((residual[1:] * residual[:-1]).sum(axis=0) / energy, 0.999)
+    return np.maximum(_OVERLAP, (1 + memory) / (1 - memory))
 
 
 def dynamics_radius(fit: Fit, share: np.ndarray, confidence: float) -> np.ndarray:
-    equations = fit.equations
-    left = radius(fit.G, fit.residual, fit.targets, equations.spare, equations.factors[1], share, confidence)
+    equations, W = fit.equations, fit.equations.factors[1]
+    # Noise that enters the dynamics early in a window is in that window's regressors too. How much of the
+    # residual is of that kind is unknown, so allow for all of it.
+    parts = zip(equations.weights, equations.steps, strict=True)
+    exposure = (
+        sum(((weights.multiply(weights)) @ part.h).sum() for weights, part in parts)
+        * equations.spare
+        / len(fit.residual)
+    )
+    inherited = (
+        fit.residual.T @ fit.residual @ W[:, : equations.n].T * (equations.areas @ equations.areas / 2 / exposure)
+    )
+    left = radius(fit.G, fit.residual, fit.targets, equations.spare, W, share, confidence, inherited)
     # Undoing the trapezoid rule magnifies the error of a fast mode λ by sinh(λh) / λh.
     fastest = np.abs(np.linalg.eigvals(fit.A)).max() * equations.h if fit.resolved else 0.0
     return left * (np.sinh(fastest) / fastest if fastest else 1.0)

@@ -15,7 +15,7 @@ from plant_bridge.arrays import balance, zero_order_hold
 _MOST_SAMPLES = 100_000
 _FEWEST_SAMPLES = 200
 # Default measurement noise, as a share of each state's spread.
-_NOISE = 1e-7
+_NOISE = 1e-9
 
 
 @dataclass(frozen=True)

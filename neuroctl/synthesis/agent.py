@@ -17,14 +17,15 @@ from neuroctl.quantities import round_down
 from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis import obstacles
 from neuroctl.synthesis.lmi import Solution, solve
-from neuroctl.synthesis.problem import pose
+from neuroctl.synthesis.problem import Problem, pose
 from neuroctl.synthesis.rates import largest_rate, natural_rate
-from neuroctl.synthesis.riccati import first_solution
+from neuroctl.synthesis.riccati import Start, first_solution
 
-# The smallest set by volume is not always the easiest to control, so the next ones get a try.
-_SETS_TRIED = 3
+_SETS_TRIED = 4
 # A default rate is lowered until robustness costs no more than this many times the nominal objective.
 _FAIR_PRICE = 2.0
+# Where the uncertainty has a noticeable price, the gain is made for a larger set, if that is not too dear.
+_NOTICEABLE_PRICE, _CAUTION, _PRICE_OF_ROOM = 1.2, 1.6, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +76,26 @@ class _Search:
     loop_gain: float | None
 
     def gain(self, rate: float, *, optimise: bool = True) -> Gain | None:
+        options: list[tuple[ConsistentSet, Problem, Start]] = []
+        # The smallest set by volume is not always the easiest to control, so a dear one has rivals.
         for models in self.sets:
             problem = pose(models, self.cost, rate, self.effort, self.loop_gain)
-            start = first_solution(problem)
-            if start is not None and (solution := solve(problem, start, optimise=optimise)) is not None:
+            if (start := first_solution(problem)) is not None:
+                options.append((models, problem, start))
+                if start.price <= _FAIR_PRICE or not optimise or self.loop_gain is not None:
+                    break
+        for models, problem, start in sorted(options, key=lambda option: option[2].price):
+            if optimise and start.price > _NOTICEABLE_PRICE:
+                problem, start = self._with_room(models, rate, start.price) or (problem, start)
+            if (solution := solve(problem, start, optimise=optimise)) is not None:
                 return Gain(models, solution, rate)
         return None
+
+    def _with_room(self, models: ConsistentSet, rate: float, price: float) -> tuple[Problem, Start] | None:
+        """A gain that only just holds for the set leaves no bound on the error. Try for a larger set."""
+        problem = pose(models, self.cost, rate, self.effort, self.loop_gain, _CAUTION)
+        start = first_solution(problem)
+        return (problem, start) if start is not None and start.price <= _PRICE_OF_ROOM * price else None
 
     def reachable(self, rate: float) -> bool:
         return self.gain(rate, optimise=False) is not None

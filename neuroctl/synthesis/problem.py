@@ -75,9 +75,17 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def pose(
-    models: ConsistentSet, cost: Cost, rate: float, effort: float = 1.0, loop_gain: float | None = None
+    models: ConsistentSet,
+    cost: Cost,
+    rate: float,
+    effort: float = 1.0,
+    loop_gain: float | None = None,
+    caution: float = 1.0,
 ) -> Problem:
-    """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output."""
+    """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
+
+    `caution` enlarges the set of models.
+    """
     Pi, Pi_hat = models.exosystem.internal_model(len(cost.S))
     (n, m), h = models.B.shape, len(Pi)
     x, zeta, u = np.vsplit(np.eye(n + h + m), [n, n + h])
@@ -91,6 +99,7 @@ def pose(
             Channel(into_x @ models.dynamics.left, models.dynamics.right @ plant),
             Channel(into_zeta @ models.outputs.left, models.outputs.right @ x),
         ]
+    channels = [Channel(caution * left, right) for left, right in channels]
     if loop_gain is not None:
         channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
     state_scale, output_scale, zeta_scale = _scales(models, _BANDWIDTH * rate)
