@@ -1,7 +1,5 @@
 """The command line. Each command imports what it needs, so that --help is quick."""
 
-import io
-import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -122,10 +120,10 @@ def sweep(
     out: _Out = Path("sweep"),
 ) -> None:
     """Run every combination of values, times seeds. Run it again to resume."""
-    with command() as progress:
+    with command("run the same command to resume") as progress:
         from neuroctl.designs import REALIZATIONS
         from neuroctl.sweeps.grid import parse_settings
-        from neuroctl.sweeps.output import overview
+        from neuroctl.sweeps.output import overview, remarks
 
         values = parse_settings(settings or [])
         rows = neuroctl.sweep(
@@ -142,7 +140,8 @@ def sweep(
             progress=progress,
         )
         show(overview(rows, list(values)))
-        say_all("Why points failed", dict.fromkeys(rows.loc[rows["status"] != "ok", "reason"].head(5)))
+        say_all("Why points failed", remarks(rows, list(values), "reason"))
+        say_all("Warnings", remarks(rows, list(values), "warnings"))
         say(f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}")
 
 
@@ -157,8 +156,15 @@ def export(
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs or C99."""
     with command():
-        files = neuroctl.export(design, to=to, units=units, dt=dt, agent=agent, out=out)
-        say_all("Wrote", [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])])
+        from neuroctl.digital import default_tick
+
+        loaded = neuroctl.load_design(design)
+        tick = default_tick(loaded, units) if dt is None else dt
+        files = neuroctl.export(loaded, to=to, units=units, dt=tick, agent=agent, out=out)
+        say_all(
+            f"Wrote the {units} controller for a tick of {tick:g} s",
+            [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
+        )
 
 
 def _show_design(design: "Design", choices: tuple[str, ...], known: dict) -> None:
@@ -178,10 +184,3 @@ def _show_result(result: "Result") -> None:
     show(tables.runs_table(result.runs))
     if result.scenario.hardware.limits and any(run.budget for run in result.runs.values()):
         show(tables.budget_table(result.runs))
-
-
-def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a legacy console has no ε
-    app(prog_name="neuroctl")

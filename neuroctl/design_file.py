@@ -28,6 +28,7 @@ def save_design(design: Design, path: Path) -> Path:
         "agents": [_agent_record(agent) for agent in design.agents],
         "certificate": {kind: asdict(design.certificate[kind]) | assumed for kind in REALIZATIONS},
         "checksum": _checksum(design.agents),
+        "tick": design.tick,
         "choices": design.choices,
         "warnings": design.warnings,
         "options": dict(design.options),
@@ -55,7 +56,12 @@ def _design(content: dict[str, Any]) -> Design:
         raise InputError("agents: must be at least one, each with a name of its own")
     certificates = {kind: _certificate(content["certificate"][kind]) for kind in REALIZATIONS}
     design = Design(
-        agents, certificates, _texts(content["choices"]), _texts(content["warnings"]), dict(content["options"])
+        agents,
+        certificates,
+        _texts(content["choices"]),
+        _texts(content["warnings"]),
+        dict(content["options"]),
+        content["tick"] and _positive("tick", content["tick"]),
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == _checksum(agents):

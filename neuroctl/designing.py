@@ -27,6 +27,7 @@ from plant_bridge.protocol import plant_sizes
 
 # With fewer agents, starting worker processes costs more than it saves.
 _PARALLEL_FROM = 48
+_MOST_NOTES = 12
 # The default leak, in decay rates: the ratio of the spacecraft example.
 _LEAK = 0.4
 # By default an agent's own spikes may cause this share of its initial error. Neighbours add theirs.
@@ -47,13 +48,13 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
         progress("certifying", 0.0)
         certificates = certify(agents, game)
         progress("certifying", 1.0)
-    design = Design(tuple(agents), certificates, options=design_options(scenario))
+    design = Design(tuple(agents), certificates, options=design_options(scenario), tick=scenario.hardware.tick)
     if scenario.units.epsilon is not None:
         design = _meeting(scenario.units.epsilon, design)
     warnings = _merged(agents, [agent.models.warnings for agent in agents])
     if certificates["lif"].reason and not any(agent.models.doubt for agent in agents):
         warnings.append(f"the design stands, but has no bound on its error: {certificates['lif'].reason}")
-    choices = _chosen(design.agents, scenario) + _merged(agents, notes)
+    choices = _chosen(design.agents, scenario) + _merged(agents, notes)[:_MOST_NOTES]
     return replace(design, choices=tuple(choices), warnings=tuple(warnings))
 
 
@@ -65,7 +66,9 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
     """Return the agent's recorded logs, or else those of a simulated experiment, with any notes on them."""
     plant = agent.true_plant()
     if agent.log or plant is None:
-        return agent.recorded_logs(), []
+        logs = agent.recorded_logs()
+        rows = sum(len(log.t) for log in logs)
+        return logs, [f"read {rows:,} rows, {logs[0].sample_time:.3g} s apart"]
     rng = np.random.default_rng([seed, number])
     with as_input_error():
         logs, note = simulated_logs(plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper")
@@ -118,6 +121,7 @@ def _check_plant(agent: Agent, log: Log) -> None:
     if sizes != log.sizes:
         raise InputError(
             f"plant: has (states, inputs, outputs) = {sizes}, but the log has {log.sizes}; make them agree"
+            + (" (with no C, all states are outputs)" if sizes[0] == sizes[2] != log.sizes[2] else "")
         )
 
 
@@ -217,7 +221,7 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
             f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS
         )
         aim = (
-            "to end within 5% of the initial error"
+            "to end within 5% of the initial error (or of the log's spread, if there is none)"
             if scenario.units.epsilon is None
             else "the largest that certify epsilon"
         )

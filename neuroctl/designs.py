@@ -86,6 +86,7 @@ class Design:
     choices: tuple[str, ...] = ()  # what was chosen where the scenario was silent
     warnings: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)  # the scenario's [design] and [units] tables
+    tick: float | None = None  # the scenario's hardware.tick, which exports take by default
 
     @cached_property
     def game(self) -> Game:

@@ -8,6 +8,8 @@ from brian_models import Units
 from brian_models.chip import step_coefficients
 from neuroctl.designs import AgentDesign, Design
 from neuroctl.engines.forecast import Forecast, forecast
+from neuroctl.scenario.options import Realization
+from neuroctl.scenario.tables import choice
 from plant_bridge.arrays import zero_order_hold
 
 
@@ -48,3 +50,7 @@ class DigitalController:
 def own_forecast(design: Design) -> Forecast:
     """Return the forecast from the design alone: its central models, from the scenario's start."""
     return forecast(design, [agent.central_plant(agent.start) for agent in design.agents])
+
+
+def default_tick(design: Design, realization: str) -> float:
+    return design.tick or own_forecast(design).dt(design, choice("units", realization, Realization))

@@ -93,7 +93,9 @@ class Game:
         if neighbor == name:
             raise InputError(f"agent {name!r}: cannot be its own neighbor; remove it from the list")
         if neighbor not in self.costs:
-            raise InputError(f"agent {name!r}: neighbor {neighbor!r} is no agent; {suggestion(neighbor, self.costs)}")
+            others = [other for other in self.costs if other != name]
+            hint = suggestion(neighbor, others) if others else "add it as an agent, or remove it"
+            raise InputError(f"agent {name!r}: neighbor {neighbor!r} is no agent; {hint}")
         if block.shape[1] != (outputs := len(self.costs[neighbor].Q_ii)):
             raise InputError(
                 f"agent {name!r}: its cost takes {block.shape[1]} outputs from {neighbor!r}, which has {outputs}; "

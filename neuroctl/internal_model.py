@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from neuroctl.errors import InputError, as_input_error
 from plant_bridge.arrays import balance, square
@@ -27,7 +28,7 @@ class Exosystem:
             E, _ = balance(square("exosystem", matrix))
         size = np.linalg.norm(E, 2)
         roots = _minimal_roots(E / size) * size if size else np.zeros(0, complex)
-        if (roots.real < 0).any():
+        if (roots.real < -1e-9 * np.abs(roots)).any():
             raise InputError(
                 f"exosystem: has a decaying mode, at {roots.real.min():.3g} 1/s; remove it, since it dies out unaided"
             )
@@ -61,22 +62,29 @@ class Exosystem:
 
 def _minimal_roots(E: np.ndarray) -> np.ndarray:
     """Return the minimal polynomial's roots, with repeats, for a matrix of norm one."""
-    pending, roots = list(np.linalg.eigvals(E).astype(complex)), []
-    while pending:
-        # Rounding scatters a Jordan block's eigenvalue by about eps^(1/size), but leaves the mean sharp.
-        pending.sort(key=lambda value, first=pending[0]: abs(value - first))  # type: ignore[misc]
+    triangle, basis = linalg.schur(E, output="complex")
+    values, pending, roots = np.diag(triangle), np.arange(len(E)), []
+    while len(pending):
+        pending = pending[np.argsort(np.abs(values[pending] - values[pending[0]]), kind="stable")]
         for count in range(len(pending), 0, -1):
-            centre = complex(np.mean(pending[:count]))
-            spread = np.abs(np.poly(np.array(pending[:count]) - centre)[1:]).max()
-            if spread < 1e-14 * len(E):
+            chosen = np.isin(np.arange(len(E)), pending[:count])
+            block = linalg.lapack.ztrsen(chosen, triangle, basis, job="N")[0][:count, :count]
+            if index := _nilpotency(block):
                 break
-        del pending[:count]
-        shifted = E - centre * np.eye(len(E))
-        nullities = (
-            (np.linalg.svd(np.linalg.matrix_power(shifted, power), compute_uv=False) < 1e-10).sum()
-            for power in range(1, count + 1)
-        )
-        index = next((power for power, nullity in enumerate(nullities, 1) if nullity >= count), count)
-        real, imaginary = (0.0 if abs(part) < 1e-11 else part for part in (centre.real, centre.imag))
+        centre = values[chosen].mean()
+        real, imaginary = (0.0 if abs(part) < 1e-13 else part for part in (centre.real, centre.imag))
         roots += [complex(real, imaginary)] * index
+        pending = pending[count:]
     return np.array(roots)
+
+
+def _nilpotency(block: np.ndarray) -> int:
+    """Return the power at which block - (its mean eigenvalue) vanishes, or zero if its eigenvalues differ.
+
+    Rounding scatters a Jordan block's eigenvalue by about eps^(1/size), but leaves the mean sharp.
+    """
+    rest = block - np.diag(block).mean() * np.eye(len(block))
+    if np.abs(np.poly(np.diag(rest))[1:]).max() > 1e-13:
+        return 0
+    size, powers = np.linalg.norm(rest, 2), range(1, len(block) + 1)
+    return next((k for k in powers if np.linalg.norm(np.linalg.matrix_power(rest, k), 2) <= 1e-12 * size ** (k - 1)), 0)

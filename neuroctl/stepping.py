@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from neuroctl.design_file import load_design
 from neuroctl.designs import Design
-from neuroctl.digital import DigitalController, own_forecast
+from neuroctl.digital import DigitalController, default_tick
 from neuroctl.errors import InputError, NeuroctlWarning, as_input_error
 from neuroctl.files import PathLike
 from neuroctl.scenario.options import SimulationOptions
@@ -37,7 +37,7 @@ class SteppingController:
                 warnings.warn(line, NeuroctlWarning, stacklevel=2)
         self._agent = design.agent(agent)
         self._units = self._agent.units(units)
-        self.dt: float = SimulationOptions(dt=dt).dt or own_forecast(design).dt(design, units)
+        self.dt: float = SimulationOptions(dt=dt).dt or default_tick(design, units)
         self._digital = DigitalController.of(self._agent, units, self.dt)
         self.neighbors = self._digital.neighbors
         self._R, self._cascade_bound = self._digital.R, self._units.cascade_bound()
@@ -83,7 +83,9 @@ class SteppingController:
 
     def _heard(self, neighbors: Mapping[str, ArrayLike] | Sequence[ArrayLike]) -> np.ndarray:
         if isinstance(neighbors, Mapping):
-            neighbors = [neighbors[name] for name in self.neighbors if name in neighbors]
+            if missing := [name for name in self.neighbors if name not in neighbors]:
+                raise InputError(f"neighbors: lacks the outputs of {missing[0]!r} (got those of {list(neighbors)})")
+            neighbors = [neighbors[name] for name in self.neighbors]
         if len(neighbors) != len(self.neighbors):
             raise InputError(
                 f"neighbors: must hold the outputs of {list(self.neighbors)} (got {len(neighbors)} of them)"

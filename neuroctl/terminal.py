@@ -51,7 +51,7 @@ def show(content: "Table") -> None:
 
 
 @contextmanager
-def command() -> Iterator[Progress]:
+def command(after_interrupt: str = "no result was written") -> Iterator[Progress]:
     """Show progress and warnings while a command works, and turn its errors into a message and an exit status."""
     errors = _console(stderr=True)
     columns = (
@@ -73,13 +73,15 @@ def command() -> Iterator[Progress]:
             bars.update(tasks[stage], completed=share)
         elif stage in tasks:
             bars.remove_task(tasks.pop(stage))
-            bars.stop()  # results are printed between stages, and must not meet a live display
+            if not tasks:
+                bars.stop()  # results are printed between stages, and must not meet a live display
 
     def warn(message: Warning | str, *_: Any, **__: Any) -> None:
         errors.print(f"warning: {printable(str(message))}", style="yellow", soft_wrap=True)
 
     # Brian2 does this when it is imported, and would then take the warnings over. A second call does nothing.
     logging.captureWarnings(True)
+    logging.getLogger("brian2").addFilter(lambda record: "Ctrl+C" not in record.getMessage())  # once is enough
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # other libraries' warnings are for their developers
@@ -94,5 +96,5 @@ def command() -> Iterator[Progress]:
         errors.print(f"error: {printable(str(error))}", style="red", soft_wrap=True)
         raise typer.Exit(error.exit_status) from None
     except KeyboardInterrupt:
-        errors.print("interrupted: the work is not complete")
+        errors.print(f"interrupted: {after_interrupt}")
         raise typer.Exit(130) from None

@@ -185,6 +185,13 @@ def test_poor_data_leave_the_design_standing_without_a_bound():
         neuroctl.design(single(log, design={"decay_rate": 10}, units={"epsilon": 0.1}))
 
 
+def test_the_observed_error_is_taken_when_the_transient_is_small_beside_delta():
+    scenario = neuroctl.load_scenario("motor").changed({"decay_rate": 2, "spike_weight": 0.001})
+    result = neuroctl.run(scenario, units="lif", engine="exact")
+    assert result.runs["lif"].audit.observed_delta < result.design.certificate["lif"].delta
+    assert result.runs["lif"].audit.violated is False
+
+
 def test_an_error_above_the_certificate_is_a_loud_warning(motor_design):
     shaken = LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, W=[[0, 0], [8, 0], [0, 0]], E=[[0, 2], [-2, 0]], omega0=[1, 0])
     with pytest.warns(NeuroctlWarning, match="ABOVE THE CERTIFICATE"):

@@ -88,3 +88,23 @@ def test_short_logs_of_an_unstable_plant_pool_into_a_smaller_set():
     alone, pooled = (structured_sets(some, Exosystem())[0] for some in (logs[:1], logs))
     assert holds(pooled, A, B, C)
     assert (pooled.dynamics.half_widths < alone.dynamics.half_widths / 2).all()
+
+
+@pytest.mark.parametrize("level", [0, 1e-4])
+@pytest.mark.parametrize("turn", [0.5, 1.5, 1.93, 2.05, 2.5, 2.8])
+def test_a_mode_that_turns_far_in_one_sample_is_still_placed(turn, level):
+    A, B, C = 10 * turn * np.array([[-0.02, 1], [-1, -0.02]]), np.array([[0.0], [1.0]]), np.eye(1, 2)
+    models = structured_sets([record(A, B, C, sample_time=0.1, level=level)], Exosystem())[0]
+    assert holds(models, A, B, C)
+    assert models.doubt is None
+
+
+@pytest.mark.parametrize("E", [[[0, 1], [0, 0]], [[0, 10], [-10, 0]]], ids=["ramp", "fast sine"])
+def test_a_large_disturbance_with_uneven_steps_leaves_a_stated_set_true(E):
+    rng = np.random.default_rng(0)
+    A, B = np.block([[-2.0, np.array([1.0, 0.0])], [np.zeros((2, 1)), np.array(E)]]), np.eye(3, 1)
+    h, u, states = rng.uniform(0.07, 0.13, 400), random_input(rng, 401, 1, 5), [np.array([0, 0, 100.0])]
+    for k in range(400):
+        states.append(response(A, B, u[k : k + 2], h[k], states[-1])[1])
+    log = Log(t=np.r_[0, np.cumsum(h)], inputs=u, states=np.array(states)[:, 0], noise=1e-6)
+    assert holds(structured_sets([log], Exosystem.from_matrix(E))[0], [[-2]], [[1]], np.eye(1))

@@ -155,7 +155,7 @@ def test_a_chosen_step_is_halved_when_the_plant_asks_for_more(motor_design):
 
 def test_an_interrupt_is_not_a_result(motor_design):
     def press_ctrl_c(stage, share):
-        if share < 1:
+        if 0 < share < 1:
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import nir
 import numpy as np
 import pytest
-from support import HOSTILE, MOTOR, spikes_of
+from support import HOSTILE, MOTOR, cli, spikes_of
 
 import neuroctl
 from neuroctl import InputError, NeuroctlWarning, SteppingController
@@ -87,6 +87,13 @@ def test_the_stepping_controller_refuses_bad_samples_and_reports_a_backlog(pair_
     assert not controller.zeta.any()
     with pytest.warns(NeuroctlWarning, match="backlog"):
         controller.step([9, 9, 0, 0], {"sc1": [0, 0]})
+
+
+def test_the_scenarios_tick_is_the_default_of_exports(tmp_path):
+    neuroctl.design(neuroctl.load_scenario("motor").changed({"hardware.tick": 0.002}), out=tmp_path)
+    assert SteppingController(tmp_path).dt == 0.002
+    assert "tick of 0.002 s" in cli("export", tmp_path, "--to", "c", "--out", tmp_path).stdout
+    assert "_DT 0.002 " in (tmp_path / "agent_motor_lif.h").read_text()
 
 
 def c_tick(source, inputs, count):

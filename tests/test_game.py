@@ -86,6 +86,13 @@ def test_any_exosystem_gets_its_minimal_polynomial(E, polynomial):
     np.testing.assert_allclose(signals @ np.linalg.lstsq(signals, motion)[0], motion, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_frequencies_far_apart_stay_apart(seed):
+    basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(5, 5))).Q
+    E = basis @ block_diag(7.3e-5 / 2 * ROTATION, 157 * ROTATION, 0) @ basis.T
+    np.testing.assert_allclose(Exosystem.from_matrix(E).roots, [0, 7.3e-5j, 314j], atol=1e-10)
+
+
 def test_a_decaying_exosystem_is_refused():
     with pytest.raises(InputError, match="decaying mode"):
         Exosystem.from_matrix([[-1.0]])

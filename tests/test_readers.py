@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from neuroctl import InputError, Log, read_log
+from neuroctl import InputError, Log, NeuroctlWarning, read_log
 from neuroctl.readers import read
 
 T = np.arange(40) * 0.25
@@ -140,7 +140,7 @@ def test_a_row_with_a_missing_cell_gives_no_equation(tmp_path, line):
             table(header=["time", "u", "tmep", "v"], above=["a title"]),
             "line 2: no column is named 'temp'; did you mean 'tmep'",
         ),
-        (table(header=["time", "u", "temp", "v"], end=",v\n"), "both named 'v'"),
+        (table(header=["time", "u", "temp", "v"], end=",v\n"), "'v' fits column 4 .* and column 5"),
         (table(header=None), "no header line"),
         (",".join(NAMES), "no rows of numbers"),
         ("", "is empty"),
@@ -150,6 +150,12 @@ def test_a_row_with_a_missing_cell_gives_no_equation(tmp_path, line):
 def test_an_unclear_file_is_refused_with_its_line(tmp_path, content, message):
     with pytest.raises(InputError, match=f"log.csv: .*{message}"):
         read_log(saved(tmp_path, content), **KEYS)
+
+
+@pytest.mark.parametrize("stamp", [lambda t: f"{t * 1000:.0f}", lambda t: repr(45000.5 + t / 86400)])
+def test_bare_stamps_that_may_not_be_seconds_draw_a_warning(tmp_path, stamp):
+    with pytest.warns(NeuroctlWarning, match="has no unit.*set time_unit"):
+        read_log(saved(tmp_path, table(stamp=stamp)), **KEYS)
 
 
 def test_arrays_frames_and_their_files(tmp_path):

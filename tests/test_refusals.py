@@ -33,6 +33,10 @@ def motor_log(**keys):
     return record(MOTOR.A, MOTOR.B, MOTOR.C, sample_time=0.01, **keys)
 
 
+def ringing(frequency, **keys):
+    return record(frequency * np.array([[-0.005, 1], [-1, -0.005]]), [[0], [1]], [[1, 0]], sample_time=0.1, **keys)
+
+
 def under_feedback():
     x = response(A2 - B2 @ B2.T, B2, np.zeros((300, 2)), 0.01, [1, -2])
     return Log(sample_time=0.01, inputs=-x @ B2, states=x)
@@ -49,6 +53,8 @@ CASES = {
     "unstabilisable": (lambda: record([[-1, 1], [0, 0.3]], [[1], [0]], [[1, 0]], x0=[0, 0.1]), "mode at 0.3 "),
     "zero": (lambda: record([[0, 1], [-2, -3]], [[0], [1]], [[0, 1]]), "zero at the exosystem's frequency 0 "),
     "more-outputs-than-inputs": (lambda: record(A2, B2[:, :1], np.eye(2)), r"outputs \(2\) than inputs \(1\)"),
+    "sampled-too-slowly": (lambda: ringing(31.0), "turns over between two rows"),
+    "sampled-too-slowly ": (lambda: ringing(22.0, level=0, stated=True), "for a guarantee"),
     "feedthrough": (with_feedthrough, "responds to an input directly"),
 }
 
@@ -85,7 +91,7 @@ def test_a_slow_mode_out_of_reach_limits_the_rate():
         neuroctl.design(single(log, design={"decay_rate": 1}))
 
 
-def assert_no_quiet_certificate(scenario):
+def assert_no_quiet_certificate(scenario, message="a linear model does not explain this log"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -93,7 +99,7 @@ def assert_no_quiet_certificate(scenario):
             said = " ".join(str(warning.message) for warning in caught)
         except NoDesignError as refusal:
             said = str(refusal)
-    assert "a linear model does not explain" in said
+    assert re.search(message, said)
 
 
 @needs_shared
@@ -113,6 +119,16 @@ def test_a_clean_log_of_wide_swings_gets_no_quiet_certificate():
             ]
         )
     assert_no_quiet_certificate(single(Log(sample_time=0.02, inputs=u, states=x, outputs=np.array(x)[:, 0])))
+
+
+@pytest.mark.parametrize("value", [-9999, 50, 0])
+def test_one_bad_cell_is_named(value):
+    log = motor_log()
+    x = log.x.copy()
+    row = np.abs(x[:500, 0]).argmax()
+    x[row, 0] = value
+    scenario = single(Log(t=log.t, inputs=log.u, states=x, outputs=x[:, 0]))
+    assert_no_quiet_certificate(scenario, rf"a few rows .* 'x1' jumps .*data row ({row + 1}|{row + 2})")
 
 
 def test_a_missing_state_is_warned_of():

@@ -54,7 +54,7 @@ def test_a_scenario_reads_as_people_save_it(tmp_path, content):
         ("0.5", "0,5", "not valid TOML: .*line 3"),
         ("format = 1", "format = 2", "upgrade neuroctl"),
         ("target = [1.0]", "", "'Zoë': needs one cost"),
-        ("target", 'neighbors = ["zoe"]\ntarget', "did you mean 'Zoë'"),
+        ("target", 'neighbors = ["zoe"]\ntarget', "'zoe' is no agent; add it"),
         ("B = [[1.0]]", "B = [[1.0], [2.0]]", "'Zoë': plant: B: must have shape 1 × any"),
         ("B = [[1.0]]", "B = [[1.0]]\nmass = 3", "mass does not apply"),
         ("B = [[1.0]]", 'B = [["one"]]', r"plant.B\[1\]\[1\]: must be a valid number"),

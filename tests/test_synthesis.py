@@ -176,6 +176,8 @@ def test_the_papers_method_takes_a_log_with_a_derivative_bound():
     assert abscissa(neuroctl.design(single(bounded, design=options)), [LinearPlant([[-1]], [[2]])]) < -0.5
     with pytest.raises(neuroctl.InputError, match="derivative_noise"):
         neuroctl.design(single(log, design=options))
+    with pytest.raises(neuroctl.InputError, match="cannot honour `noise`"):
+        neuroctl.design(single(Log(t=log.t, inputs=log.u, states=log.x, derivative_noise=1, noise=0.1), design=options))
     with pytest.raises(NoDesignError, match="contradict"):
         neuroctl.design(single(Log(t=log.t, inputs=log.u, states=log.x, derivative_noise=1e-6), design=options))
 

@@ -106,5 +106,11 @@ class ConsistentSet:
         return self.outputs.centre
 
     @property
+    def uncertainty(self) -> np.ndarray:
+        """For each state, the most that dx/dt can differ within the set, as a share of its terms' size in the log."""
+        scale = np.r_[self.point.state_scale, self.point.input_scale]
+        return (self.dynamics.half_widths @ scale) / (np.abs(self.dynamics.centre) @ scale)
+
+    @property
     def label(self) -> str:
         return "stated" if self.confidence is None else f"estimated, {100 * self.confidence:g}% confidence"

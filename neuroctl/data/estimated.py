@@ -5,7 +5,7 @@ from scipy import special
 
 from neuroctl.data.consistent_set import minkowski_sum, square_root
 from neuroctl.data.fit import Fit
-from neuroctl.data.windows import Equations
+from neuroctl.data.windows import TERMS, Equations
 
 # Only adjacent windows overlap, so their correlation matrix has no eigenvalue above two.
 _OVERLAP = 2.0
@@ -82,7 +82,8 @@ def dynamics_radius(fit: Fit, share: np.ndarray, confidence: float) -> np.ndarra
     inherited = (
         fit.residual.T @ fit.residual @ W[:, : equations.n].T * (equations.areas @ equations.areas / 2 / exposure)
     )
-    left = radius(fit.G, fit.residual, fit.targets, equations.spare, W, share, confidence, inherited)
-    # Undoing the trapezoid rule magnifies the error of a fast mode λ by sinh(λh) / λh.
     fastest = np.abs(np.linalg.eigvals(fit.A)).max() * equations.h if fit.resolved else 0.0
+    truncated = np.diag(3 * (fastest / (2 * np.pi)) ** (2 * TERMS) * np.linalg.norm(fit.targets, axis=0))
+    left = radius(fit.G, fit.residual, fit.targets, equations.spare, W, share, confidence, inherited, truncated)
+    # Undoing the trapezoid rule magnifies the error of a fast mode λ by sinh(λh) / λh.
     return left * (np.sinh(fastest) / fastest if fastest else 1.0)

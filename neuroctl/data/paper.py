@@ -46,6 +46,8 @@ def paper_data(logs: Sequence[Log], cost: Cost, exosystem: Exosystem) -> PaperDa
             'method = "paper" needs `derivative_noise`, a bound on the disturbance plus the error of each state\'s '
             'derivative; state it in the log\'s table, or use method = "structured"'
         )
+    if any(log.noise is not None and log.noise.any() for log in logs):
+        raise InputError('method = "paper" takes the states as exact, so it cannot honour `noise`; use "structured"')
     if sum(len(log.t) for log in logs) > MAX_SAMPLES:
         raise InputError(f'method = "paper" takes at most {MAX_SAMPLES:,} rows; use method = "structured"')
     Pi, Pi_hat = exosystem.internal_model(len(cost.S))

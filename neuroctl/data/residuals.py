@@ -14,8 +14,8 @@ def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], s
     """Return (warnings, why no bound may rest on the data), from fits with several window widths."""
     if not fits[0].resolved:
         doubt = (
-            "the log is sampled too slowly for the plant's fastest mode, which dies out or turns over within a step. "
-            "The gain rests on the slower modes; sample faster for a guarantee"
+            "the log is sampled too slowly for the plant's fastest mode, which seems to die out within a step. "
+            "The gain rests on the slower modes, and may fail if that one is an oscillation; sample faster"
         )
         return (doubt,), doubt
     fits = [fit for fit in fits if fit.equations.spare >= _FEWEST_WINDOWS] or fits[:1]
@@ -40,6 +40,33 @@ def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], s
         f"the residual is not white: a linear model misses {missed}, in a pattern. The plant may be slightly "
         "nonlinear, or have a state or a disturbance that the log lacks, so the true plant may lie outside the set",
     ), None
+
+
+def glitch(single: Fit) -> str | None:
+    """Describe a few steps that hold nearly all of a state's residual and are large beside its usual range."""
+    equations = single.equations
+    few = max(6, len(single.residual) // 200)
+    if len(single.residual) < 15 * few:
+        return None
+    squares = single.residual**2
+    share = np.partition(squares, -few, axis=0)[-few:].sum(axis=0) / np.maximum(
+        squares.sum(axis=0), np.finfo(float).tiny
+    )
+    logs = [part.log for part in equations.steps]
+    usual = np.ptp(
+        np.nanpercentile(np.vstack([log.x[:: 1 + len(log.x) // 10_000] for log in logs]), [5, 95], axis=0), axis=0
+    )
+    severity = np.where(share > 0.9, np.sqrt(squares.max(axis=0)) / np.maximum(usual, 1e-100), 0.0)
+    if severity[state := int(severity.argmax())] < 0.05:
+        return None
+    step = squares[:, state].argmax()
+    log, rows = next((log, rows) for log, rows in zip(logs, equations.rows(), strict=True) if step < rows.stop)
+    row = np.flatnonzero(log.usable)[step - rows.start]
+    return (
+        f"a linear model does not explain a few rows of {log.source}: {log.state_names[state]!r} jumps from "
+        f"{log.x[row, state]:.4g} to {log.x[row + 1, state]:.4g} at {log.t[row + 1]:.6g} s from the start (data row "
+        f"{row + 2}). If that is a glitch or a marker for a missing value, empty the cell, and it is skipped"
+    )
 
 
 def colour(residual: np.ndarray) -> np.ndarray:

@@ -40,11 +40,10 @@ def _noise_gain(equations: Equations, basis: np.ndarray, term: int | None) -> fl
     return float(np.sqrt(sizes.sum() * np.linalg.eigvalsh(weighted.T @ weighted)[-1]))
 
 
-def dynamics_radius(fit: Fit, scale: np.ndarray) -> np.ndarray | None:
+def dynamics_radius(fit: Fit, sigma: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
     """Return Q^½, or None if these windows leave A undetermined. `scale` is the size of each state."""
     equations, n, h = fit.equations, len(scale), fit.equations.h
     basis, W = equations.factors
-    sigma = state_bound(equations)
     a = np.linalg.norm(fit.A * scale / scale[:, None], 2) * h
     if not fit.resolved or a + 1 >= np.pi * 1.5:
         return None

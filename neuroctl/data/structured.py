@@ -11,7 +11,7 @@ from neuroctl.data.fit import Fit, fit
 from neuroctl.data.log import Log
 from neuroctl.data.operating_point import operating_point
 from neuroctl.data.outputs import check_outputs, output_set, outputs_apart
-from neuroctl.data.residuals import judge
+from neuroctl.data.residuals import glitch, judge
 from neuroctl.data.windows import Equations, Steps, equations
 from neuroctl.errors import NoDesignError
 from neuroctl.internal_model import Exosystem
@@ -43,6 +43,8 @@ def structured_sets(
         single.regressors, sizes * single.h * np.sqrt(len(single.regressors)), first.state_names, first.input_names
     )
     single_fit = fit(single)
+    if single_fit.outruns_the_log and not glitch(single_fit):
+        raise _too_slow("for the plant's fastest mode, which turns over between two rows")
 
     fits = []
     for half_width in _half_widths(steps, n + m) if window is None else [window / 2]:
@@ -83,13 +85,15 @@ def _ranked_sets(
     noise = square_root(single.residual.T @ single.residual / single.equations.spare)
     scale = np.linalg.norm(single.equations.regressors[:, :n], axis=0)
     warnings, doubt = judge(fits, first.state_names)
+    if jump := glitch(single):
+        warnings, doubt = (jump,), jump
 
     ranked = []
     for candidate in fits:
         W = candidate.equations.factors[1]
         share = estimated.noise_share(candidate.equations, W, noise)
         if is_stated:
-            left = stated.dynamics_radius(candidate, scale)
+            left = stated.dynamics_radius(candidate, stated.state_bound(candidate.equations), scale)
         else:
             excited = np.linalg.norm(share, 2) ** 2 < _NOISE_SHARE
             left = estimated.dynamics_radius(candidate, share, each_confidence) if excited else None
@@ -100,6 +104,8 @@ def _ranked_sets(
             volume = len(W) * np.linalg.slogdet(left)[1] + n * np.linalg.slogdet(W)[1]
             ranked.append((volume, candidate, Ellipsoid(candidate.G, left, W), outputs))
     if not ranked:
+        if is_stated and not doubt and all(stated.dynamics_radius(each, np.zeros(n), scale) is None for each in fits):
+            raise _too_slow("for a guarantee from a stated noise bound (leave `noise` out for an estimate)")
         raise _undetermined(fits, noise, first, doubt)
     ranked.sort(key=lambda entry: entry[0])
     _, best, dynamics, outputs = ranked[0]
@@ -131,6 +137,11 @@ def _ranked_sets(
         )
         for _, candidate, dynamics, outputs in ranked
     ]
+
+
+def _too_slow(purpose: str) -> NoDesignError:
+    message = f"the log is sampled too slowly {purpose}. Record ten or more rows in each fastest time constant"
+    return NoDesignError(message, "sampled-too-slowly")
 
 
 def _undetermined(fits: list[Fit], noise: np.ndarray, log: Log, doubt: str | None) -> NoDesignError:

@@ -39,9 +39,12 @@ class Steps:
         self.exogenous = h * exosystem.signals(middle)
         self.uneven = np.ptp(self.h[log.usable]) > 1e-8 * self.longest
         if self.uneven and len(exosystem.roots) > 1:
-            # The exosystem's part is an odd series in h. With even steps its terms are proportional.
-            moving = self.exogenous[:, 1:]
-            self.exogenous = np.c_[self.exogenous, moving * (h / self.longest) ** 2, moving * (h / self.longest) ** 4]
+            # The exosystem's part is an odd series in h. With even steps its terms are proportional, and
+            # a constant has only the first, unless it comes with a ramp.
+            moving = self.exogenous[:, 0 if exosystem.roots.count(0) > 1 else 1 :]
+            squares = h[log.usable] ** 2
+            spread = np.where(usable, (h**2 - squares.mean()) / np.ptp(squares), 0.0)
+            self.exogenous = np.hstack([self.exogenous, *(moving * spread**power for power in range(1, 5))])
 
     @cached_property
     def clearance(self) -> np.ndarray:

@@ -18,8 +18,8 @@ def audit(
     certificate = design.certificate.get(controller)
     t, game = trace.t, design.game
     errors, regrets = np.linalg.norm(game.pseudo_gradient(trace.y), axis=1), game.regrets(trace.y)
-    late = t >= min(expected.settling, 0.9 * t[-1])
-    result = Audit(expected.settling, float(errors[late].max()), float(regrets[late].max()))
+    late = t >= min(expected.quiet, 0.9 * t[-1])
+    result = Audit(expected.quiet, float(errors[late].max()), float(regrets[late].max()))
     if certificate is not None and certificate.delta is not None and certificate.epsilon is not None:
         outside = np.flatnonzero(~(regrets.max(axis=1) <= certificate.epsilon))
         inside_from = outside[-1] + 1 if len(outside) else 0
@@ -33,7 +33,11 @@ def audit(
                 [certificate.agent_epsilon.get(agent.name, certificate.epsilon) for agent in design.agents]
             )
             within = (np.sqrt(regrets[after]) <= allowed + leftover[:, None] / np.sqrt(2 * softest)).all()
-            result = replace(result, violated=not (within and (errors[after] <= certificate.delta + leftover).all()))
+            violated = not (within and (errors[after] <= certificate.delta + leftover).all())
+            # An error above δ that the transient may still explain is neither a breach nor a pass.
+            result = replace(
+                result, violated=violated if violated or result.observed_delta <= certificate.delta else None
+            )
     if not units:
         return result
     driven = trace.peak_drive > 0

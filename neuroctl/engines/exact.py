@@ -40,7 +40,7 @@ def run(job: Job) -> Trace:
         fresh = slice(done, done + taken)
         y[fresh] = (system.output @ samples[fresh, : len(state)].T).T
         done, longest = done + taken, max(longest, cascade)
-        job.progress(t / job.duration)
+        job.progress(job.controller, t / job.duration)
         if job.escaped(y[fresh]):
             done = next(k for k in range(fresh.start, done) if job.escaped(y[k])) + 1
             break

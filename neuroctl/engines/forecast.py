@@ -15,8 +15,8 @@ from plant_bridge.stacked import Stacked, stack
 
 _STEPS_IN_A_SPAN = 32
 _MOST_STEPS_IN_A_SPAN = 4096
-# The transient counts as over when it has fallen to this share of the initial error.
-_SETTLED = 1e-3
+# The transient counts as over when it has fallen to these shares of the initial error and of δ.
+_SETTLED, _QUIET = 1e-3, 0.02
 # At the peak command, units may be asked to fire in this share of the steps.
 _DUTY = 0.8
 
@@ -25,7 +25,8 @@ _DUTY = 0.8
 class Forecast:
     t: np.ndarray
     remaining: np.ndarray  # the largest ‖F(y)‖ from each time on
-    settling: float  # when the transient is over
+    settling: float  # when the transient is small beside the initial error
+    quiet: float  # when it is also small beside the certificate
     excursion: np.ndarray  # each output's largest distance from the equilibrium
     commands: np.ndarray  # (times, all inputs)
     stable_dt: float  # the largest step at which sampling leaves the loops as designed
@@ -36,7 +37,7 @@ class Forecast:
     @property
     def duration(self) -> float:
         """Long enough to settle, and then to see what the spikes leave."""
-        return round_down(1.6 * self.settling)
+        return round_down(max(1.6 * self.settling, 1.25 * self.quiet))
 
     def dt(self, design: Design, controller: str) -> float:
         """Return a round step at which the units keep up with the peak command."""
@@ -76,8 +77,17 @@ def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
     ]
     settled = (remaining <= _SETTLED * scales[0]) & (away <= _SETTLED * scales[1])
     settling = max(t[settled.argmax()], 2 / slowest) if settled.any() else 10 / slowest
+    delta = min(certificate.delta or np.inf for certificate in design.certificate.values())
+    faded = remaining <= max(_QUIET * delta, 1e-7 * remaining[0])
+    quiet = max(settling, t[faded.argmax()])
     return Forecast(
-        t, remaining, float(settling), distance.max(axis=0), commands, min(loop.stable_dt() for loop in loops)
+        t,
+        remaining,
+        float(settling),
+        float(quiet),
+        distance.max(axis=0),
+        commands,
+        min(loop.stable_dt() for loop in loops),
     )
 
 
@@ -112,7 +122,7 @@ def _integrate(
             commands.append(system.command @ state)
         if t[-1] > 4 / slowest:
             errors = np.linalg.norm(np.array(y) - design.game.equilibrium, axis=1)
-            if not errors[-steps // 2 :].max() > 1e-7 * errors.max():
+            if not errors[-steps // 2 :].max() > 1e-8 * errors.max():
                 break
         span *= 2
     return np.array(t), np.array(y), np.array(commands)

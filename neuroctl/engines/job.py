@@ -1,12 +1,14 @@
 """What every engine takes, and what it gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from brian_models import ChipLimits, Units
 from neuroctl.errors import InputError
+from neuroctl.progress import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 
 
@@ -22,7 +24,8 @@ class Job:
     reach: np.ndarray  # the run stops at the first sample with an output this far from its goal
     limits: ChipLimits
     imperfections: Imperfections
-    progress: Callable[[float], None]
+    controller: str
+    progress: Progress
 
     @property
     def steps(self) -> int:
@@ -38,6 +41,13 @@ class Job:
 
     def escaped(self, y: np.ndarray) -> bool:
         return not (np.abs(y - self.goal) < self.reach).all()
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        stage = f"compiling for {self.controller}, once"
+        self.progress(stage, 0.0)
+        yield
+        self.progress(stage, 1.0)
 
     def linear_plants(self, engine: str) -> list[LinearPlant]:
         linear = [plant for plant in self.plants if isinstance(plant, LinearPlant)]

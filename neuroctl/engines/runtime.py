@@ -109,7 +109,7 @@ class _Recorder(Bridge):
         self._samples.append((self.x, y, self._z.copy()))
         self._next_sample = min(self._step + job.stride, job.steps)
         if len(self._samples) % 32 == 0:
-            job.progress(self._step / job.steps)
+            job.progress(job.controller, self._step / job.steps)
         if self._step == job.steps or job.escaped(y):
             self.finished = time.perf_counter()
             self.stop()

@@ -4,7 +4,6 @@ import importlib
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -66,6 +65,7 @@ class Simulator:
         choice("units", controller, Controller)
         given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
         job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
+        progress(controller, 0.0)
         engine = _engine_module(self._engine)
         for retries_left in range(0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1):
             self._check_length(job)
@@ -103,7 +103,8 @@ class Simulator:
             reach=_ESCAPE * (self._expected.excursion + np.concatenate(ripple)),
             limits=chip.chip_limits(hardware),
             imperfections=chip.imperfections(design.agents, hardware, seed),
-            progress=partial(progress, controller),
+            controller=controller,
+            progress=progress,
         )
 
     def _check_length(self, job: Job) -> None:

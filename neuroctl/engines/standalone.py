@@ -42,7 +42,7 @@ def run(job: Job) -> Trace:
         "counts": [u.count for u in job.units],
         "coupled": coupled,
     }
-    program = _program(structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
+    program = _program(job, structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
 
     timed = ("loop", "watch", "probe") if job.units else ("loop", "watch")
     timing = [
@@ -113,7 +113,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NEUROCTL_CACHE") or Path(user_cache, "neuroctl")).absolute()
 
 
-def _program(structure: dict[str, np.ndarray]) -> Path:
+def _program(job: Job, structure: dict[str, np.ndarray]) -> Path:
     """Return the folder of the program for this structure, and build it if the cache lacks it."""
     builder = Path(__file__).with_name("standalone_build.py")
     digest = hashlib.sha256(version("brian2").encode())
@@ -131,7 +131,7 @@ def _program(structure: dict[str, np.ndarray]) -> Path:
         )
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent, prefix="building-") as scratch:
+        with job.compiling(), tempfile.TemporaryDirectory(dir=folder.parent, prefix="building-") as scratch:
             _build(Path(scratch), structure, folder)
     except OSError as error:
         raise InputError(

@@ -84,7 +84,7 @@ def _failure(job: Job, trace: Trace, checked: Audit, expected: Forecast, behind:
         return f"diverged, with a NaN or an infinite value at {trace.t[-1]:.4g} s"
     if job.escaped(trace.y[-1]):
         return f"diverged at {trace.t[-1]:.4g} s"
-    if behind and (trace.t[-1] >= checked.transient or checked.observed_delta > 2 * expected.remaining[0]):
+    if behind and (trace.t[-1] >= expected.settling or checked.observed_delta > 2 * expected.remaining[0]):
         stuck = longest_cascade(trace, job.units, int(0.9 * job.steps))
         if stuck > max(_STUCK, checked.cascade_bound or 0):
             return f"diverged from the design, with a backlog of up to {trace.backlog:.0f} spikes that did not clear"
@@ -99,6 +99,6 @@ def _large_error(certificate: Certificate | None, trace: Trace, checked: Audit, 
             f"{certificate.epsilon:.3g}). An assumption is broken"
         )
     peak = expected.remaining[0]
-    if checked.violated is None and trace.t[-1] >= checked.transient and checked.observed_delta > 0.2 * peak > 0:
+    if checked.violated is None and trace.t[-1] >= expected.settling and checked.observed_delta > 0.2 * peak > 0:
         return f"the run did not settle, and ‖F‖ is still {checked.observed_delta / peak:.0%} of its expected peak"
     return None

@@ -28,14 +28,14 @@ def export(
 ) -> list[Path]:
     """Write the controller as a Brian2 script ("brian2"), NIR graphs ("nir") or C99 ("c"). Return the files.
 
-    The last two are written for each agent, or for `agent` alone. Left out, `dt` is chosen from the design.
+    The last two are written for each agent, or for `agent` alone. `dt` defaults to the scenario's tick, or is chosen.
     """
     choice("to", to, Form)
     choice("units", units, Realization)
     if to == "brian2" and agent is not None:
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
-    given = SimulationOptions(dt=dt).dt
     loaded = design if isinstance(design, Design) else load_design(design)
+    given = SimulationOptions(dt=dt).dt or loaded.tick
     wanted = loaded.agents if agent is None else [loaded.agent(agent)]
     expected = own_forecast(loaded)
     safe = expected.dt(loaded, units)

@@ -32,6 +32,7 @@ def position(column: Column, header: Sequence[str]) -> int:
         raise InputError(f"no column is named {column!r}; {suggestion(column, [cell.strip() for cell in header])}")
     if len(found) > 1:
         raise InputError(
-            f"columns {found[0] + 1} and {found[1] + 1} are both named {column!r}; give the number instead"
+            f"{column!r} fits column {found[0] + 1} ({header[found[0]]!r}) and column {found[1] + 1} "
+            f"({header[found[1]]!r}); give the whole name, or the number"
         )
     return found[0]

@@ -18,6 +18,8 @@ from neuroctl.readers.table import RawTable
 _MAX_LINE = 100_000
 _MAX_CELLS = 200_000_000
 _FOOTER_ROWS = 10
+# Before 3.1, pandas drops digits unless it is asked not to. From then on it keeps them, and deprecates asking.
+_ALL_DIGITS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawTable:
@@ -68,8 +70,8 @@ def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
                 decimal=decimal,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                float_precision="round_trip",
                 low_memory=decimal == ".",  # chunks of mixed types would mix up decimal marks
+                **_ALL_DIGITS,
             )
     except pd.errors.ParserError as error:
         where = re.search(r"(line|row) (\d+)", str(error))

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from neuroctl.errors import InputError, suggestion
+from neuroctl.errors import InputError, NeuroctlWarning, suggestion
 from neuroctl.readers.names import BRACKETS, folded
 from neuroctl.readers.numbers import is_text, split_units, tidy
 from neuroctl.readers.table import bad_cell
@@ -39,6 +39,9 @@ def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decim
         sizes = units.map({unit: _SECONDS.get(folded(unit).rstrip("."), np.nan) for unit in units.unique()})
         if (units != "").any():
             values = values * sizes
+        if values.isna().all():
+            problem = "is in no known time format; leave `time` out and give `sample_time`, or write seconds"
+            raise bad_cell(column, values.isna(), place, problem)
         if values.isna().any():
             raise bad_cell(
                 column, values.isna(), place, "is not a time like the column's others; mend or empty the cell"
@@ -51,9 +54,25 @@ def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decim
     if size is None and column.abs().max() > 1e11:
         problem = 'is too large for epoch seconds; set time_unit = "ms", "us" or "ns"'
         raise bad_cell(column, column.abs() > 1e11, place, problem)
+    if size is None:
+        _question_seconds(column)
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
     stamps = column - column.min() if column.dtype.kind in "iu" else column
     return stamps.to_numpy(dtype=float, na_value=np.nan) * (size or 1.0)
+
+
+def _question_seconds(column: pd.Series) -> None:
+    """Stamps with no unit are seconds. Say so where they look like milliseconds, or like a spreadsheet's days."""
+    stamps = column.dropna().astype(float)
+    step = stamps.diff().abs().median()
+    counted = step >= 5 and (stamps % 1 == 0).all()
+    if counted or (step < 1e-4 and stamps.between(30_000, 60_000).all()):
+        warnings.warn(
+            f"column {column.name!r} has no unit, so its rows are taken as {step:.3g} seconds apart; set time_unit, "
+            f"such as {'ms' if counted else 'd'!r}, or 's' to confirm",
+            NeuroctlWarning,
+            stacklevel=2,
+        )
 
 
 def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:

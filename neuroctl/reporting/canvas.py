@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from neuroctl.files import printable
 
@@ -31,8 +32,17 @@ def panels(
 def label(text: str, most: int = 24) -> str:
     """Return a user's text so that Matplotlib shows it as it is: no mathematics, no hidden legend entry."""
     text = printable(text)
-    text = text if len(text) <= most else text[: most - 1] + "…"
+    text = text if len(text) <= most else text[: most // 2 - 1] + "…" + text[-(most // 2) :]
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def plain_ticks(axis: Any) -> None:
+    """Label a log axis of counts with a few plain numbers; powers of ten overlap on a narrow one."""
+    low, high = axis.get_view_interval()
+    if axis.get_scale() == "log" and high < 100 * low:
+        axis.set_major_locator(MaxNLocator(5) if high < 4 * low else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:,.10g}")
+        axis.set_minor_locator(NullLocator())
 
 
 def agent_colours(count: int) -> np.ndarray:

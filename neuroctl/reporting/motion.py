@@ -5,7 +5,9 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -55,6 +57,8 @@ def graph(design: Design) -> Figure:
             ax.text(*place[name], label(name, 12), ha="center", va="center", fontsize=9, zorder=4)
     else:
         ax.scatter(*np.array([place[name] for name in network]).T, s=size, c=colours, zorder=3)
+        key = ScalarMappable(Normalize(1, count), ListedColormap(colours))
+        figure.colorbar(key, ax=ax, label="agent's place in the scenario", shrink=0.8)
     ax.margins(0.12)
     ax.set_axis_off()
     return figure

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from neuroctl.designs import Design
 from neuroctl.engines.run import Run
-from neuroctl.reporting.canvas import COLOURS, FEW, TITLES, agent_colours, drawable, label, panels
+from neuroctl.reporting.canvas import COLOURS, FEW, TITLES, agent_colours, drawable, label, panels, plain_ticks
 
 CLOSE_UP_SPIKES = 16
 _MOST_MARKS = 30_000
@@ -39,7 +39,7 @@ def close_up(run: Run, agent: int, B: np.ndarray, window: tuple[float, float]) -
     for k, (top, bottom) in enumerate(axes.T):
         state = int((np.abs(B[:, k]) / own.models.point.state_scale).argmax())
         top.plot(t, x[:, state], color=COLOURS[run.units], label="spike-driven")
-        top.plot(t, auxiliary[:, state], color="k", linestyle="--", linewidth=1.1, label="auxiliary")
+        top.plot(t, auxiliary[:, state], color="k", linestyle="--", linewidth=1.1, label="auxiliary, x + B w")
         top.set(ylabel=label(own.state_names[state]), title=f"{label(own.name)}, input {label(own.input_names[k])}")
         for unit, colour in zip(
             np.flatnonzero(units.directions[k]), ("#009E73", "#CC79A7", "#E69F00", "#56B4E9"), strict=False
@@ -128,5 +128,6 @@ def trade_off(series: Mapping[str, Sequence[Run]]) -> Figure:
             )
     ax.set(xscale="log", yscale="log", xlabel="spikes spent", ylabel="‖F(y)‖ after the transient")
     ax.margins(0.1)
+    plain_ticks(ax.xaxis)
     figure.legend(loc="outside right upper", frameon=False)
     return figure

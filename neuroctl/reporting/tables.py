@@ -110,9 +110,7 @@ def budget_table(runs: Mapping[str, Run]) -> Table:
 def data_table(design: Design, most: int) -> Table:
     rows = []
     for agent in design.agents[:most]:
-        models, point = agent.models, agent.models.point
-        scale = np.r_[point.state_scale, point.input_scale]
-        shares = (models.dynamics.half_widths @ scale) / (np.abs(models.dynamics.centre) @ scale)
+        models, shares = agent.models, agent.models.uncertainty
         rows.append(
             [agent.name, models.samples, models.window, models.label, 100 * models.unexplained, 100 * shares.max()]
         )

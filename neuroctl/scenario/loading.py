@@ -53,7 +53,7 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\u00a0", " "))  # a web page or a word processor leaves no-break spaces
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "Text needs straight quotes, a decimal a point, and a path forward slashes"
+        hint = 'Write text as "a/b.csv", in straight quotes; a number as 0.5; a matrix as [[0, 1], [-4, -0.8]]'
         raise InputError(f"is not valid TOML: {error}. {hint}") from None
 
 

@@ -75,6 +75,8 @@ class Table(BaseModel):
 
 
 def _hint(key: str, table: type[Table]) -> str:
+    if key in ("log", "plant", "experiment"):
+        return f"write it as [agents.{key}], after its [[agents]]"
     for other in Table.__subclasses__():
         if key in other.model_fields and (header := other.model_config.get("title")):
             return f"it belongs in {header}"

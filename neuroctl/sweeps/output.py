@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from neuroctl.files import write_text
-from neuroctl.reporting.canvas import COLOURS, label, panels, png
+from neuroctl.reporting.canvas import COLOURS, label, panels, plain_ticks, png
 from neuroctl.reporting.tables import Table, cell, table
 from neuroctl.results import staged
 
-_MOST_ROWS, _MOST_PANELS = 60, 3
+_MOST_ROWS, _MOST_PANELS, _MOST_REMARKS = 60, 3, 5
 
 
 def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
@@ -36,9 +36,19 @@ def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
             good[column].astype(float).median() if len(good) else None
             for column in ("spikes", "final_E_F", "observed_delta", "delta")
         ]
-        lines.append([*names, f"{len(good)} of {len(group)}", *medians, int((good["warnings"] != "").sum())])
+        lines.append([*names, f"{len(good)} of {len(group)}", *medians, int(good["violated"].eq(True).sum())])
     title = "Medians over the seeds" + (f" (the first {_MOST_ROWS} rows)" if len(groups) > _MOST_ROWS else "")
-    return table(title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "warned"], lines)
+    return table(title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "above δ"], lines)
+
+
+def remarks(rows: pd.DataFrame, keys: list[str], column: str) -> list[str]:
+    """Return the first few distinct texts of a column, each with the first point that has it."""
+    distinct = rows[rows[column].fillna("") != ""].drop_duplicates(column)
+    lines = [
+        f"{', '.join(f'{key} = {row[key]}' for key in (*keys, 'seed'))}: {row[column]}"
+        for _, row in distinct.head(_MOST_REMARKS).iterrows()
+    ]
+    return lines + [f"and {len(distinct) - len(lines)} more, in sweep.csv"] * (len(distinct) > len(lines))
 
 
 def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
@@ -71,5 +81,6 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
     if (good["observed_delta"] > 0).any():
         axes[0].set(yscale="log", xscale="log" if (good["spikes"] > 0).all() else "linear")
         axes[0].margins(0.12)
+        plain_ticks(axes[0].xaxis)
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure

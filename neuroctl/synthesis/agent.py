@@ -42,7 +42,10 @@ def synthesise(
     check_alike(logs)
     _, m, p = logs[0].sizes
     if p != len(cost.S):
-        raise InputError(f"its cost is for {len(cost.S)} outputs, but it has {p}; give one target for each output")
+        raise InputError(
+            f"it has {p} outputs, but its cost is for {len(cost.S)}; give one target for each output, or choose the "
+            "outputs with `outputs` or C (by default, all states are outputs)"
+        )
     if p > m:
         raise NoDesignError(
             f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target. "
@@ -85,7 +88,7 @@ class _Search:
                 if start.price <= _FAIR_PRICE or not optimise or self.loop_gain is not None:
                     break
         for models, problem, start in sorted(options, key=lambda option: option[2].price):
-            if optimise and start.price > _NOTICEABLE_PRICE:
+            if optimise and self.loop_gain is None and start.price > _NOTICEABLE_PRICE:
                 problem, start = self._with_room(models, rate, start.price) or (problem, start)
             if (solution := solve(problem, start, optimise=optimise)) is not None:
                 return Gain(models, solution, rate)

@@ -25,7 +25,7 @@ def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | 
         if (mode := stuck_mode(models, slowest)) is not None:
             return NoDesignError(
                 f"the plant is not stabilisable: its mode at {describe(mode)} does not decay, and as far as the log "
-                "shows no input reaches it. Add an actuator that does",
+                "shows no input reaches it. Add an actuator that does, or if one does, excite it harder",
                 "unstabilisable",
             )
         for root in models.exosystem.roots:
@@ -38,7 +38,8 @@ def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | 
                         else "no steady input holds the outputs at a target"
                     )
                     + ". Choose other outputs"
-                    + (", or drop that frequency" if root else ", such as a position in place of a velocity"),
+                    + (", or drop that frequency" if root else ", such as a position in place of a velocity")
+                    + ". If the plant has no such zero, the log is too poor to show it",
                     "zero",
                 )
     return NoDesignError(
@@ -57,7 +58,7 @@ def _is_sharp(models: ConsistentSet) -> bool:
     """Whether the set is small beside the motion that it explains, so that noise is not the trouble."""
     dynamics = models.dynamics
     explained = np.linalg.norm(np.linalg.solve(dynamics.right.T, dynamics.centre.T), axis=0)
-    return bool(np.median(np.linalg.norm(dynamics.left, axis=1) / explained) < 0.15)
+    return bool(np.median(np.linalg.norm(dynamics.left, axis=1) / explained) < 0.15 and models.uncertainty.max() < 0.1)
 
 
 def _may_lose_rank(models: ConsistentSet, s: complex, with_outputs: bool) -> bool:
