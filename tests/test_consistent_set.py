@@ -91,7 +91,7 @@ def test_short_logs_of_an_unstable_plant_pool_into_a_smaller_set():
 
 
 @pytest.mark.parametrize("level", [0, 1e-4])
-@pytest.mark.parametrize("turn", [0.5, 1.5, 1.93, 2.05, 2.5, 2.8])
+@pytest.mark.parametrize("turn", [0.5, 1.5, 1.7, 1.93, 2.05, 2.5, 2.8])
 def test_a_mode_that_turns_far_in_one_sample_is_still_placed(turn, level):
     A, B, C = 10 * turn * np.array([[-0.02, 1], [-1, -0.02]]), np.array([[0.0], [1.0]]), np.eye(1, 2)
     models = structured_sets([record(A, B, C, sample_time=0.1, level=level)], Exosystem())[0]

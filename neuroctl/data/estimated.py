@@ -83,7 +83,9 @@ def dynamics_radius(fit: Fit, share: np.ndarray, confidence: float) -> np.ndarra
         fit.residual.T @ fit.residual @ W[:, : equations.n].T * (equations.areas @ equations.areas / 2 / exposure)
     )
     fastest = np.abs(np.linalg.eigvals(fit.A)).max() * equations.h if fit.resolved else 0.0
-    truncated = np.diag(3 * (fastest / (2 * np.pi)) ** (2 * TERMS) * np.linalg.norm(fit.targets, axis=0))
+    # Twice the first term of g(A h) that the fit leaves out. It matters for coarse logs with no noise.
+    left_out = 4 * np.linalg.matrix_power(fit.A * equations.h / (2 * np.pi), 2 * TERMS) * fit.resolved
+    truncated = left_out @ equations.increments[0].T @ equations.factors[0]
     left = radius(fit.G, fit.residual, fit.targets, equations.spare, W, share, confidence, inherited, truncated)
     # Undoing the trapezoid rule magnifies the error of a fast mode λ by sinh(λh) / λh.
     return left * (np.sinh(fastest) / fastest if fastest else 1.0)
