@@ -118,8 +118,8 @@ def _peaks(members: list[str], loops: Mapping[str, LocalLoop], game: Game, first
     for kind in REALIZATIONS:
         radii = [loops[owners[g]].d2_radius[kind] for g in np.flatnonzero(roles == "d2")]
         spikes[kind] = gains[:, :, roles == kind].sum(axis=2).max(axis=0) + gains[0][:, roles == "d2"] @ radii
-    terms = [
-        (g, first[owners[g]] + loops[owners[g]].outputs[0] + (roles[g] == "d3"), 1.0)
+    terms: list[tuple[int, int, float]] = [
+        (int(g), first[owners[g]] + loops[owners[g]].outputs[0] + (roles[g] == "d3"), 1.0)
         for g in np.flatnonzero(np.isin(roles, ("d1", "d3")))
     ]
     terms += [(len(owners) + external.index(row), column, weight) for row, column, weight in outside]

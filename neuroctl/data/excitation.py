@@ -27,7 +27,7 @@ def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str],
     still = norms <= 1e-12 * sizes
     if still[n:].any():
         raise NoDesignError(
-            f"input {listing([inputs[k] for k in np.flatnonzero(still[n:])])} was not excited: it is constant, or "
+            f"input {listing([inputs[k] for k in np.flatnonzero(still[n:]).tolist()])} was not excited: it is constant, or "
             "moves only as the disturbance does. Record a log in which it steps up and down at random",
             "input-not-excited",
         )
@@ -43,7 +43,7 @@ def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str],
 def weak_direction(direction: np.ndarray, names: Sequence[str], n: int) -> NoDesignError:
     """Explain a combination of the scaled columns [x, u] that the log does not excite."""
     involved = np.flatnonzero(np.abs(direction) > 0.1 * np.abs(direction).max())
-    columns = listing([names[k] for k in involved])
+    columns = listing([names[k] for k in involved.tolist()])
     if (involved >= n).all():
         return NoDesignError(
             f"inputs {columns} moved together, so the log cannot tell their effects apart. "
