@@ -126,8 +126,8 @@ def _update_code(current: str, limits: ChipLimits) -> str:
 def _block_matrices(agents: list[Units]) -> dict[str, Any]:
     mixers = [np.eye(agent.count) if agent.mixer is None else agent.mixer for agent in agents]
     mixed = any(agent.mixer is not None for agent in agents)
-    return {
-        "encoder": sparse.block_diag([agent.encoder for agent in agents], format="csr"),
-        "directions": sparse.block_diag([agent.directions for agent in agents], format="csr"),
-        "mixer": sparse.block_diag(mixers, format="csr") if mixed else None,
+    blocks = {"encoder": [agent.encoder for agent in agents], "directions": [agent.directions for agent in agents]}
+    return {"mixer": None} | {
+        name: sparse.block_diag([sparse.coo_array(block) for block in own], format="csr")
+        for name, own in (blocks | ({"mixer": mixers} if mixed else {})).items()
     }

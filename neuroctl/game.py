@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from neuroctl.errors import InputError, as_input_error, suggestion
-from plant_bridge.arrays import checked, square
+from plant_bridge.arrays import block_diagonal, checked, square
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Game:
 
     @cached_property
     def _inverse_hessian(self) -> Any:
-        return sparse.block_diag([np.linalg.inv(cost.S) for cost in self.costs.values()], format="csr")
+        return block_diagonal([np.linalg.inv(cost.S) for cost in self.costs.values()])
 
     def _check_edge(self, name: str, neighbor: str, block: np.ndarray) -> None:
         if neighbor == name:

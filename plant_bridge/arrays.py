@@ -48,6 +48,7 @@ def zero_order_hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
     """Return a CSR array that stores the blocks' nonzero entries alone."""
-    matrix = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+    # One sparse array among the blocks makes the result an array, in every version of SciPy.
+    matrix = sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]], format="csr")
     matrix.eliminate_zeros()
     return matrix

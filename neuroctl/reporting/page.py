@@ -22,7 +22,7 @@ from plant_bridge import LinearPlant
 
 _MOST_AGENTS = 200
 # Coarser spikes for the plot of error against spikes. They allow longer steps, so they cost less than the run.
-_COARSER = (3.0, 9.0)
+_COARSER = (4.0, 16.0)
 
 
 def write_report(result: Result, folder: Path, progress: Progress) -> None:
@@ -76,7 +76,7 @@ def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], s
         yield "close_up", partial(_close_up, result, next(iter(spiking.values()))), caption
     if sound := [run for run in spiking.values() if not run.diverged]:
         caption = (
-            "Error against spikes. Ringed: this run. Any other points are runs with 3 and 9 times the spike weight."
+            "Error against spikes. Ringed: this run. Any other points are runs with 4 and 16 times the spike weight."
         )
         yield ("trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption)
     number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
