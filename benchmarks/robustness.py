@@ -1,6 +1,7 @@
-"""How often the estimated set is right, and where hardware limits break the loop."""
+"""How well the examples do, how often the estimated set is right, and where hardware limits break the loop."""
 
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 
 import numpy as np
 from scipy import signal
@@ -46,6 +47,31 @@ def _trial(seed: int, rows: int, level: float, noise: Noise, in_dynamics: bool) 
     except neuroctl.NoDesignError:
         return None
     return models.dynamics.distance(np.c_[A, B]) <= 1, bool(models.warnings)
+
+
+def examples() -> Iterator[list]:
+    """The built-in formations on the `brian2` engine, and the largest error in 200 s on the exact one."""
+    yield [
+        "example",
+        "units",
+        "dt (ms)",
+        "spikes",
+        "E_F (%)",
+        "observed ‖F‖ to 200 s",
+        "δ from data",
+        "δ, true model",
+        "δ, the paper's",
+    ]
+    for name in ("spacecraft", "basilisk") if find_spec("Basilisk") else ("spacecraft",):
+        result = neuroctl.run(name)
+        for units, run in result.runs.items():
+            bounds = ["", result.design.certificate[units].delta if units != "analogue" else "", "", ""]
+            if known := result.known_model.get(units):
+                long = neuroctl.simulate(
+                    result.design, result.scenario.plants(), units=units, engine="exact", duration=200
+                )
+                bounds = [long.audit.observed_delta, bounds[1], known.l1_delta, f"{known.paper_delta:,.0f}"]
+            yield [f"`{name}`", units, 1000 * run.dt, run.spikes, run.final(run.E_F), *bounds]
 
 
 def coverage() -> Iterator[list]:

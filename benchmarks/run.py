@@ -1,6 +1,6 @@
 """Measure neuroctl beside its baselines, and print the tables of docs/benchmarks.md.
 
-    python benchmarks/run.py [engines] [scale] [logs] [sweep] [c] [coverage] [limits]
+    python benchmarks/run.py [examples] [engines] [scale] [logs] [sweep] [c] [coverage] [limits]
 
 With no argument it runs all sections. It needs a C++ compiler, and Linux or macOS.
 """
@@ -15,6 +15,7 @@ import speed
 from joblib import cpu_count
 
 SECTIONS = {
+    "examples": robustness.examples,
     "engines": speed.engines,
     "scale": speed.scale,
     "logs": speed.logs,

@@ -81,7 +81,6 @@ def command(after_interrupt: str = "no result was written") -> Iterator[Progress
 
     # Brian2 does this when it is imported, and would then take the warnings over. A second call does nothing.
     logging.captureWarnings(True)
-    logging.getLogger("brian2").addFilter(lambda record: "Ctrl+C" not in record.getMessage())  # once is enough
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # other libraries' warnings are for their developers

@@ -23,6 +23,7 @@ from neuroctl.game import Game, listing
 _SMALL_NETWORK = 40
 # Agents in a neighbourhood. A wider one is tighter, and is tried if a narrower one gives no bound.
 _WIDTHS = (8, 16, 32)
+_STATES_AN_AGENT = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def certify_sets(
         peaks = {}
         for name in loops:
             try:
-                peaks[name] = _peaks(_neighbourhood(game, name, width), loops, game, first)
+                peaks[name] = _peaks(_neighbourhood(game, loops, name, width), loops, game, first)
             except UnstableError:
                 return _no_bound(f"the loop of agent {name!r} is not stable, or too close to instability to bound")
         constants, coupling = _close(peaks, loops, first)
@@ -77,9 +78,11 @@ def _no_bound(reason: str) -> dict[str, Certificate]:
     return dict.fromkeys(REALIZATIONS, Certificate(reason=reason))
 
 
-def _neighbourhood(game: Game, name: str, width: int) -> list[str]:
-    """Return the agent, then its nearest ancestors."""
-    return [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(game.graph, name, reverse=True), width - 1))]
+def _neighbourhood(game: Game, loops: Mapping[str, LocalLoop], name: str, width: int) -> list[str]:
+    """Return the agent, then its nearest ancestors: fewer than `width` if they have many states."""
+    nearest = [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(game.graph, name, reverse=True), width - 1))]
+    states = np.cumsum([len(loops[member].A) for member in nearest])
+    return nearest[: max(1, int((states <= _STATES_AN_AGENT * width).sum()))]
 
 
 def _peaks(members: list[str], loops: Mapping[str, LocalLoop], game: Game, first: Mapping[str, int]) -> _Peaks:

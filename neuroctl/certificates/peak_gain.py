@@ -1,6 +1,7 @@
 """Upper bounds on ℓ1 (peak-to-peak) gains, with the quadrature error and the tail included."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -22,15 +23,19 @@ class InputSets:
     sizes: np.ndarray
     is_ball: np.ndarray
 
-    @property
+    @cached_property
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
     def support(self, rows: np.ndarray) -> np.ndarray:
         """Return the most that each group can add to an output and take from it, on a new first axis."""
-        ball = np.sqrt(np.add.reduceat(rows * rows, self.starts, axis=-1))
-        highest, lowest = (extreme.reduceat(rows, self.starts, axis=-1) for extreme in (np.maximum, np.minimum))
-        return np.where(self.is_ball, ball, np.stack([highest, -lowest]))
+        # With the columns first, each operation runs over long stretches of memory.
+        columns = np.ascontiguousarray(np.moveaxis(rows, -1, 0))
+        result = np.empty((2, len(self.sizes), *rows.shape[:-1]))
+        for group, (start, size, is_ball) in enumerate(zip(self.starts, self.sizes, self.is_ball, strict=True)):
+            own = columns[start : start + size]
+            result[:, group] = np.sqrt((own * own).sum(axis=0)) if is_ball else (own.max(axis=0), -own.min(axis=0))
+        return np.moveaxis(result, 1, -1)
 
 
 def peak_gains(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sets: InputSets) -> np.ndarray:

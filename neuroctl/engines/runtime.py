@@ -28,7 +28,8 @@ _BRIAN_LOCK = threading.Lock()
 def run(job: Job) -> Trace:
     if not isinstance(get_device(), RuntimeDevice):
         raise InputError("Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'")
-    with _BRIAN_LOCK, code_target(bool(job.units) and job.steps >= COMPILE_FROM_STEPS), np.errstate(all="ignore"):
+    compiled = bool(job.units) and job.steps >= COMPILE_FROM_STEPS
+    with _BRIAN_LOCK, _muted(), code_target(compiled), np.errstate(all="ignore"):
         clock = Clock(job.dt * second, name="neuroctl_clock")
         # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
         group = UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
@@ -45,16 +46,12 @@ def run(job: Job) -> Trace:
 def code_target(compiled: bool) -> Iterator[None]:
     """Choose Brian2's code target, and leave the caller's preferences as they were."""
     before = {key: prefs[key] for key in ("codegen.target", "codegen.cpp.extra_compile_args_gcc")}
-    # A state that is not finite is reported as a divergence, with its cause.
-    group_log = logging.getLogger("brian2.groups.group.invalid_values")
-    was_disabled, group_log.disabled = group_log.disabled, True
     try:
         prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(before["codegen.cpp.extra_compile_args_gcc"])
         prefs["codegen.target"] = "cython" if compiled and _can_compile() else "numpy"
         yield
     finally:
         prefs.update(before)
-        group_log.disabled = was_disabled
 
 
 def exact_flags(flags: list[str]) -> list[str]:
@@ -62,14 +59,28 @@ def exact_flags(flags: list[str]) -> list[str]:
     return [flag for flag in flags if flag not in ("-ffast-math", "-march=native")] + ["-ffp-contract=off"]
 
 
+@contextmanager
+def _muted() -> Iterator[None]:
+    """Silence what Brian2 says about Ctrl+C, NaNs and a missing compiler, since the engine deals with each."""
+    names = (
+        "",
+        ".groups.group.invalid_values",
+        ".codegen.cpp_prefs",
+        ".codegen.runtime.cython_rt.cython_rt.failed_compile_test",
+    )
+    before = {log: log.disabled for log in (logging.getLogger(f"brian2{name}") for name in names)}
+    try:
+        for log in before:
+            log.disabled = True
+        yield
+    finally:
+        for log, disabled in before.items():
+            log.disabled = disabled
+
+
 @cache
 def _can_compile() -> bool:
-    log = logging.getLogger("brian2.codegen.runtime.cython_rt.cython_rt.failed_compile_test")
-    was_disabled, log.disabled = log.disabled, True
-    try:
-        return bool(CythonCodeObject.is_available())
-    finally:
-        log.disabled = was_disabled
+    return bool(CythonCodeObject.is_available())
 
 
 class _Recorder(Bridge):

@@ -66,7 +66,10 @@ def _optimise(problem: Problem) -> tuple[Problem, np.ndarray] | None:
         for name, value in values.items():
             program.param_dict[name].value = value
         try:
-            program.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, max_iter=60)
+            # In these coordinates, refining each step changes nothing and costs a quarter of the time.
+            program.solve(
+                solver=cp.CLARABEL, warm_start=False, max_threads=1, max_iter=60, iterative_refinement_enable=False
+            )
         except cp.SolverError:
             return None
         found = {name: variable.value for name, variable in program.var_dict.items()}
