@@ -26,8 +26,9 @@ def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str],
     norms = np.linalg.norm(regressors, axis=0)
     still = norms <= 1e-12 * sizes
     if still[n:].any():
+        idle = [name for name, is_still in zip(inputs, still[n:], strict=True) if is_still]
         raise NoDesignError(
-            f"input {listing([inputs[k] for k in np.flatnonzero(still[n:]).tolist()])} was not excited: it is constant, or "
+            f"input {listing(idle)} was not excited: it is constant, or "
             "moves only as the disturbance does. Record a log in which it steps up and down at random",
             "input-not-excited",
         )
