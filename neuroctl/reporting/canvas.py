@@ -37,7 +37,7 @@ def label(text: str, most: int = 24) -> str:
 
 
 def plain_ticks(axis: Any) -> None:
-    """Label a log axis of counts with a few plain numbers; powers of ten overlap on a narrow one."""
+    """Label a log axis with a few plain numbers; powers of ten overlap on a narrow one."""
     low, high = axis.get_view_interval()
     if axis.get_scale() == "log" and high < 100 * low:
         axis.set_major_locator(MaxNLocator(5) if high < 4 * low else LogLocator(subs=(1, 2, 5)))

@@ -82,5 +82,6 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
         axes[0].set(yscale="log", xscale="log" if (good["spikes"] > 0).all() else "linear")
         axes[0].margins(0.12)
         plain_ticks(axes[0].xaxis)
+        plain_ticks(axes[0].yaxis)
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure
