@@ -158,10 +158,9 @@ def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) ->
 
 
 def _certificate(record: dict[str, Any]) -> Certificate:
-    agents = {str(name): float(value) for name, value in record["agent_epsilon"].items()}
-    return Certificate(
-        _optional(record["delta"]), _optional(record["epsilon"]), agents, record["reason"] and str(record["reason"])
-    )
+    delta, epsilon = (None if record[key] is None else _positive(key, record[key]) for key in ("delta", "epsilon"))
+    agents = {str(name): _positive("agent_epsilon", value) for name, value in record["agent_epsilon"].items()}
+    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]))
 
 
 def _positive(name: str, value: Any) -> float:

@@ -158,7 +158,11 @@ def test_an_edited_design_loses_its_certificate(tmp_path, motor_design):
     assert neuroctl.load_design(path).certificate["lif"].delta is None
     with pytest.warns(NeuroctlWarning, match="edited"):
         neuroctl.run("motor", design=path, units="lif", duration=1)
-    for change, message in (({"format": 9}, "upgrade neuroctl"), ({"agents": [{"name": "a"}]}, "lacks the key")):
+    for change, message in (
+        ({"format": 9}, "upgrade neuroctl"),
+        ({"certificate": {"lif": content["certificate"]["lif"] | {"epsilon": -1}}}, "must be positive"),
+        ({"agents": [{"name": "a"}]}, "lacks the key"),
+    ):
         path.write_text(json.dumps(content | change))
         with pytest.raises(InputError, match=message):
             neuroctl.load_design(path)

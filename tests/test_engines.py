@@ -197,6 +197,13 @@ def test_an_engine_says_what_it_cannot_do(motor_design, monkeypatch, tmp_path):
         neuroctl.simulate(motor_design, dt=1e-12)
 
 
+def test_spikes_of_the_wrong_size_are_named(motor_design):
+    with pytest.raises(InputError, match="raise spike_weight"):
+        neuroctl.simulate(motor_design.scaled({"lif": 1e-9}), engine="exact")
+    with pytest.warns(NeuroctlWarning, match="lower spike_weight"):
+        neuroctl.simulate(motor_design.scaled({"lif": 1e6}), engine="exact")
+
+
 def test_a_run_may_start_at_the_equilibrium(motor_design):
     agent = motor_design.agents[0]
     resting = replace(motor_design, agents=(replace(agent, cost=neuroctl.Cost.from_target([0.0])),))

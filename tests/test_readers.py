@@ -59,6 +59,16 @@ ORDINARY = {
     "empty rows": with_line(12, ",,,", with_line(7, "", table(below=[""]))) + "\n\n",
     "a repeated header": with_line(20, ",".join(NAMES)),
     "a repeated row": with_line(6, table().split("\n")[4]),
+    "a remark with commas": with_line(20, "door opened, closed, opened, and so on, and on, and on, again, twice"),
+    "a run of empty cells": table().replace("\n5.0,", ",,,,,\n5.0,"),
+    "a remark after a row": table().replace("\n5.0,", " # heater on\n5.0,"),
+    "units that are numbers": table(below=["s,1,1,0-100%"]),
+    "row numbers with no name": "\n".join(
+        [",".join(NAMES), *(f'"{k}",{r}' for k, r in enumerate(table(header=None).split(), 1))]
+    ),
+    "a twelve-hour clock": table(stamp=date("%I:%M:%S.%f %p")),
+    "dates with a twelve-hour clock": table(stamp=date("%Y-%m-%d %I:%M:%S.%f %p")),
+    "pandas durations": table(stamp=lambda t: str(pd.Timedelta(seconds=t))),
     "a footer": table() + "Total,1,2,3\nEnd of log\n",
     "a cut last line": table() + "10.0,0.3",
     "other letter case": table(header=[" TIME", "U ", " Temp ", "V"]),
@@ -156,6 +166,22 @@ def test_an_unclear_file_is_refused_with_its_line(tmp_path, content, message):
 def test_bare_stamps_that_may_not_be_seconds_draw_a_warning(tmp_path, stamp):
     with pytest.warns(NeuroctlWarning, match="has no unit.*set time_unit"):
         read_log(saved(tmp_path, table(stamp=stamp)), **KEYS)
+
+
+def test_short_rows_at_the_start_are_counted_as_skipped(tmp_path):
+    lines = table(end=",note\n").split("\n")
+    lines[1:6] = [line.removesuffix(",note") for line in lines[1:6]]
+    log = read_log(saved(tmp_path, "\n".join(lines)), **KEYS)
+    assert (len(log.t), (~log.usable).sum()) == (40, 5)
+
+
+@pytest.mark.parametrize("rate", [70, 90, 99, 115])
+def test_rounded_stamps_are_not_taken_for_gaps(rate):
+    t = np.arange(2000) / rate
+    with pytest.raises(InputError, match=f"even steps of {str(1 / rate)[:6]}.* give `sample_time`"):
+        Log(t=np.round(t, 2), inputs=np.cos(t), states=np.sin(t))
+    thinned = np.delete(t, np.s_[5::10])
+    assert (~Log(t=thinned, inputs=np.cos(thinned), states=np.sin(thinned)).usable).sum() == 200
 
 
 def test_arrays_frames_and_their_files(tmp_path):

@@ -8,6 +8,8 @@ from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record,
 
 import neuroctl
 from neuroctl import Log, NeuroctlWarning, NoDesignError
+from neuroctl.data.structured import structured_sets
+from neuroctl.internal_model import Exosystem
 
 A2, B2 = np.array([[-1.0, 0.5], [0.0, -2.0]]), np.array([[1.0, 0.2], [0.3, 1.0]])
 
@@ -129,6 +131,19 @@ def test_one_bad_cell_is_named(value):
     x[row, 0] = value
     scenario = single(Log(t=log.t, inputs=log.u, states=x, outputs=x[:, 0]))
     assert_no_quiet_certificate(scenario, rf"a few rows .* 'x1' jumps .*data row ({row + 1}|{row + 2})")
+
+
+@pytest.mark.filterwarnings("ignore:.*not white")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plain_step_test_is_neither_nonlinear_nor_a_glitch(seed):
+    u = (np.arange(3000) >= 300)[:, None] * 1.0
+    noisy = response(np.array([[-5.0]]), np.array([[5.0]]), u, 0.05) + np.random.default_rng(seed).normal(
+        0, 0.01, u.shape
+    )
+    rounded = np.round(response(np.array([[0, 1], [-50, -12.0]]), np.array([[0], [50.0]]), u, 0.05), 2)
+    for x in (noisy, rounded):
+        log = Log(sample_time=0.05, inputs=u, states=x, outputs=x[:, 0])
+        assert structured_sets([log], Exosystem())[0].doubt is None
 
 
 def test_a_missing_state_is_warned_of():

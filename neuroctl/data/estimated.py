@@ -34,11 +34,7 @@ def noise_share(equations: Equations, W: np.ndarray, noise: np.ndarray) -> np.nd
 
     Its squared norm is the share of noise in the direction that the log excites least.
     """
-    energy = sum(
-        ((weights @ part.trapezoid).data ** 2).sum()
-        for weights, part in zip(equations.weights, equations.steps, strict=True)
-    )
-    return np.sqrt(energy) * (W[:, : len(noise)] @ noise).T
+    return np.sqrt(equations.noise_energy) * (W[:, : len(noise)] @ noise).T
 
 
 def radius(

@@ -64,6 +64,7 @@ class Log:
         self.output_names = _names("y", output_names or repeats, self.y)
         self._merge_repeated_rows()
         self.usable = self._usable_steps()
+        self._check_stamps_not_rounded()
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -91,6 +92,30 @@ class Log:
                 f"time: {(steps == 0).mean():.0%} of the rows repeat the stamp before them with other values, so the "
                 "stamps are too coarse; leave `time` out and give `sample_time`"
             )
+
+    def _check_stamps_not_rounded(self) -> None:
+        """Even steps with rounded stamps look like evenly spread gaps or repeats. Skipping those would stretch time."""
+        steps, step, known = np.diff(self.t), self.sample_time, np.flatnonzero(np.isfinite(self.t))
+        gaps = np.flatnonzero(steps[1:-1] >= _GAP * step) + 1
+        surplus = len(gaps) - int((steps == 0).sum())
+        if abs(surplus) < np.clip(len(steps) / 100, 3, 10):
+            return
+        line = np.polynomial.Polynomial.fit(known, self.t[known], 1)
+        if np.ptp(self.t[known] - line(known)) > 1.2 * step:
+            return
+        if surplus > 0:
+            # Where rows are really missing, the states move further than in the steps on either side.
+            before, during, after = (
+                np.nansum(np.abs(self.x[gaps + k + 1] - self.x[gaps + k]), axis=0) for k in (-1, 0, 1)
+            )
+            if (during > 0.75 * (before + after)).any():
+                return
+        row = 2 + (gaps[0] if surplus > 0 else (steps == 0).argmax())
+        raise InputError(
+            f"time: from data row {row} on, the stamps {'skip' if surplus > 0 else 'repeat'} at regular intervals, "
+            f"as if even steps of {line(1) - line(0):.6g} s were rounded; if so, leave `time` out and give "
+            "`sample_time`"
+        )
 
     def _usable_steps(self) -> np.ndarray:
         """Return, for each step between two rows, whether it gives an equation."""

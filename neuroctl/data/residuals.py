@@ -10,8 +10,11 @@ from neuroctl.data.fit import Fit
 _FEWEST_WINDOWS = 20
 
 
-def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], str | None]:
-    """Return (warnings, why no bound may rest on the data), from fits with several window widths."""
+def judge(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> tuple[tuple[str, ...], str | None]:
+    """Return (warnings, why no bound may rest on the data), from fits with several window widths.
+
+    `noise` is a square root of the measurement noise's covariance.
+    """
     if not fits[0].resolved:
         doubt = (
             "the log is sampled too slowly for the plant's fastest mode, which seems to die out within a step. "
@@ -21,7 +24,7 @@ def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], s
     fits = [fit for fit in fits if fit.equations.spare >= _FEWEST_WINDOWS] or fits[:1]
     # Noise averages out in wider windows. What stays at every width is the model's fault.
     unexplained = np.min([fit.unexplained for fit in fits], axis=0)
-    curved = np.max([_curvature(fit) for fit in fits], axis=0)
+    curved = np.max([_curvature(fit) * _above_noise(fit, noise) for fit in fits], axis=0)
     coloured = np.max([colour(fit.residual) for fit in fits], axis=0)
     severity = np.where((curved > 0) | (coloured > 1), unexplained, 0.0)
     broken = (severity > 0.4) | ((curved > 0.85) & (severity > 0.02))
@@ -38,7 +41,8 @@ def judge(fits: Sequence[Fit], names: Sequence[str]) -> tuple[tuple[str, ...], s
         return (doubt,), doubt
     return (
         f"the residual is not white: a linear model misses {missed}, in a pattern. The plant may be slightly "
-        "nonlinear, or have a state or a disturbance that the log lacks, so the true plant may lie outside the set",
+        "nonlinear, or the log may be coarsely rounded or lack a state or a disturbance. The true plant may lie "
+        "outside the set",
     ), None
 
 
@@ -53,10 +57,12 @@ def glitch(single: Fit) -> str | None:
         squares.sum(axis=0), np.finfo(float).tiny
     )
     logs = [part.log for part in equations.steps]
-    usual = np.ptp(
-        np.nanpercentile(np.vstack([log.x[:: 1 + len(log.x) // 10_000] for log in logs]), [5, 95], axis=0), axis=0
-    )
-    severity = np.where(share > 0.9, np.sqrt(squares.max(axis=0)) / np.maximum(usual, 1e-100), 0.0)
+    sample = np.sort(np.vstack([log.x[:: 1 + len(log.x) // 10_000] for log in logs]), axis=0)
+    usual = np.ptp(np.nanpercentile(sample, [5, 95], axis=0), axis=0)
+    # A state that mostly rests has no usual range to speak of, and its residual is then the rounding.
+    rises = np.diff(sample, axis=0)
+    resolution = np.where(rises > 0, rises, np.inf).min(axis=0)
+    severity = np.where(share > 0.9, np.sqrt(squares.max(axis=0)) / np.maximum(usual, 200 * resolution), 0.0)
     if severity[state := int(severity.argmax())] < 0.05:
         return None
     step = squares[:, state].argmax()
@@ -76,6 +82,13 @@ def colour(residual: np.ndarray) -> np.ndarray:
     return correlation / max(0.15, 5.5 / np.sqrt(len(residual)))
 
 
+def _above_noise(fit: Fit, noise: np.ndarray) -> np.ndarray:
+    """Whether each state's residual is well above the noise. Noise is in the signals too, and so in their squares."""
+    equations = fit.equations
+    expected = len(fit.residual) * (noise**2).sum(axis=1) + equations.noise_energy * ((fit.A @ noise) ** 2).sum(axis=1)
+    return (fit.residual**2).sum(axis=0) > 4 * expected
+
+
 def _curvature(fit: Fit) -> np.ndarray:
     """The share of the residual that squares and cubes of the signals explain, or zero if chance could."""
     equations = fit.equations
@@ -90,7 +103,9 @@ def _curvature(fit: Fit) -> np.ndarray:
     count = extra.shape[1]
     if not count or equations.spare < 3 * count:
         return np.zeros(equations.n)
-    energy = np.maximum((fit.residual**2).sum(axis=0), np.finfo(float).tiny)
+    # Each window is predicted from the others, or the few that hold a lone transient would be fitted exactly.
+    freedom = np.maximum(1 - (basis**2).sum(axis=1) - (extra**2).sum(axis=1), 1e-9)[:, None]
+    missed = (fit.residual - extra @ (extra.T @ fit.residual)) / freedom
+    explained = 1 - (missed**2).sum(axis=0) / np.maximum((fit.residual**2).sum(axis=0), np.finfo(float).tiny)
     chance = 2 * (count + 5 * np.sqrt(2 * count)) / equations.spare
-    explained = ((extra.T @ fit.residual) ** 2).sum(axis=0) / energy
     return np.where(explained > max(0.1, min(chance, 0.95)), explained, 0.0)

@@ -84,7 +84,7 @@ def _ranked_sets(
     # A single step's residual is the difference of two measurement errors, scaled to one error's variance.
     noise = square_root(single.residual.T @ single.residual / single.equations.spare)
     scale = np.linalg.norm(single.equations.regressors[:, :n], axis=0)
-    warnings, doubt = judge(fits, first.state_names)
+    warnings, doubt = judge(fits, noise, first.state_names)
     if jump := glitch(single):
         warnings, doubt = (jump,), jump
 

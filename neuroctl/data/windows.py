@@ -113,6 +113,12 @@ class Equations:
         """Σ weight · h_k of each window."""
         return np.concatenate([weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)])
 
+    @cached_property
+    def noise_energy(self) -> float:
+        """What white measurement noise of variance one adds to a state's sum of squares in the regressors."""
+        parts = zip(self.weights, self.steps, strict=True)
+        return float(sum(((weights @ part.trapezoid).data ** 2).sum() for weights, part in parts))
+
     def rows(self) -> list[slice]:
         ends = np.cumsum([weights.shape[0] for weights in self.weights])
         return [slice(end - weights.shape[0], end) for weights, end in zip(self.weights, ends, strict=True)]

@@ -13,6 +13,7 @@ from plant_bridge.arrays import block_diagonal
 from plant_bridge.stacked import Stacked, stack
 
 MAX_STRETCHES = 1e9
+MAX_SPIKES = 50_000_000
 _SAMPLES_IN_A_CALL = 50
 
 
@@ -32,11 +33,13 @@ def run(job: Job) -> Trace:
     buffer, spikes = np.empty((10_000 + reserve, 2)), []
     advance(net, 0.0, times[:0], state, z, peak, samples, buffer, reserve)  # compiles, or loads from the cache
 
-    started, t, done, longest = time.perf_counter(), 0.0, 1, 0
+    started, t, done, longest, total = time.perf_counter(), 0.0, 1, 0, 0
     while done < len(times):
         wanted = times[done : done + _SAMPLES_IN_A_CALL]
         t, taken, count, cascade = advance(net, t, wanted, state, z, peak, samples[done:], buffer, reserve)
         spikes.append(buffer[:count].copy())
+        if (total := total + count) > MAX_SPIKES:
+            raise InputError(f"over {MAX_SPIKES:,} spikes by {t:.3g} s; shorten the duration, or raise spike_weight")
         fresh = slice(done, done + taken)
         y[fresh] = (system.output @ samples[fresh, : len(state)].T).T
         done, longest = done + taken, max(longest, cascade)

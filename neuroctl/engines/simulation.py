@@ -24,7 +24,7 @@ from plant_bridge import Plant
 from plant_bridge.protocol import plant_sizes
 
 _MODULES = {"brian2": "runtime", "standalone": "standalone", "exact": "exact"}
-MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 1e11}
+MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 2e9}
 # Recording is bounded in samples, and for large networks in numbers, whatever the number of steps.
 _MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_VALUES = 4000, 200, 4_000_000
 # A run has diverged when an output is this many times further out than anything the design expects.
@@ -64,6 +64,7 @@ class Simulator:
     def run(self, controller: str, progress: Progress = silent) -> Run:
         choice("units", controller, Controller)
         given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
+        given = None if self._engine == "exact" else given
         job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
         progress(controller, 0.0)
         engine = _engine_module(self._engine)
@@ -112,9 +113,9 @@ class Simulator:
             raise InputError(f"dt = {job.dt:g} s is longer than the duration, {job.duration:g} s; lower dt")
         if job.duration / job.dt > MAX_STEPS[self._engine]:
             raise InputError(
-                f"{job.duration:g} s at dt = {job.dt:g} s is {job.duration / job.dt:.2g} steps, over the "
+                f"{job.duration:g} s with spikes {job.dt:g} s apart is {job.duration / job.dt:.2g} steps, over the "
                 f"{self._engine} engine's limit of {MAX_STEPS[self._engine]:.0e}; shorten the duration, "
-                "raise dt or spike_weight, or use a faster engine"
+                "or raise spike_weight, epsilon or dt"
             )
 
 

@@ -43,6 +43,10 @@ def judged(
         warnings.append(f"a backlog of up to {trace.backlog:.0f} spikes built up, as a unit fires once a step: {cause}")
     if not failure and (problem := _large_error(design.certificate.get(controller), trace, checked, expected)):
         warnings.append(f"{problem}: {cause}")
+    if checked.violated is False and checked.observed_delta > expected.remaining[0] / 2 > 0:
+        warnings.append(
+            "the error is within δ, but over half of what it was at the start; lower spike_weight or epsilon"
+        )
     if trace.overflows:
         warnings.append(f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range")
     counts = np.array([units.count for units in job.units], int)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from neuroctl.errors import InputError
 from neuroctl.readers.names import Column, matches, position
+from neuroctl.readers.numbers import EMPTY
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
@@ -17,6 +18,8 @@ COMMENT = re.compile(r'^[ \t]*"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//)(.*)$', re.MULTILI
 _VALUE = re.compile(
     r"[-+−]?[.,]?\d(?:[\d.,:/'\u00a0\u202f+−-]|[eEdDT](?=[-+−\d])|(?<=\d) (?=\d\d:|\d{3}\b|[-+]\d))*\s?[^\d\s;|,]{0,12}"
 )
+_NUMERIC = re.compile(r"[-+−]?[.,]?\d")
+REMARK = re.compile(r"(?<=\d)[ \t]+#(?![A-Z/0]+[!?]|N/A)[^,;\t\n]*$", re.MULTILINE)  # after a row's last number
 HEAD_LINES = 1000
 _SAMPLE = 60
 
@@ -77,6 +80,8 @@ def _text_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 def _try(
     lines: Sequence[str], start: int, header: list[str] | None, separator: str, columns: Sequence[Column]
 ) -> tuple[int, Layout | None]:
+    if header is not None and _has_row_numbers(lines[start : start + 3], separator, len(header)):
+        header = ["", *header]
     wanted = [column - 1 if isinstance(column, int) else matches(column, header or [])[0] for column in columns]
     rows: dict[int, list[str]] = {}
     for number in range(start, len(lines)):
@@ -92,8 +97,14 @@ def _try(
         number: sum(0 <= k < len(row) and bool(_VALUE.fullmatch(row[k])) for k in wanted)
         for number, row in rows.items()
     }
-    # The data begin at the first row of the usual width in which most wanted cells are values.
-    first = next((n for n, row in rows.items() if len(row) >= width and 2 * values[n] > len(wanted)), None)
+
+    def is_data(number: int, row: list[str]) -> bool:
+        """Most wanted cells are values, and the first, which is the time if there is one, is no unit."""
+        whole = len(row) >= width or (header is not None and values[number] == len(wanted))
+        lead = row[wanted[0]] if wanted[0] < len(row) else ""
+        return whole and 2 * values[number] > len(wanted) and (lead.casefold() in EMPTY or bool(_NUMERIC.match(lead)))
+
+    first = next((number for number, row in rows.items() if is_data(number, row)), None)
     if first is None or width < 2:
         return 0, None
     if header is None and rows[first] in ([str(k + base) for k in range(width)] for base in (0, 1)):
@@ -106,6 +117,12 @@ def _try(
         )
     fits = len(header) == width or separator != SPACES
     return sum(values.values()) * (1 + fits), Layout(separator, header, above[0] if above else [], first, width)
+
+
+def _has_row_numbers(lines: Sequence[str], separator: str, names: int) -> bool:
+    """R numbers the rows in a first column, and gives that column no name."""
+    rows = [cells(line, separator) for line in lines]
+    return all(len(row) == names + 1 and row[-1] for row in rows) and [row[0] for row in rows] == ["1", "2", "3"]
 
 
 def _explain(lines: Sequence[str], columns: Sequence[Column], names: Sequence[str]) -> InputError:

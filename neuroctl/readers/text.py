@@ -10,7 +10,7 @@ import pandas as pd
 
 from neuroctl.data.log import MAX_ROWS
 from neuroctl.errors import InputError
-from neuroctl.readers.layout import COMMENT, HEAD_LINES, SPACES, Layout, cells, find_layout
+from neuroctl.readers.layout import COMMENT, HEAD_LINES, REMARK, SPACES, Layout, cells, find_layout
 from neuroctl.readers.names import Column, position
 from neuroctl.readers.numbers import EMPTY, decimal_mark, is_text, tidy
 from neuroctl.readers.table import RawTable
@@ -18,6 +18,7 @@ from neuroctl.readers.table import RawTable
 _MAX_LINE = 100_000
 _MAX_CELLS = 200_000_000
 _FOOTER_ROWS = 10
+_MOST_SPARE = 24
 # Before 3.1, pandas drops digits unless it is asked not to. From then on it keeps them, and deprecates asking.
 _ALL_DIGITS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -26,6 +27,7 @@ def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawT
     lines = text.count("\n")
     if lines > MAX_ROWS + HEAD_LINES:
         raise InputError(f"has {lines:,} lines, over the limit of {MAX_ROWS:,}; cut or thin it")
+    text = REMARK.sub("", text) if "#" in text else text
     head = text[: 100 * _MAX_LINE].split("\n", HEAD_LINES)[:HEAD_LINES]
     if max(map(len, head)) > _MAX_LINE:
         raise InputError(f"has a line of over {_MAX_LINE:,} characters; save it with one row for each time")
@@ -56,9 +58,9 @@ def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawT
     )
 
 
-def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
+def _parse(body: str, layout: Layout, decimal: str, spare: int = 2) -> pd.DataFrame:
     """Return every line as a row, indexed by its line number, with room to notice surplus cells."""
-    room = max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator))) + 2
+    room = max(len(layout.header), layout.width, len(cells(body[:_MAX_LINE].split("\n")[0], layout.separator))) + spare
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -74,6 +76,8 @@ def _parse(body: str, layout: Layout, decimal: str) -> pd.DataFrame:
                 **_ALL_DIGITS,
             )
     except pd.errors.ParserError as error:
+        if spare < _MOST_SPARE:
+            return _parse(body, layout, decimal, _MOST_SPARE)  # a remark, or a run of empty cells
         where = re.search(r"(line|row) (\d+)", str(error))
         line = layout.first + (int(where[2]) + (where[1] == "row") if where else 1)
         raise InputError(

@@ -31,6 +31,15 @@ def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decim
         return (column - column.min()).dt.total_seconds().to_numpy(dtype=float)
     if is_text(column):
         text = tidy(column)
+        if text.head(50).str.match(r"\d+ days? \d+:").any():
+            elapsed = pd.to_timedelta(text, errors="coerce").dt.total_seconds()
+            if elapsed.isna().any():
+                raise bad_cell(
+                    column, elapsed.isna(), place, "is not a duration like the others; mend or empty the cell"
+                )
+            return elapsed.reindex(column.index).to_numpy(dtype=float)
+        if text.head(50).str.contains(r"(?i)[ap]m$").any():
+            text = text.str.replace(r"(?i)(\d+)(:[\d:.,]+) ?([ap])m$", _on_24_hours, regex=True)
         if text.head(50).str.match(DATE).any():
             return _dates(column, text, place).reindex(column.index).to_numpy(dtype=float)
         if text.head(50).str.fullmatch(CLOCK).any():
@@ -59,6 +68,10 @@ def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decim
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
     stamps = column - column.min() if column.dtype.kind in "iu" else column
     return stamps.to_numpy(dtype=float, na_value=np.nan) * (size or 1.0)
+
+
+def _on_24_hours(clock: re.Match[str]) -> str:
+    return f"{int(clock[1]) % 12 + 12 * (clock[3] in 'pP'):02}{clock[2]}"
 
 
 def _question_seconds(column: pd.Series) -> None:
