@@ -1,6 +1,7 @@
 """The errors that neuroctl raises on purpose. Each message names the cause and the mend."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -44,6 +45,12 @@ class DivergenceError(NeuroctlError):
 
 class NeuroctlWarning(UserWarning):
     """A result stands, but something about it needs attention."""
+
+
+def warn(lines: Iterable[str]) -> None:
+    """Give each line as a warning, from the caller of the function that calls this."""
+    for line in lines:
+        warnings.warn(line, NeuroctlWarning, stacklevel=3)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The three entry points: design, simulate, and run, which does both and writes the results."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -14,7 +13,7 @@ from neuroctl.designing import design_options, design_scenario
 from neuroctl.designs import Design
 from neuroctl.engines.run import Run
 from neuroctl.engines.simulation import Simulator, check_settings
-from neuroctl.errors import DivergenceError, InputError, NeuroctlWarning, as_input_error, located
+from neuroctl.errors import DivergenceError, InputError, as_input_error, located, warn
 from neuroctl.files import PathLike
 from neuroctl.game import listing
 from neuroctl.progress import Progress, silent
@@ -71,7 +70,7 @@ def simulate(
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
     result = Simulator(design, built, options, hardware or Hardware(), engine).run(units, progress)
-    _warn(result.warnings)
+    warn(result.warnings)
     if result.failure:
         raise DivergenceError(result.failure, result)
     return result
@@ -110,7 +109,7 @@ def run(
         raised.insert(
             0, f"the certificate assumes ideal spikes, so it does not cover these hardware limits: {', '.join(limits)}"
         )
-    _warn(raised)
+    warn(raised)
     choices = (*made.choices, *simulator.choices, *(line for done in runs.values() for line in done.choices))
     result = Result(resolved, made, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
     if out is not None:
@@ -137,7 +136,7 @@ def controller_names(units: str | Sequence[str]) -> list[str]:
 def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress) -> Design:
     with located(scenario.name if isinstance(source, Scenario) else str(source)):
         made = design_scenario(scenario, jobs=jobs, progress=progress)
-    _warn(made.warnings)
+    warn(made.warnings)
     return made
 
 
@@ -153,10 +152,10 @@ def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
         game = scenario.game()
         if not np.array_equal(game.offset, made.game.offset) or (game.matrix != made.game.matrix).nnz:
             raise InputError("was made for other targets, costs or neighbors than the scenario's; design again")
-    _warn(made.warnings)
+    warn(made.warnings)
     modes = [agent.models.exosystem for agent in made.agents] != [agent.modes() for agent in scenario.agents]
     if modes or made.options != design_options(scenario):
-        _warn(["the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"])
+        warn(["the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"])
     return made
 
 
@@ -170,9 +169,4 @@ def _known_model(made: Design, plants: Sequence[Plant | None]) -> dict[str, Know
 
 def _note_leftovers(out: Path, written: list[Path]) -> None:
     if stale := leftovers(out, written):
-        _warn([f"{out} still holds {', '.join(stale)} from an earlier run"])
-
-
-def _warn(lines: Iterable[str]) -> None:
-    for line in lines:
-        warnings.warn(line, NeuroctlWarning, stacklevel=3)
+        warn([f"{out} still holds {', '.join(stale)} from an earlier run"])

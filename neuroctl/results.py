@@ -79,25 +79,29 @@ def run_summary(run: Run) -> dict[str, Any]:
 
 
 @contextmanager
+def _writing_to(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
+
+
+@contextmanager
 def staged(out: Path) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `out` together, once all of them are written."""
-    try:
+    with _writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
             yield Path(scratch)
             for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "summary.json"):
                 path.replace(out / path.name)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
 
 
 def check_writable(out: Path) -> None:
     """Fail before the work, not after it. Nothing is created."""
     nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
-    try:
+    with _writing_to(out):
         tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
 
 
 def leftovers(out: Path, written: list[Path]) -> list[str]:

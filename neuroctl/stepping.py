@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from neuroctl.design_file import load_design
 from neuroctl.designs import Design
 from neuroctl.digital import DigitalController, default_tick
-from neuroctl.errors import InputError, NeuroctlWarning, as_input_error
+from neuroctl.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.files import PathLike
 from neuroctl.scenario.options import SimulationOptions
 from plant_bridge.arrays import checked
@@ -33,13 +33,11 @@ class SteppingController:
     ) -> None:
         if not isinstance(design, Design):
             design = load_design(design)
-            for line in design.warnings:
-                warnings.warn(line, NeuroctlWarning, stacklevel=2)
+            warn(design.warnings)
         self._agent = design.agent(agent)
-        self._units = self._agent.units(units)
         self.dt: float = SimulationOptions(dt=dt).dt or default_tick(design, units)
         self._digital = DigitalController.of(self._agent, units, self.dt)
-        self.neighbors = self._digital.neighbors
+        self._units, self.neighbors = self._digital.units, self._digital.neighbors
         self._R, self._cascade_bound = self._digital.R, self._units.cascade_bound()
         self._warned: set[str] = set()
         self.reset()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from neuroctl.data.consistent_set import minkowski_sum, square_root
-from neuroctl.data.fit import Fit
+from neuroctl.data.fit import Fit, autocorrelation
 from neuroctl.data.windows import TERMS, Equations
 
 # Only adjacent windows overlap, so their correlation matrix has no eigenvalue above two.
@@ -60,8 +60,7 @@ def radius(
 
 def _redundancy(residual: np.ndarray) -> np.ndarray:
     """Return how many windows count as one: for overlap, or for a residual that lingers like an AR(1) process."""
-    energy = np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
-    memory = np.minimum((residual[1:] * residual[:-1]).sum(axis=0) / energy, 0.999)
+    memory = np.minimum(autocorrelation(residual, 1), 0.999)
     return np.maximum(_OVERLAP, (1 + memory) / (1 - memory))
 
 

@@ -75,3 +75,12 @@ def _fixed_point(equations: Equations, solved: list[np.ndarray]) -> np.ndarray |
             break
         A = A + damping * change
     return None
+
+
+def energy(residual: np.ndarray) -> np.ndarray:
+    """Return each column's sum of squares, kept above zero so that it can divide."""
+    return np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
+
+
+def autocorrelation(residual: np.ndarray, lag: int) -> np.ndarray:
+    return (residual[lag:] * residual[:-lag]).sum(axis=0) / energy(residual)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from neuroctl.data.fit import Fit
+from neuroctl.data.fit import Fit, autocorrelation, energy
 
 _FEWEST_WINDOWS = 20
 
@@ -53,9 +53,7 @@ def glitch(single: Fit) -> str | None:
     if len(single.residual) < 15 * few:
         return None
     squares = single.residual**2
-    share = np.partition(squares, -few, axis=0)[-few:].sum(axis=0) / np.maximum(
-        squares.sum(axis=0), np.finfo(float).tiny
-    )
+    share = np.partition(squares, -few, axis=0)[-few:].sum(axis=0) / energy(single.residual)
     logs = [part.log for part in equations.steps]
     sample = np.sort(np.vstack([log.x[:: 1 + len(log.x) // 10_000] for log in logs]), axis=0)
     usual = np.ptp(np.nanpercentile(sample, [5, 95], axis=0), axis=0)
@@ -77,8 +75,7 @@ def glitch(single: Fit) -> str | None:
 
 def colour(residual: np.ndarray) -> np.ndarray:
     """Correlation between windows that share no row, over what chance would give. Above one is a pattern."""
-    energy = np.maximum((residual**2).sum(axis=0), np.finfo(float).tiny)
-    correlation = np.max([np.abs((residual[lag:] * residual[:-lag]).sum(axis=0)) for lag in (3, 4)], axis=0) / energy
+    correlation = np.max([np.abs(autocorrelation(residual, lag)) for lag in (3, 4)], axis=0)
     return correlation / max(0.15, 5.5 / np.sqrt(len(residual)))
 
 
@@ -106,6 +103,6 @@ def _curvature(fit: Fit) -> np.ndarray:
     # Each window is predicted from the others, or the few that hold a lone transient would be fitted exactly.
     freedom = np.maximum(1 - (basis**2).sum(axis=1) - (extra**2).sum(axis=1), 1e-9)[:, None]
     missed = (fit.residual - extra @ (extra.T @ fit.residual)) / freedom
-    explained = 1 - (missed**2).sum(axis=0) / np.maximum((fit.residual**2).sum(axis=0), np.finfo(float).tiny)
+    explained = 1 - (missed**2).sum(axis=0) / energy(fit.residual)
     chance = 2 * (count + 5 * np.sqrt(2 * count)) / equations.spare
     return np.where(explained > max(0.1, min(chance, 0.95)), explained, 0.0)

@@ -1,13 +1,12 @@
 """`export`: one entry point for all forms."""
 
-import warnings
 from pathlib import Path
 from typing import Any, Literal
 
 from neuroctl.design_file import load_design
 from neuroctl.designs import Design
 from neuroctl.digital import DigitalController, own_forecast
-from neuroctl.errors import InputError, NeuroctlWarning
+from neuroctl.errors import InputError, warn
 from neuroctl.exporters.source_code import brian2_script, c_sources
 from neuroctl.files import PathLike, identifiers, write_text
 from neuroctl.results import staged
@@ -39,13 +38,10 @@ def export(
     wanted = loaded.agents if agent is None else [loaded.agent(agent)]
     expected = own_forecast(loaded)
     safe = expected.dt(loaded, units)
-    coarse = (
-        [f"dt = {given:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"]
-        if given and given > safe
-        else []
-    )
-    for line in (*loaded.warnings, *coarse):
-        warnings.warn(line, NeuroctlWarning, stacklevel=2)
+    warn(loaded.warnings)
+    if given and given > safe:
+        advice = "check it with `neuroctl run --dt`"
+        warn([f"dt = {given:g} s is above the {safe:g} s that this design calls for; {advice}"])
     controllers = [DigitalController.of(each, units, given or safe) for each in wanted]
     stems = dict(zip(loaded.game.costs, identifiers(loaded.game.costs), strict=True))
 
