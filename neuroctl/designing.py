@@ -111,6 +111,8 @@ def _design_or_error(
             gain = synthesise(logs, agent.cost(), agent.modes(), options, loop_gain)
     except NeuroctlError as error:
         return error
+    guesses = dict.fromkeys(line for log in logs for line in log.warnings)
+    gain = replace(gain, models=replace(gain.models, warnings=(*guesses, *gain.models.warnings)))
     return _assembled(agent, logs[0], gain, units, weights, loop_gain), [*notes, *gain.models.notes]
 
 

@@ -185,3 +185,14 @@ def test_the_papers_method_takes_a_log_with_a_derivative_bound():
 def test_parallel_design_gives_the_serial_one(pair, pair_design):
     for agent, serial in zip(neuroctl.design(pair, jobs=2).agents, pair_design.agents, strict=True):
         np.testing.assert_array_equal(agent.K, serial.K)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_doubtful_time_unit_stays_with_the_design(tmp_path, jobs):
+    scenario, path = neuroctl.init("motor", tmp_path)
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    table[:, 0] = np.round(1000 * table[:, 0])
+    np.savetxt(path, table, delimiter=",", header="time,voltage,angle,speed,current", comments="")
+    with pytest.warns(NeuroctlWarning, match="10 seconds apart; set time_unit"):
+        design = neuroctl.design(scenario, jobs=jobs)
+    assert "time_unit" in design.warnings[0]

@@ -55,6 +55,7 @@ class Log:
         self.input_names = _names("u", input_names, self.u)
         self.state_names = _names("x", state_names, self.x)
         self.source = source
+        self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
         # For each output, the state that it repeats, or None if it is measured apart.
         self.output_states = tuple(
             next((i for i in range(n) if np.array_equal(column, self.x[:, i], equal_nan=True)), None)

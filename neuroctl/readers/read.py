@@ -1,6 +1,6 @@
 """From a file or a DataFrame to a Log."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +39,11 @@ def read(source: Any, spec: LogColumns) -> Log:
         for role, values in signals.items():
             if (blank := np.isnan(values).all(axis=0)).any():
                 raise InputError(f"column {names[role][blank.argmax()]!r} has no values; choose another, or record it")
-        t = None
+        t, guesses = None, list[str]()
         if spec.time is not None:
-            t, order = _ordered_times(table, spec.time, spec.time_unit)
+            t, order = _ordered_times(table, spec.time, spec.time_unit, guesses.append)
             signals = {role: values[order] for role, values in signals.items()}
-        return Log(
+        log = Log(
             t=t,
             sample_time=spec.sample_time,
             inputs=signals["inputs"],
@@ -58,6 +58,8 @@ def read(source: Any, spec: LogColumns) -> Log:
             output_names=names.get("outputs", names["states"]),
             source=label,
         )
+    log.warnings = tuple(guesses)
+    return log
 
 
 def _table(source: Any, columns: Sequence[Column], decimal: str | None) -> RawTable:
@@ -76,12 +78,14 @@ def _table(source: Any, columns: Sequence[Column], decimal: str | None) -> RawTa
     return read_text(text, columns, decimal)
 
 
-def _ordered_times(table: RawTable, time: Column, unit: str | None) -> tuple[np.ndarray, slice]:
+def _ordered_times(
+    table: RawTable, time: Column, unit: str | None, on_guess: Callable[[str], None]
+) -> tuple[np.ndarray, slice]:
     """Return the times, oldest first, and the slice that puts the rows in that order."""
     column, *more = table.columns[time]
     if more:
         raise InputError(f"time: {time!r} must be one column (got {1 + len(more)})")
-    t = to_seconds(column, unit, table.units.get(time, ""), table.decimal, table.place)
+    t = to_seconds(column, unit, table.units.get(time, ""), table.decimal, table.place, on_guess)
     steps = pd.Series(t, column.index).dropna().diff()
     if not (steps < 0).any():
         return t, slice(None)

@@ -2,11 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from neuroctl.errors import InputError, NeuroctlWarning, suggestion
+from neuroctl.errors import InputError, suggestion
 from neuroctl.readers.names import BRACKETS, folded
 from neuroctl.readers.numbers import is_text, split_units, tidy
 from neuroctl.readers.table import bad_cell
@@ -25,8 +26,15 @@ DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}[ T,]+\d+:|\d{4}-\d\d-\d\d"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?"
 
 
-def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decimal: str, place: str) -> np.ndarray:
-    """Return the stamps in seconds from any origin, with NaN for an empty cell."""
+def to_seconds(
+    column: pd.Series,
+    stated_unit: str | None,
+    unit_cell: str,
+    decimal: str,
+    place: str,
+    on_guess: Callable[[str], None],
+) -> np.ndarray:
+    """Return the stamps in seconds from any origin, with NaN for an empty cell. `on_guess` hears of a doubtful unit."""
     if column.dtype.kind in "mM":
         return (column - column.min()).dt.total_seconds().to_numpy(dtype=float)
     if is_text(column):
@@ -64,7 +72,7 @@ def to_seconds(column: pd.Series, stated_unit: str | None, unit_cell: str, decim
         problem = 'is too large for epoch seconds; set time_unit = "ms", "us" or "ns"'
         raise bad_cell(column, column.abs() > 1e11, place, problem)
     if size is None:
-        _question_seconds(column)
+        _question_seconds(column, on_guess)
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
     stamps = column - column.min() if column.dtype.kind in "iu" else column
     return stamps.to_numpy(dtype=float, na_value=np.nan) * (size or 1.0)
@@ -74,17 +82,15 @@ def _on_24_hours(clock: re.Match[str]) -> str:
     return f"{int(clock[1]) % 12 + 12 * (clock[3] in 'pP'):02}{clock[2]}"
 
 
-def _question_seconds(column: pd.Series) -> None:
+def _question_seconds(column: pd.Series, on_guess: Callable[[str], None]) -> None:
     """Stamps with no unit are seconds. Say so where they look like milliseconds, or like a spreadsheet's days."""
     stamps = column.dropna().astype(float)
     step = stamps.diff().abs().median()
     counted = step >= 5 and (stamps % 1 == 0).all()
     if counted or (step < 1e-4 and stamps.between(30_000, 60_000).all()):
-        warnings.warn(
+        on_guess(
             f"column {column.name!r} has no unit, so its rows are taken as {step:.3g} seconds apart; set time_unit, "
-            f"such as {'ms' if counted else 'd'!r}, or 's' to confirm",
-            NeuroctlWarning,
-            stacklevel=2,
+            f"such as {'ms' if counted else 'd'!r}, or 's' to confirm"
         )
 
 

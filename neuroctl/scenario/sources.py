@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from neuroctl.data.log import Log
+from neuroctl.errors import warn
 from neuroctl.scenario.tables import (
     Bounds,
     Count,
@@ -78,7 +79,9 @@ def read_log(source: Any, **keys: Any) -> Log:
     """
     from neuroctl.readers.read import read
 
-    return read(source, LogColumns(**keys))
+    log = read(source, LogColumns(**keys))
+    warn(log.warnings)
+    return log
 
 
 _PLANT_KEYS = {
