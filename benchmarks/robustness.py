@@ -7,8 +7,8 @@ import numpy as np
 from scipy import signal
 
 import neuroctl
-from neuroctl.data.structured import structured_sets
-from neuroctl.internal_model import Exosystem
+from neuroctl.models.states.structured import structured_sets
+from neuroctl.scenario.internal_model import Exosystem
 
 TRIALS = 500
 Noise = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]

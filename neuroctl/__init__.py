@@ -8,22 +8,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neuroctl.certificates.known_model import KnownModelBounds, known_model_bounds
-    from neuroctl.data.log import Log
-    from neuroctl.design_file import load_design
-    from neuroctl.designs import AgentDesign, Certificate, Design
-    from neuroctl.engines.run import Audit, Run
-    from neuroctl.errors import DivergenceError, InputError, NeuroctlError, NeuroctlWarning, NoDesignError
-    from neuroctl.exporters.exporting import export
-    from neuroctl.game import Cost, Game
+    from neuroctl.base.errors import DivergenceError, InputError, NeuroctlError, NeuroctlWarning, NoDesignError
+    from neuroctl.certificates.certificate import Certificate
+    from neuroctl.deploy.exporters.exporting import export
+    from neuroctl.deploy.stepping import SteppingController, Tick
+    from neuroctl.designs.design import Design, load_design
+    from neuroctl.designs.known_model import KnownModelBounds, known_model_bounds
+    from neuroctl.logs.log import Log
+    from neuroctl.logs.source import read_log
     from neuroctl.pipeline import design, run, simulate
-    from neuroctl.results import Result
+    from neuroctl.reporting.results import Result
+    from neuroctl.scenario.game import Cost, Game
     from neuroctl.scenario.loading import init, load_scenario
     from neuroctl.scenario.model import Agent, Scenario
     from neuroctl.scenario.options import Hardware
-    from neuroctl.scenario.sources import read_log
-    from neuroctl.stepping import SteppingController, Tick
+    from neuroctl.simulation.run import Audit, Run
     from neuroctl.sweeps.sweeping import sweep
+    from neuroctl.synthesis.controller import AgentDesign
 
 __all__ = [
     "Agent",
@@ -59,21 +60,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "certificates.known_model": ("KnownModelBounds", "known_model_bounds"),
-    "data.log": ("Log",),
-    "design_file": ("load_design",),
-    "designs": ("AgentDesign", "Certificate", "Design"),
-    "engines.run": ("Audit", "Run"),
-    "errors": ("DivergenceError", "InputError", "NeuroctlError", "NeuroctlWarning", "NoDesignError"),
-    "exporters.exporting": ("export",),
-    "game": ("Cost", "Game"),
-    "pipeline": ("design", "run", "simulate"),
-    "results": ("Result",),
+    "base.errors": ("DivergenceError", "InputError", "NeuroctlError", "NeuroctlWarning", "NoDesignError"),
+    "logs.log": ("Log",),
+    "logs.source": ("read_log",),
+    "scenario.game": ("Cost", "Game"),
     "scenario.loading": ("init", "load_scenario"),
     "scenario.model": ("Agent", "Scenario"),
     "scenario.options": ("Hardware",),
-    "scenario.sources": ("read_log",),
-    "stepping": ("SteppingController", "Tick"),
+    "synthesis.controller": ("AgentDesign",),
+    "certificates.certificate": ("Certificate",),
+    "designs.design": ("Design", "load_design"),
+    "designs.known_model": ("KnownModelBounds", "known_model_bounds"),
+    "simulation.run": ("Audit", "Run"),
+    "deploy.exporters.exporting": ("export",),
+    "deploy.stepping": ("SteppingController", "Tick"),
+    "reporting.results": ("Result",),
+    "pipeline": ("design", "run", "simulate"),
     "sweeps.sweeping": ("sweep",),
 }
 

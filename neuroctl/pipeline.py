@@ -7,21 +7,20 @@ from typing import Any, get_args
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from neuroctl.certificates.known_model import MAX_STATES, KnownModelBounds, known_model_bounds
-from neuroctl.design_file import load_design
-from neuroctl.designing import design_options, design_scenario
-from neuroctl.designs import Design
-from neuroctl.engines.run import Run
-from neuroctl.engines.simulation import Simulator, check_settings
-from neuroctl.errors import DivergenceError, InputError, as_input_error, located, warn
-from neuroctl.files import PathLike
-from neuroctl.game import listing
-from neuroctl.progress import Progress, silent
-from neuroctl.results import Result, check_writable, leftovers
+from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
+from neuroctl.base.files import PathLike, check_writable
+from neuroctl.base.progress import Progress, silent
+from neuroctl.base.tables import choice
+from neuroctl.designs.design import Design, load_design
+from neuroctl.designs.designing import design_options, design_scenario
+from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, known_model_bounds
+from neuroctl.reporting.results import Result, leftovers
+from neuroctl.scenario.game import listing
 from neuroctl.scenario.loading import load_scenario
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
-from neuroctl.scenario.tables import choice
+from neuroctl.simulation.run import Run
+from neuroctl.simulation.simulator import Simulator, check_settings
 from plant_bridge import LinearPlant, Plant
 
 CONTROLLERS: tuple[str, ...] = get_args(Controller)

@@ -10,7 +10,7 @@ from support import MOTOR, spikes_of
 
 import neuroctl
 from brian_models import UnitGroup, general_lif_units
-from neuroctl.engines.runtime import code_target
+from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, Feedback, LinearPlant, OdePlant, clohessy_wiltshire
 
 

@@ -11,9 +11,9 @@ from support import MOTOR, abscissa, boundary_plant, random_plant, record, singl
 
 import neuroctl
 from neuroctl import NeuroctlWarning, NoDesignError
-from neuroctl.certificates.known_model import largest_over_box
 from neuroctl.certificates.network import certify_sets
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
+from neuroctl.designs.known_model import largest_over_box
 from plant_bridge import LinearPlant
 
 

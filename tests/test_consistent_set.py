@@ -3,9 +3,9 @@ import pytest
 from support import random_input, random_plant, record, response
 
 from neuroctl import Log
-from neuroctl.data.estimated import greatest_root
-from neuroctl.data.structured import structured_sets
-from neuroctl.internal_model import Exosystem
+from neuroctl.models.states.estimated import greatest_root
+from neuroctl.models.states.structured import structured_sets
+from neuroctl.scenario.internal_model import Exosystem
 
 
 def holds(models, A, B, C):

@@ -14,7 +14,7 @@ from support import HOSTILE, MOTOR, cli, spikes_of
 
 import neuroctl
 from neuroctl import InputError, NeuroctlWarning, SteppingController
-from neuroctl.engines.runtime import code_target
+from neuroctl.simulation.engines.runtime import code_target
 
 DT, DURATION = 2.5e-4, 1.5
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]

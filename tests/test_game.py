@@ -5,7 +5,7 @@ from scipy.linalg import block_diag, expm
 from scipy.optimize import minimize
 
 from neuroctl import Cost, Game, InputError
-from neuroctl.internal_model import Exosystem
+from neuroctl.scenario.internal_model import Exosystem
 
 
 def random_game(seed):

@@ -10,8 +10,8 @@ from test_units import drive_group
 import neuroctl
 from brian_models import ChipLimits, UnitGroup, coupled_units, lif_units
 from neuroctl import Hardware, InputError, NeuroctlWarning
-from neuroctl.engines import hardware as chip
-from neuroctl.engines.runtime import code_target
+from neuroctl.simulation import hardware as chip
+from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, Feedback, Imperfections, LinearPlant
 
 pytestmark = pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")

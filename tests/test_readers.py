@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from neuroctl import InputError, Log, NeuroctlWarning, read_log
-from neuroctl.readers import read
+from neuroctl.logs.readers import read
 
 T = np.arange(40) * 0.25
 DATA = np.c_[T, np.round(np.random.default_rng(0).normal(size=(40, 3)) * [1, 2000, 0.01], 4)]

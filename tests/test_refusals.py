@@ -8,8 +8,8 @@ from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record,
 
 import neuroctl
 from neuroctl import Log, NeuroctlWarning, NoDesignError
-from neuroctl.data.structured import structured_sets
-from neuroctl.internal_model import Exosystem
+from neuroctl.models.states.structured import structured_sets
+from neuroctl.scenario.internal_model import Exosystem
 
 A2, B2 = np.array([[-1.0, 0.5], [0.0, -2.0]]), np.array([[1.0, 0.2], [0.3, 1.0]])
 

@@ -19,8 +19,8 @@ from support import (
 
 import neuroctl
 from neuroctl import Log, NeuroctlWarning, NoDesignError
-from neuroctl.data.paper import paper_data
-from neuroctl.designing import agent_logs
+from neuroctl.designs.designing import agent_logs
+from neuroctl.models.states.paper import paper_data
 from neuroctl.synthesis import lmi
 from neuroctl.synthesis.agent import synthesise
 from plant_bridge import LinearPlant

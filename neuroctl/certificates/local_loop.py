@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.data.consistent_set import Ellipsoid
-from neuroctl.designs import REALIZATIONS, AgentDesign
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
 
 
 @dataclass(frozen=True, eq=False)

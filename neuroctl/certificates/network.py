@@ -14,11 +14,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.local_loop import LocalLoop, local_loop
 from neuroctl.certificates.peak_gain import InputSets, UnstableError, peak_gains
-from neuroctl.data.consistent_set import Ellipsoid
-from neuroctl.designs import REALIZATIONS, AgentDesign, Certificate
-from neuroctl.game import Game, listing
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.scenario.game import Game, listing
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
 
 _SMALL_NETWORK = 40
 # Agents in a neighbourhood. A wider one is tighter, and is tried if a narrower one gives no bound.

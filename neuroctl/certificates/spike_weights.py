@@ -6,8 +6,9 @@ import numpy as np
 
 from neuroctl.certificates.local_loop import local_loop
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
-from neuroctl.data.consistent_set import Ellipsoid
-from neuroctl.designs import REALIZATIONS, AgentDesign
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
 
 # An input with less than this share of the strongest one's influence gets less of the error, not a giant spike.
 _IDLE = 1 / 30

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from neuroctl.files import printable
+from neuroctl.base.files import printable
 
 COLOURS = {"analogue": "#555555", "lif": "#0072B2", "coupled": "#D55E00"}
 TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units"}

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from neuroctl.data.consistent_set import Ellipsoid
-from neuroctl.data.log import Log
-from neuroctl.designs import AgentDesign
+from neuroctl.logs.log import Log
+from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.reporting.canvas import COLOURS, label, panels
+from neuroctl.synthesis.controller import AgentDesign
 
 _MOST_ROWS = 3000
 _MOST_SIGNALS = 12

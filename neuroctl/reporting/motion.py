@@ -11,9 +11,9 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from neuroctl.designs import Design
-from neuroctl.engines.run import Run
+from neuroctl.designs.design import Design
 from neuroctl.reporting.canvas import COLOURS, FEW, TITLES, agent_colours, drawable, label, panels
+from neuroctl.simulation.run import Run
 
 _MOST_POINTS = 100_000
 _MOST_OUTPUTS = 4

@@ -8,16 +8,16 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from neuroctl.designing import agent_logs
-from neuroctl.engines.run import Run
-from neuroctl.engines.simulation import Simulator
-from neuroctl.errors import NeuroctlError
-from neuroctl.files import printable, write_text
-from neuroctl.progress import Progress
+from neuroctl.base.errors import NeuroctlError
+from neuroctl.base.files import printable, write_text
+from neuroctl.base.progress import Progress
+from neuroctl.designs.designing import agent_logs
 from neuroctl.reporting import evidence, motion, spikes, tables
 from neuroctl.reporting.canvas import png
-from neuroctl.results import Result
+from neuroctl.reporting.findings import Findings
 from neuroctl.scenario.options import SimulationOptions
+from neuroctl.simulation.run import Run
+from neuroctl.simulation.simulator import Simulator
 from plant_bridge import LinearPlant
 
 _MOST_AGENTS = 200
@@ -25,7 +25,7 @@ _MOST_AGENTS = 200
 _COARSER = (4.0, 16.0)
 
 
-def write_report(result: Result, folder: Path, progress: Progress) -> None:
+def write_report(result: Findings, folder: Path, progress: Progress) -> None:
     plans, figures = list(_figure_plans(result)), {}
     for done, (name, draw, caption) in enumerate(plans):
         progress("report", done / len(plans))
@@ -51,7 +51,7 @@ def write_report(result: Result, folder: Path, progress: Progress) -> None:
     progress("report", 1.0)
 
 
-def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], str]]:
+def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure], str]]:
     """Yield (name, how to draw it, caption) for each figure that suits this result."""
     design, runs, scenario = result.design, result.runs, result.scenario
     if len(design.agents) > 1:
@@ -94,7 +94,7 @@ def _figure_plans(result: Result) -> Iterator[tuple[str, Callable[[], Figure], s
     )
 
 
-def _close_up(result: Result, run: Run) -> Figure:
+def _close_up(result: Findings, run: Run) -> Figure:
     agents, scenario = result.design.agents, result.scenario
     number = max(range(len(agents)), key=lambda k: len(agents[k].cost.R_ij))
     plant = scenario.agents[number].true_plant()
@@ -108,7 +108,7 @@ def _close_up(result: Result, run: Run) -> Figure:
     return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
 
 
-def _coarser_runs(result: Result, run: Run) -> list[Run]:
+def _coarser_runs(result: Findings, run: Run) -> list[Run]:
     plants, hardware = result.scenario.plants(), result.scenario.hardware
     if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
         return [run]

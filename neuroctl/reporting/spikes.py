@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from neuroctl.designs import Design
-from neuroctl.engines.run import Run
+from neuroctl.designs.design import Design
 from neuroctl.reporting.canvas import COLOURS, FEW, TITLES, agent_colours, drawable, label, panels, plain_ticks
+from neuroctl.simulation.run import Run
 
 CLOSE_UP_SPIKES = 16
 _MOST_MARKS = 30_000

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neuroctl.certificates.known_model import KnownModelBounds
-from neuroctl.designs import REALIZATIONS, Design
-from neuroctl.engines.run import Run
-from neuroctl.files import printable
+from neuroctl.base.files import printable
+from neuroctl.designs.design import Design
+from neuroctl.designs.known_model import KnownModelBounds
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.simulation.run import Run
 
 
 class Table(NamedTuple):

@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroctl.errors import InputError, NeuroctlWarning, located, suggestion
-from neuroctl.files import PathLike, decode, read_bytes, replacing
+from neuroctl.base.errors import InputError, NeuroctlWarning, located, suggestion
+from neuroctl.base.files import PathLike, decode, read_bytes, replacing
+from neuroctl.logs.source import LogFile
 from neuroctl.scenario.model import Scenario
-from neuroctl.scenario.sources import LogFile
 
 MAX_BYTES = 50_000_000
 _EXAMPLES = Path(__file__).parents[1] / "examples"

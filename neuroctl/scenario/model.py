@@ -7,13 +7,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
-from neuroctl.data.log import Log
-from neuroctl.errors import InputError, UnknownKeyError, located, suggestion
-from neuroctl.game import Cost, Game
-from neuroctl.internal_model import Exosystem
+from neuroctl.base.errors import InputError, UnknownKeyError, located, suggestion
+from neuroctl.base.tables import Listed, Matrix, Rate, Table, Vector
+from neuroctl.logs.log import Log
+from neuroctl.logs.source import LogFile
+from neuroctl.scenario.game import Cost, Game
+from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
-from neuroctl.scenario.sources import Experiment, LogFile, PlantTable
-from neuroctl.scenario.tables import Listed, Matrix, Rate, Table, Vector
+from neuroctl.scenario.sources import Experiment, PlantTable
 from plant_bridge import LinearPlant, Plant
 
 FORMAT = 1

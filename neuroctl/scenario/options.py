@@ -1,10 +1,10 @@
 """The option tables. A key that is left out gets a value chosen from the data. docs/scenario.md has them all."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import ConfigDict, Field, model_validator
 
-from neuroctl.scenario.tables import (
+from neuroctl.base.tables import (
     Bounds,
     Count,
     Index,
@@ -23,6 +23,7 @@ from neuroctl.scenario.tables import (
 Realization = Literal["lif", "coupled"]
 Controller = Literal["analogue", "lif", "coupled"]
 Engine = Literal["brian2", "standalone", "exact"]
+REALIZATIONS: tuple[str, ...] = get_args(Realization)
 
 
 class DesignOptions(Table):

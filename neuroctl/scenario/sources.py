@@ -1,15 +1,12 @@
-"""Where an agent's data and its simulated plant come from."""
+"""An agent's simulated plant, and the experiment on it."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
-from neuroctl.data.log import Log
-from neuroctl.errors import warn
-from neuroctl.scenario.tables import (
+from neuroctl.base.tables import (
     Bounds,
     Count,
-    Listed,
     Matrix,
     Number,
     Positive,
@@ -21,68 +18,6 @@ from neuroctl.scenario.tables import (
     Word,
 )
 from plant_bridge import BasiliskPlant, LinearPlant, Plant, clohessy_wiltshire
-
-
-def _column(value: Any) -> str | int:
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise ValueError(f"must be a column's name, or its number (got {value!r})")
-    if isinstance(value, int) and value < 1:
-        raise ValueError(f"columns are numbered from 1 (got {value}); add one to each number")
-    return value
-
-
-_Column = Annotated[str | int, PlainValidator(_column)]
-_Columns = Annotated[tuple[_Column, ...], Field(min_length=1), Listed]
-
-
-class LogColumns(Table):
-    """What the columns of a log mean."""
-
-    inputs: _Columns
-    states: _Columns
-    outputs: _Columns | None = None
-    time: _Column | None = None
-    time_unit: str | None = None
-    sample_time: Time | None = None
-    decimal: Literal[".", ","] | None = None
-    noise: Bounds | None = None
-    output_noise: Bounds | None = None
-    derivatives: _Columns | None = None
-    derivative_noise: Bounds | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.time is None) == (self.sample_time is None):
-            raise ValueError("give `time`, the time column, or else `sample_time` in seconds, and not both")
-        used = [self.time, *self.inputs, *self.states]
-        if twice := [column for column in used if used.count(column) > 1]:
-            raise ValueError(f"column {twice[0]!r} is listed twice among time, inputs and states; list it once")
-        return self
-
-
-class LogFile(LogColumns):
-    """The [agents.log] table. Several files are pooled."""
-
-    file: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Field(min_length=1), Listed]
-
-    def read(self) -> list[Log]:
-        from neuroctl.readers.read import read
-
-        return [read(path, self) for path in self.file]
-
-
-def read_log(source: Any, **keys: Any) -> Log:
-    """Read a text, .npz or .mat file, a DataFrame, or a mapping of arrays.
-
-    The keywords are the keys of a scenario's [agents.log] table: `time` or `sample_time`, `inputs`,
-    `states`, `outputs`, `noise` and so on.
-    """
-    from neuroctl.readers.read import read
-
-    log = read(source, LogColumns(**keys))
-    warn(log.warnings)
-    return log
-
 
 _PLANT_KEYS = {
     "linear": ({"A", "B"}, {"C", "W", "E", "V", "omega0"}),

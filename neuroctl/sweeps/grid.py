@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from neuroctl.data.log import Log
-from neuroctl.errors import InputError, UnknownKeyError, located
+from neuroctl.base.errors import InputError, UnknownKeyError, located
+from neuroctl.logs.log import Log
 from neuroctl.scenario.model import Agent, Scenario
 
 MAX_POINTS = 100_000

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neuroctl.files import write_text
+from neuroctl.base.files import staged, write_text
 from neuroctl.reporting.canvas import COLOURS, label, panels, plain_ticks, png
 from neuroctl.reporting.tables import Table, cell, table
-from neuroctl.results import staged
 
 _MOST_ROWS, _MOST_PANELS, _MOST_REMARKS = 60, 3, 5
 

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neuroctl.designs import REALIZATIONS
-from neuroctl.errors import InputError
-from neuroctl.files import PathLike, plain, write_json
+from neuroctl.base.errors import InputError
+from neuroctl.base.files import PathLike, check_writable, plain, write_json
+from neuroctl.base.progress import Progress, silent
+from neuroctl.base.tables import choice
 from neuroctl.pipeline import controller_names, resolve
-from neuroctl.progress import Progress, silent
-from neuroctl.results import check_writable
 from neuroctl.scenario.model import Scenario
-from neuroctl.scenario.options import Engine
-from neuroctl.scenario.tables import choice
+from neuroctl.scenario.options import REALIZATIONS, Engine
 from neuroctl.sweeps import output
 from neuroctl.sweeps.grid import Fingerprints, points
 from neuroctl.sweeps.work import FIGURES, Row, Task, failed_row, on_dask, on_processes

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from neuroctl.designing import design_scenario
-from neuroctl.designs import Design
-from neuroctl.engines.simulation import Simulator
-from neuroctl.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError
-from neuroctl.files import plain
-from neuroctl.results import run_summary
+from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError
+from neuroctl.base.files import plain
+from neuroctl.designs.design import Design
+from neuroctl.designs.designing import design_scenario
+from neuroctl.reporting.findings import run_summary
 from neuroctl.scenario.model import Scenario
+from neuroctl.simulation.simulator import Simulator
 
 Row = dict[str, Any]
 FIGURES = ("spikes", "dt", "final_E_F", "final_E_y", "observed_delta", "observed_epsilon", "violated", "backlog")

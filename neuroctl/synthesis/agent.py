@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.data.consistent_set import ConsistentSet
-from neuroctl.data.excitation import nearly_collinear_inputs
-from neuroctl.data.log import Log, check_alike
-from neuroctl.data.paper import paper_set
-from neuroctl.data.structured import structured_sets
-from neuroctl.errors import InputError, NoDesignError
-from neuroctl.game import Cost
-from neuroctl.internal_model import Exosystem
-from neuroctl.quantities import round_down
+from neuroctl.base.errors import InputError, NoDesignError
+from neuroctl.base.quantities import round_down
+from neuroctl.logs.log import Log, check_alike
+from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.states.excitation import nearly_collinear_inputs
+from neuroctl.models.states.paper import paper_set
+from neuroctl.models.states.structured import structured_sets
+from neuroctl.scenario.game import Cost
+from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis import obstacles
 from neuroctl.synthesis.lmi import Solution, solve

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from neuroctl.errors import NoDesignError
-from neuroctl.game import Game, cycles, listing
+from neuroctl.base.errors import NoDesignError
+from neuroctl.scenario.game import Game, cycles, listing
 
 # An agent may use this share of the room between a loop gain of one, which tracking needs, and the limit.
 _ROOM_USED = 0.9

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from neuroctl.data.consistent_set import ConsistentSet
-from neuroctl.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError
+from neuroctl.models.consistent_set import ConsistentSet
 
 # The test points are the central model's modes, not each member's, so allow for the difference.
 _SLACK = 3.0

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from neuroctl.data.consistent_set import ConsistentSet
-from neuroctl.game import Cost
+from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.scenario.game import Cost
 
 # The objective weighs output against input so that the loop's bandwidth is about this many decay rates.
 _BANDWIDTH = 5.0

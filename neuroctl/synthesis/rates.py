@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from neuroctl.data.consistent_set import ConsistentSet
-from neuroctl.quantities import round_down
+from neuroctl.base.quantities import round_down
+from neuroctl.models.consistent_set import ConsistentSet
 
 
 def natural_rate(models: ConsistentSet) -> float:

@@ -1,0 +1,1 @@
+"""What every stage shares: errors, files, progress, quantities and tables of keys."""

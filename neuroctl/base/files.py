@@ -1,0 +1,141 @@
+"""Reading text as people save it, and writing files so that nothing is lost."""
+
+import codecs
+import json
+import os
+import re
+import tempfile
+import unicodedata
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from neuroctl.base.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if not path.is_file():
+            raise InputError(f"{'is not a regular file' if path.exists() else 'no such file'}; check the path")
+        if (size := path.stat().st_size) > limit:
+            raise InputError(f"has {size / 1e6:.0f} MB, over the limit of {limit / 1e6:.0f} MB; cut or thin it")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path and its permissions") from None
+
+
+def decode(raw: bytes, on_guess: Callable[[int], None] | None = None) -> str:
+    """Return the text, with line feeds for line ends. Without a mark it is UTF-16, UTF-8 or cp1252.
+
+    The last is a guess, so `on_guess` is told the first line that it affects.
+    """
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:4096]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if on_guess is not None:
+            on_guess(raw.count(b"\n", 0, error.start) + 1)
+        # Numbers read the same in every legacy code page; a misread name fails to match, and is reported.
+        text = raw.decode(encoding or "cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("is not a text file; save it as plain text")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once the block has ended without an error."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another folder") from None
+
+
+def write_text(path: Path, text: str) -> Path:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+    return path
+
+
+def write_json(path: Path, content: Any) -> Path:
+    text = json.dumps(plain(content), indent=1, allow_nan=False)
+    # One row of numbers to a line. A JSON string holds no raw line break, so this cannot touch one.
+    text = re.sub(r"\[\n[-+.,\de\s]+\]", lambda row: "[" + " ".join(row[0][1:-1].split()) + "]", text)
+    return write_text(path, text + "\n")
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in JSON's types. A number that is not finite becomes null."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def identifiers(names: Iterable[str]) -> list[str]:
+    """Return distinct names that are safe as C identifiers and as file names on any system."""
+    result: dict[str, None] = {}
+    for name in names:
+        ascii_name = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
+        stem = ("agent_" + re.sub(r"[^a-z0-9]+", "_", ascii_name).strip("_"))[:40].rstrip("_")
+        while stem in result:
+            stem += f"_{len(result) + 1}"
+        result[stem] = None
+    return list(result)
+
+
+def printable(text: str) -> str:
+    """Return `text` with control characters spelled out, so that a terminal or a plot cannot act on them."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+@contextmanager
+def _writing_to(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written ({error.strerror}); choose another folder with --out") from None
+
+
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `out` together, once all of them are written."""
+    with _writing_to(out):
+        out.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
+            yield Path(scratch)
+            for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "summary.json"):
+                path.replace(out / path.name)
+
+
+def check_writable(out: Path) -> None:
+    """Fail before the work, not after it. Nothing is created."""
+    nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+    with _writing_to(out):
+        tempfile.TemporaryFile(dir=nearest).close()

@@ -1,0 +1,113 @@
+"""The base of every scenario table: frozen, strict about keys, and with errors in plain words."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any, get_args
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from neuroctl.base.errors import InputError, UnknownKeyError, suggestion
+from neuroctl.base.quantities import per_second, seconds
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _listed(value: Any) -> Any:
+    """One value stands for a list of one, and arrays for lists."""
+    if isinstance(value, np.ndarray) and not hasattr(value, "dim"):
+        value = value.tolist()
+    elif isinstance(value, np.ndarray) and value.ndim:
+        value = list(value)
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Listed = BeforeValidator(_listed)
+Word = BeforeValidator(lambda value: value.strip().casefold() if isinstance(value, str) else value)
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100), BeforeValidator(_number)]
+Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=1e100), BeforeValidator(_number)]
+NonNegative = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e100), BeforeValidator(_number)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
+Index = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+Time = Annotated[Positive, BeforeValidator(seconds)]
+Wait = Annotated[NonNegative, BeforeValidator(seconds)]
+Rate = Annotated[NonNegative, BeforeValidator(per_second)]
+Vector = Annotated[tuple[Number, ...], Field(min_length=1), Listed]
+Bounds = Annotated[tuple[NonNegative, ...], Field(min_length=1), Listed]
+Weights = Annotated[tuple[Positive, ...], Field(min_length=1), Listed]
+Matrix = Annotated[tuple[Vector, ...], Field(min_length=1), Listed]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        with explained():
+            super().__init__(**keys)
+
+    # Nested tables are built without this __init__, so that an error keeps its whole path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        known = {cls.field_name(key): value for key, value in keys.items()}
+        if len(known) < len(keys):
+            raise ValueError(f"a key is given twice, in two spellings, among {list(keys)}; remove one")
+        return known
+
+    @classmethod
+    def field_name(cls, key: Any) -> str:
+        """Return the key as the table spells it. Letter case and hyphens do not matter."""
+        if key in cls.model_fields:
+            return str(key)
+        plain = str(key).strip().casefold().replace("-", "_").replace("neighbour", "neighbor")
+        for name in cls.model_fields:
+            if name.casefold() == plain:
+                return name
+        raise UnknownKeyError(f"unknown key {key!r}; {_hint(str(key), cls)}")
+
+
+def _hint(key: str, table: type[Table]) -> str:
+    if key in ("log", "plant", "experiment"):
+        return f"write it as [agents.{key}], after its [[agents]]"
+    for other in Table.__subclasses__():
+        if key in other.model_fields and (header := other.model_config.get("title")):
+            return f"it belongs in {header}"
+    return suggestion(key, table.model_fields)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn pydantic's errors into one InputError that names the first key at fault."""
+    try:
+        yield
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        message = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if error["type"] == "missing":
+            message = "is missing; add it"
+        elif error["type"] in ("model_type", "dict_type"):
+            message = "must be a table of keys"
+        elif error["type"] == "too_short":
+            message = "must not be empty"
+        elif error["type"] != "value_error":
+            message += f" (got {error['input']!r:.60})"
+        raise InputError(f"{_path(error['loc'])}: {message}".removeprefix(": ")) from None
+
+
+def _path(steps: Sequence[str | int]) -> str:
+    return "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")
+
+
+def choice(name: str, value: str, allowed: Any) -> Any:
+    """Return `value` if it is one of a Literal's values."""
+    if value not in get_args(allowed):
+        raise InputError(f"{name}: {value!r} is not known; {suggestion(str(value), get_args(allowed))}")
+    return value

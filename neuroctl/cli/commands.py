@@ -1,0 +1,186 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+import neuroctl
+from neuroctl.cli.terminal import command, say, say_all, show
+
+if TYPE_CHECKING:
+    from neuroctl.designs.design import Design
+    from neuroctl.reporting.results import Result
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_Scenario = Annotated[
+    str, Argument(help="A TOML file, or a built-in example: spacecraft, motor, ...", show_default=False)
+]
+_Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+_Seed = Annotated[int | None, Option(metavar="N", help="The seed of simulated experiments and hardware faults.")]
+_Engine = Annotated[str, Option(metavar="NAME", help="brian2, standalone or exact.")]
+_Duration = Annotated[float | None, Option(metavar="S", help="Seconds to simulate. [default: until settled]")]
+_Dt = Annotated[float | None, Option(metavar="S", help="The time step, in seconds. [default: from the design]")]
+_Jobs = Annotated[
+    int | None, Option(metavar="N", min=1, help="Processes to use. [default: all cores, where that pays]")
+]
+_AGENTS_SHOWN = 12
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"neuroctl {version('neuroctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """From a logged experiment to a certified spiking controller, running in Brian2."""
+
+
+@app.command()
+def run(
+    scenario: _Scenario,
+    out: _Out = Path("results"),
+    design: Annotated[Path | None, Option(metavar="FILE", help="Run this design.json instead of designing.")] = None,
+    units: Annotated[
+        list[str] | None, Option(metavar="NAME", help="analogue, lif or coupled; repeat it. [default: all]")
+    ] = None,
+    engine: _Engine = "brian2",
+    duration: _Duration = None,
+    dt: _Dt = None,
+    seed: _Seed = None,
+    report: Annotated[bool, Option(help="Write report.html and its figures.")] = True,
+    jobs: _Jobs = None,
+) -> None:
+    """Design, certify, simulate and report."""
+    with command() as progress:
+        from neuroctl.pipeline import CONTROLLERS
+
+        try:
+            result = neuroctl.run(
+                scenario,
+                out=out,
+                design=design,
+                units=units or CONTROLLERS,
+                engine=engine,
+                duration=duration,
+                dt=dt,
+                seed=seed,
+                report=report,
+                jobs=jobs,
+                progress=progress,
+            )
+        except neuroctl.DivergenceError as error:
+            _show_result(error.result)
+            say(f"What was computed is in {out}, marked as diverged")
+            raise
+        _show_result(result)
+        say(f"Wrote {out / ('report.html' if report else 'summary.json')}")
+
+
+@app.command("design")
+def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed = None, jobs: _Jobs = None) -> None:
+    """Design and certify, and write design.json."""
+    with command() as progress:
+        design = neuroctl.design(scenario, out=out, seed=seed, jobs=jobs, progress=progress)
+        _show_design(design, design.choices, {})
+        say(f"Wrote {out / 'design.json'}")
+
+
+@app.command()
+def init(
+    example: Annotated[str, Argument(help="motor, spacecraft, ring, hardware or basilisk.")] = "motor",
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
+) -> None:
+    """Write a commented scenario to edit, with its sample log if it has one."""
+    with command():
+        files = neuroctl.init(example, out)
+        say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl run {files[0]}")
+
+
+@app.command()
+def sweep(
+    scenario: _Scenario,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=V1,V2,...", help="A scenario key and its values; repeat it.")
+    ] = None,
+    seeds: Annotated[int, Option(metavar="N", min=1, help="Seeds for each combination.")] = 1,
+    units: Annotated[list[str] | None, Option(metavar="NAME", help="As for run. [default: lif and coupled]")] = None,
+    engine: _Engine = "brian2",
+    duration: _Duration = None,
+    dt: _Dt = None,
+    jobs: _Jobs = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    out: _Out = Path("sweep"),
+) -> None:
+    """Run every combination of values, times seeds. Run it again to resume."""
+    with command("run the same command to resume") as progress:
+        from neuroctl.scenario.options import REALIZATIONS
+        from neuroctl.sweeps.grid import parse_settings
+        from neuroctl.sweeps.output import overview, remarks
+
+        values = parse_settings(settings or [])
+        rows = neuroctl.sweep(
+            scenario,
+            values,
+            seeds=seeds,
+            units=units or REALIZATIONS,
+            engine=engine,
+            duration=duration,
+            dt=dt,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            progress=progress,
+        )
+        show(overview(rows, list(values)))
+        say_all("Why points failed", remarks(rows, list(values), "reason"))
+        say_all("Warnings", remarks(rows, list(values), "warnings"))
+        say(f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}")
+
+
+@app.command()
+def export(
+    design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
+    to: Annotated[str, Option(metavar="FORM", help="brian2, nir or c.")],
+    units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
+    dt: _Dt = None,
+    agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent, for c and nir. [default: all]")] = None,
+    out: _Out = Path("export"),
+) -> None:
+    """Write the controller as a Brian2 script, NIR graphs or C99."""
+    with command():
+        from neuroctl.deploy.digital import default_tick
+
+        loaded = neuroctl.load_design(design)
+        tick = default_tick(loaded, units) if dt is None else dt
+        files = neuroctl.export(loaded, to=to, units=units, dt=tick, agent=agent, out=out)
+        say_all(
+            f"Wrote the {units} controller for a tick of {tick:g} s",
+            [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
+        )
+
+
+def _show_design(design: "Design", choices: tuple[str, ...], known: dict) -> None:
+    from neuroctl.reporting import tables
+
+    say_all("Chosen", choices)
+    show(tables.agents_table(design, _AGENTS_SHOWN))
+    show(tables.certificate_table(design, known))
+    reason = design.certificate["lif"].reason
+    say_all("There is no bound" if reason else "It assumes", [reason] if reason else design.assumptions)
+
+
+def _show_result(result: "Result") -> None:
+    from neuroctl.reporting import tables
+
+    _show_design(result.design, result.choices, dict(result.known_model))
+    show(tables.runs_table(result.runs))
+    if result.scenario.hardware.limits and any(run.budget for run in result.runs.values()):
+        show(tables.budget_table(result.runs))

@@ -1,0 +1,99 @@
+"""The command line's output: results to standard output, progress and warnings to standard error."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import rich.box
+import rich.progress
+import rich.table
+import typer
+from rich.console import Console
+
+from neuroctl.base.errors import NeuroctlError, NeuroctlWarning
+from neuroctl.base.files import printable
+from neuroctl.base.progress import Progress
+
+if TYPE_CHECKING:
+    from neuroctl.reporting.tables import Table
+
+
+def _console(stderr: bool = False) -> Console:
+    """Names are users' text, so nothing in them is read as markup. A pipe gets rows that do not wrap."""
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def say(line: str = "") -> None:
+    _console().print(printable(line), soft_wrap=True)
+
+
+def say_all(title: str, lines: Iterable[str]) -> None:
+    if lines := list(lines):
+        say(title)
+        for line in lines:
+            say(f"  {line}")
+        say()
+
+
+def show(content: "Table") -> None:
+    grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
+    for index, name in enumerate(content.header):
+        grid.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in content.rows:
+        grid.add_row(*row)
+    _console().print(content.title, style="bold")
+    _console().print(grid)
+    say()
+
+
+@contextmanager
+def command(after_interrupt: str = "no result was written") -> Iterator[Progress]:
+    """Show progress and warnings while a command works, and turn its errors into a message and an exit status."""
+    errors = _console(stderr=True)
+    columns = (
+        rich.progress.TextColumn("{task.description}"),
+        rich.progress.BarColumn(),
+        rich.progress.TaskProgressColumn(),
+    )
+    bars = rich.progress.Progress(*columns, console=errors, transient=True, redirect_stdout=False)
+    tasks: dict[str, Any] = {}
+
+    def progress(stage: str, share: float) -> None:
+        if not errors.is_terminal:
+            if stage not in tasks:
+                tasks[stage] = None
+                errors.print(f"{stage} ...")
+        elif share < 1:
+            bars.start()
+            tasks[stage] = tasks[stage] if stage in tasks else bars.add_task(stage, total=1.0)
+            bars.update(tasks[stage], completed=share)
+        elif stage in tasks:
+            bars.remove_task(tasks.pop(stage))
+            if not tasks:
+                bars.stop()  # results are printed between stages, and must not meet a live display
+
+    def warn(message: Warning | str, *_: Any, **__: Any) -> None:
+        errors.print(f"warning: {printable(str(message))}", style="yellow", soft_wrap=True)
+
+    # Brian2 does this when it is imported, and would then take the warnings over. A second call does nothing.
+    logging.captureWarnings(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # other libraries' warnings are for their developers
+            warnings.simplefilter("always", NeuroctlWarning)
+            warnings.showwarning = warn
+            try:
+                yield progress
+            finally:
+                if bars.live.is_started:
+                    bars.stop()
+    except NeuroctlError as error:
+        errors.print(f"error: {printable(str(error))}", style="red", soft_wrap=True)
+        raise typer.Exit(error.exit_status) from None
+    except KeyboardInterrupt:
+        errors.print(f"interrupted: {after_interrupt}")
+        raise typer.Exit(130) from None

@@ -1,0 +1,1 @@
+"""The controller outside the simulator: stepped from Python, or exported."""

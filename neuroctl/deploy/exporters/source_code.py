@@ -1,0 +1,63 @@
+"""Generated Python and C. Users' text enters only as escaped string literals."""
+
+import string
+from collections.abc import Sequence
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from neuroctl.deploy.digital import DigitalController
+
+_HARMLESS = frozenset((string.ascii_letters + string.digits + " _-+.,:;()[]=%").encode())
+
+
+def c_string(text: str) -> str:
+    """Return a literal that is safe in code and in a comment: no quote, `*/`, trigraph or line break survives."""
+    return (
+        '"'
+        + "".join(chr(byte) if byte in _HARMLESS else f"\\{byte:03o}" for byte in text.encode(errors="replace"))
+        + '"'
+    )
+
+
+def literal(array: np.ndarray, brackets: str, indent: int) -> str:
+    """Return the numbers with all their digits, one row to a line."""
+    opening, closing = brackets[0], brackets[1]
+    if array.ndim == 1:
+        return opening + ", ".join(repr(float(value)) for value in array) + closing
+    rows = "".join(f"\n{' ' * (indent + 4)}{literal(row, brackets, indent)}," for row in array)
+    return f"{opening}{rows}\n{' ' * indent}{closing}"
+
+
+def _numpy_literal(array: np.ndarray, indent: int = 8) -> str:
+    return f"np.array({literal(array, '[]', indent)})"
+
+
+def _render(template: str, **values: object) -> str:
+    environment = Environment(
+        loader=PackageLoader("neuroctl.deploy.exporters"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {
+        "c_string": c_string,
+        "c_array": lambda array: literal(array, "{}", 0),
+        "py_string": ascii,
+        "py_array": _numpy_literal,
+    }
+    return environment.get_template(template).render(**values)
+
+
+def brian2_script(controllers: Sequence[DigitalController], duration: float) -> str:
+    first = controllers[0]
+    return _render(
+        "script.py.j2", controllers=controllers, dt=first.dt, duration=duration, coupled=first.units.kind == "coupled"
+    )
+
+
+def c_sources(controller: DigitalController, stem: str) -> dict[str, str]:
+    """Return the header and the source, by suffix. `stem` prefixes every identifier."""
+    values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
+    values |= {"coupled": controller.units.kind == "coupled", "cascade_bound": controller.units.cascade_bound()}
+    return {suffix: _render(f"controller.{suffix}.j2", **values) for suffix in "hc"}

@@ -1,0 +1,140 @@
+"""A design: all that is needed to run or export the controllers, and what is certified about them."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brian_models import Units
+from neuroctl.base.errors import InputError, as_input_error, located, suggestion
+from neuroctl.base.files import PathLike, decode, read_bytes, write_json
+from neuroctl.certificates.certificate import Certificate
+from neuroctl.designs import records
+from neuroctl.scenario.game import Game
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
+from plant_bridge import Feedback
+
+FORMAT = 1
+MAX_BYTES = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    agents: tuple[AgentDesign, ...]
+    certificate: Mapping[str, Certificate]  # for "lif" and for "coupled"
+    choices: tuple[str, ...] = ()  # what was chosen where the scenario was silent
+    warnings: tuple[str, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)  # the scenario's [design] and [units] tables
+    tick: float | None = None  # the scenario's hardware.tick, which exports take by default
+
+    @cached_property
+    def game(self) -> Game:
+        return Game({agent.name: agent.cost for agent in self.agents})
+
+    @property
+    def noise(self) -> str:
+        """'stated' if every agent's set rests on a stated bound, or else 'estimated' with its confidence."""
+        return min((agent.models for agent in self.agents), key=lambda models: models.confidence or 1.0).label
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the certificate takes for granted, in plain words."""
+        noise = (
+            "The measurement errors in the logs kept within the stated bounds."
+            if self.noise == "stated"
+            else f"The noise is {self.noise} for each agent: it was judged from the residuals, as independent noise. "
+            "This is a statistical statement, not a guarantee."
+        )
+        doubts = ["The warnings about the logs cast doubt on the first two of these."]
+        return [
+            "Each plant is linear, its log holds its whole state, and no mode is too fast for the log's sampling.",
+            noise,
+            "Disturbances are constant, or have the stated frequencies.",
+            "Spike timing is ideal: no time step, delay, lost spike, sensor noise or actuator limit.",
+            *(doubts if any(agent.models.warnings for agent in self.agents) else []),
+        ]
+
+    def agent(self, name: str | None = None) -> AgentDesign:
+        """Return the agent of this name. The name can be left out if there is only one."""
+        names = [agent.name for agent in self.agents]
+        if name is None and len(names) == 1:
+            return self.agents[0]
+        if name not in names:
+            raise InputError(f"agent: must be one of the design's (got {name!r}); {suggestion(name or '', names)}")
+        return self.agents[names.index(name)]
+
+    def units(self, realization: str) -> list[Units]:
+        """Return every agent's units, for `brian_models.UnitGroup`."""
+        return [agent.units(realization) for agent in self.agents]
+
+    def feedback(self) -> Feedback:
+        """Return the gains and internal models, for `plant_bridge.Bridge`."""
+        parts = {key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")}
+        return Feedback(R=self.game.matrix, offset=self.game.offset, **parts)
+
+    def scaled(self, factors: Mapping[str, float]) -> "Design":
+        """Return the design with these realizations' spike weights multiplied, and certificates to match."""
+        factors = dict.fromkeys(REALIZATIONS, 1.0) | dict(factors)
+        if not all(0 < factor < np.inf for factor in factors.values()):
+            raise InputError(f"factors: must be positive (got {factors})")
+        agents = (
+            replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in REALIZATIONS})
+            for a in self.agents
+        )
+        certificate = {kind: self.certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
+        return replace(self, agents=tuple(agents), certificate=certificate)
+
+    def save(self, path: PathLike) -> Path:
+        """Write design.json, to be read by `load_design`."""
+        assumed = {"noise": self.noise, "assumptions": self.assumptions}
+        content = {
+            "format": FORMAT,
+            "agents": [records.agent_record(agent) for agent in self.agents],
+            "certificate": {kind: asdict(self.certificate[kind]) | assumed for kind in REALIZATIONS},
+            "checksum": records.checksum(self.agents),
+            "tick": self.tick,
+            "choices": self.choices,
+            "warnings": self.warnings,
+            "options": dict(self.options),
+        }
+        return write_json(Path(path), content)
+
+
+def load_design(path: PathLike) -> Design:
+    """Read a design.json, or the one in a results folder."""
+    path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
+    with located(str(path)), as_input_error():
+        try:
+            content = json.loads(decode(read_bytes(path, MAX_BYTES)))
+            if content["format"] != FORMAT:
+                raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
+            return _design(content)
+        except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"is not a whole design ({problem}); make one with `neuroctl design`") from None
+
+
+def _design(content: dict[str, Any]) -> Design:
+    agents = tuple(map(records.read_agent, content["agents"]))
+    if not agents or len({agent.name for agent in agents}) < len(agents):
+        raise InputError("agents: must be at least one, each with a name of its own")
+    certificates = {kind: records.read_certificate(content["certificate"][kind]) for kind in REALIZATIONS}
+    design = Design(
+        agents,
+        certificates,
+        records.texts(content["choices"]),
+        records.texts(content["warnings"]),
+        dict(content["options"]),
+        content["tick"] and records.positive("tick", content["tick"]),
+    )
+    design.game  # noqa: B018 - checks the graph now, while the error can still name the file
+    if content["checksum"] == records.checksum(agents):
+        return design
+    reason = "the controllers in the design file were edited after they were certified; design again"
+    withdrawn = dict.fromkeys(REALIZATIONS, Certificate(reason=reason))
+    return replace(design, certificate=withdrawn, warnings=(*design.warnings, f"no bound holds: {reason}"))

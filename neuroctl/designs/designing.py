@@ -1,0 +1,248 @@
+"""From a scenario to a design: data, gains, spike weights, certificate."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from warnings import catch_warnings
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from brian_models import coupled_units
+from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
+from neuroctl.base.progress import Progress, silent
+from neuroctl.base.quantities import per_channel, round_down
+from neuroctl.certificates.network import certify
+from neuroctl.certificates.spike_weights import reference_errors, weights_for
+from neuroctl.designs.design import Design
+from neuroctl.logs.log import Log
+from neuroctl.scenario.experiment import simulated_logs
+from neuroctl.scenario.game import Game, listing
+from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.options import REALIZATIONS, DesignOptions, UnitOptions
+from neuroctl.scenario.sources import Experiment
+from neuroctl.synthesis.agent import Gain, synthesise
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.cycles import loop_gain_limits
+from plant_bridge.protocol import plant_sizes
+
+# With fewer agents, starting worker processes costs more than it saves.
+_PARALLEL_FROM = 48
+_MOST_NOTES = 12
+# The default leak, in decay rates: the ratio of the spacecraft example.
+_LEAK = 0.4
+# By default an agent's own spikes may cause this share of its initial error. Neighbours add theirs.
+_ERROR_ALONE, _ERROR_IN_NETWORK = 0.04, 0.025
+
+
+def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
+    game = scenario.game()
+    # One thread is faster on matrices this small, and makes the result independent of the machine's cores.
+    with threadpool_limits(1):
+        agents, notes = [], []
+        for agent, own_notes in _agent_designs(scenario, game, jobs):
+            agents.append(agent)
+            notes.append(own_notes)
+            progress("designing", len(agents) / len(scenario.agents))
+        if scenario.units.spike_weight is None:
+            agents = _weighted(agents, scenario, game)
+        progress("certifying", 0.0)
+        certificates = certify(agents, game)
+        progress("certifying", 1.0)
+    design = Design(tuple(agents), certificates, options=design_options(scenario), tick=scenario.hardware.tick)
+    if scenario.units.epsilon is not None:
+        design = _meeting(scenario.units.epsilon, design)
+    warnings = _merged(agents, [agent.models.warnings for agent in agents])
+    if certificates["lif"].reason and not any(agent.models.doubt for agent in agents):
+        warnings.append(f"the design stands, but has no bound on its error: {certificates['lif'].reason}")
+    choices = _chosen(design.agents, scenario) + _merged(agents, notes)[:_MOST_NOTES]
+    return replace(design, choices=tuple(choices), warnings=tuple(warnings))
+
+
+def design_options(scenario: Scenario) -> dict:
+    return scenario.model_dump(mode="json", include={"design", "units"})
+
+
+def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> tuple[list[Log], list[str]]:
+    """Return the agent's recorded logs, or else those of a simulated experiment, with any notes on them."""
+    plant = agent.true_plant()
+    if agent.log or plant is None:
+        logs = agent.recorded_logs()
+        rows = sum(len(log.t) for log in logs)
+        return logs, [f"read {rows:,} rows, {logs[0].sample_time:.3g} s apart"]
+    rng = np.random.default_rng([seed, number])
+    with as_input_error():
+        logs, note = simulated_logs(plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper")
+    return logs, [note]
+
+
+def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
+    limits = loop_gain_limits(game)
+    tasks = [
+        (agent, number, scenario.design, scenario.units, scenario.simulation.seed, limits.get(agent.name))
+        for number, agent in enumerate(scenario.agents)
+    ]
+    outcomes = (_design_or_error(*task) for task in tasks)
+    if jobs != 1 and (jobs or len(tasks) >= _PARALLEL_FROM):
+        from joblib import Parallel, delayed, parallel_config
+
+        with parallel_config("loky", inner_max_num_threads=1):
+            outcomes = Parallel(jobs or -1, return_as="generator")(delayed(_design_or_error)(*task) for task in tasks)
+    for outcome in outcomes:
+        if isinstance(outcome, NeuroctlError):
+            with catch_warnings(action="ignore"):  # joblib remarks on the tasks that it cancels
+                outcomes.close()
+            raise outcome
+        yield outcome
+
+
+def _design_or_error(
+    agent: Agent, number: int, options: DesignOptions, units: UnitOptions, seed: int, loop_gain: float | None
+) -> tuple[AgentDesign, list[str]] | NeuroctlError:
+    """An error is returned, not raised, so that the first agent's is reported however the work is shared."""
+    try:
+        with located(f"agent {agent.name!r}"):
+            logs, notes = agent_logs(agent, options, seed, number)
+            _check_plant(agent, logs[0])
+            inputs = logs[0].sizes[1]
+            weights = per_channel("units.spike_weight", units.spike_weight or (1.0,), inputs)
+            with as_input_error():
+                coupled_units(weights, directions=units.directions)
+            # From here on, only the logs and the cost.
+            gain = synthesise(logs, agent.cost(), agent.modes(), options, loop_gain)
+    except NeuroctlError as error:
+        return error
+    guesses = dict.fromkeys(line for log in logs for line in log.warnings)
+    gain = replace(gain, models=replace(gain.models, warnings=(*guesses, *gain.models.warnings)))
+    return _assembled(agent, logs[0], gain, units, weights, loop_gain), [*notes, *gain.models.notes]
+
+
+def _check_plant(agent: Agent, log: Log) -> None:
+    plant = agent.true_plant()
+    with as_input_error():
+        sizes = log.sizes if plant is None else plant_sizes(plant)
+    if sizes != log.sizes:
+        raise InputError(
+            f"plant: has (states, inputs, outputs) = {sizes}, but the log has {log.sizes}; make them agree"
+            + (" (with no C, all states are outputs)" if sizes[0] == sizes[2] != log.sizes[2] else "")
+        )
+
+
+def _assembled(
+    agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: np.ndarray, loop_gain: float | None
+) -> AgentDesign:
+    cost, plant = agent.cost(), agent.true_plant()
+    Pi, Pi_hat = gain.models.exosystem.internal_model(len(cost.S))
+    design = AgentDesign(
+        name=agent.name,
+        K=gain.solution.K,
+        Pi=Pi,
+        Pi_hat=Pi_hat,
+        zeta0=np.zeros(len(Pi)),
+        start=gain.models.point.x0 if plant is None else plant.x0,
+        decay_rate=gain.rate,
+        P=gain.solution.P,
+        loop_gain=loop_gain,
+        cost=cost,
+        models=gain.models,
+        leak=round_down(_LEAK * gain.rate, 3) if units.leak is None else units.leak,
+        spike_weight=dict.fromkeys(REALIZATIONS, weights),
+        directions=None if units.directions is None else np.array(units.directions),
+        state_names=log.state_names,
+        input_names=log.input_names,
+        output_names=log.output_names,
+    )
+    return replace(design, zeta0=_resting_state(design)) if gain.models.point.offset else design
+
+
+def _resting_state(agent: AgentDesign) -> np.ndarray:
+    """Return the ζ that holds the central model at the log's first output.
+
+    Far from the origin, ζ = 0 would open with a kick of K_x times the offset.
+    """
+    models, point = agent.models, agent.models.point
+    held = agent.Pi_hat @ agent.cost.S @ models.C @ point.x0
+    return np.linalg.solve(agent.closed_loop(), np.r_[-point.drift, held])[len(models.A) :]
+
+
+def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> list[AgentDesign]:
+    if scenario.units.epsilon is not None:
+        # Equal regrets for all agents; the common factor follows from the certificate.
+        allowed = [np.diag(agent.cost.S) ** -0.5 for agent in agents]
+    else:
+        goals = game.split(game.equilibrium)
+        errors = [
+            _initial_error(design, agent, goals[agent.name])
+            for design, agent in zip(agents, scenario.agents, strict=True)
+        ]
+        share = _ERROR_IN_NETWORK if game.graph.edges else _ERROR_ALONE
+        allowed = [
+            share * error for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])
+        ]
+    weighted = []
+    for agent, error in zip(agents, allowed, strict=True):
+        weights = {kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()}
+        weighted.append(replace(agent, spike_weight=weights))
+    return weighted
+
+
+def _initial_error(design: AgentDesign, agent: Agent, goal: np.ndarray) -> np.ndarray:
+    """The outputs at the start are a measurement that any controller has; nothing else of the plant is used."""
+    if (plant := agent.true_plant()) is not None:
+        return np.abs(plant.start(design.models.point.sample_time).y - goal)
+    error = np.abs(design.central_plant().start(design.models.point.sample_time).y - goal)
+    # A log's first row holds noise, which is no distance to be covered.
+    return error if (error > 1e-3 * design.models.point.output_scale).any() else 0 * error
+
+
+def _meeting(epsilon: float, design: Design) -> Design:
+    """Scale each realization's weights to the largest that certify `epsilon`."""
+    factors = {}
+    for kind, certificate in design.certificate.items():
+        if certificate.epsilon is None:
+            raise NoDesignError(
+                f"no spike weight certifies epsilon = {epsilon:g}, since {certificate.reason}", "no-bound"
+            )
+        factors[kind] = float(np.sqrt(epsilon / certificate.epsilon) * (1 - 1e-9))
+    return design.scaled(factors)
+
+
+def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
+    def span(values: Sequence[float] | np.ndarray) -> str:
+        low, high = f"{min(values):.3g}", f"{max(values):.3g}"
+        return low if low == high else f"{low} to {high}"
+
+    lines = []
+    if scenario.design.decay_rate is None:
+        lines.append(
+            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the slowest poles and zeros, and the noise"
+        )
+    if scenario.design.window is None and scenario.design.method == "structured":
+        lines.append(f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best")
+    if scenario.units.spike_weight is None:
+        weights = ", ".join(
+            f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS
+        )
+        aim = (
+            "to end within 5% of the initial error (or of the log's spread, if there is none)"
+            if scenario.units.epsilon is None
+            else "the largest that certify epsilon"
+        )
+        lines.append(f"spike_weight {weights}, {aim}")
+    if scenario.units.leak is None:
+        lines.append(f"leak {span([a.leak for a in agents])} 1/s, {_LEAK} times the decay rate")
+    return lines + _merged(
+        agents, [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents]
+    )
+
+
+def _merged(agents: Sequence[AgentDesign], remarks: Sequence[Sequence[str]]) -> list[str]:
+    """Return each distinct remark once, with the agents that it concerns."""
+    concerned = defaultdict(list)
+    for agent, own in zip(agents, remarks, strict=True):
+        for remark in own:
+            concerned[remark].append(agent.name)
+    return [
+        f"{'all agents' if len(names) == len(agents) > 1 else 'agent ' + listing(names)}: {remark}"
+        for remark, names in concerned.items()
+    ]

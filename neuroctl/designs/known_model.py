@@ -1,0 +1,87 @@
+"""Bounds that need the true plants, for comparison with the certificate from data."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from brian_models import Units
+from brian_models.polytope import axis_combinations
+from neuroctl.base.errors import InputError, as_input_error
+from neuroctl.certificates.network import certify_sets
+from neuroctl.designs.design import Design
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.scenario.options import REALIZATIONS
+from plant_bridge import LinearPlant
+from plant_bridge.stacked import stack
+
+# The paper's bound takes a dense Lyapunov equation for the whole network.
+MAX_STATES = 600
+_MOST_ENUMERATED = 14
+
+
+@dataclass(frozen=True)
+class KnownModelBounds:
+    """For one realization. The paper's pair is (δ₀, ε₀) or (δ_c, ε_c,0), with Q_c = I. None means no bound."""
+
+    l1_delta: float | None
+    l1_epsilon: float | None
+    paper_delta: float | None
+    paper_epsilon: float | None
+
+
+def known_model_bounds(design: Design, plants: Sequence[LinearPlant]) -> dict[str, KnownModelBounds]:
+    """Return the ℓ1 bound and the paper's bound for these linear plants. The paper's needs at most 600 states."""
+    if not all(isinstance(plant, LinearPlant) for plant in plants):
+        raise InputError("plants: must all be linear for a bound from a known model")
+    bare = [LinearPlant(plant.A, plant.B, plant.C) for plant in plants]
+    with as_input_error():
+        system = stack(bare, design.feedback())
+    sets = [(Ellipsoid.exact(np.c_[plant.A, plant.B]), Ellipsoid.exact(plant.C)) for plant in plants]
+    tight = certify_sets(design.agents, design.game, sets)
+    alpha = min(np.linalg.eigvalsh(agent.cost.S)[0] for agent in design.agents)
+    bounds = {}
+    for kind in REALIZATIONS:
+        delta = None
+        if len(system.initial) <= MAX_STATES and tight[kind].delta is not None:
+            A, B, C = system.analogue[:-1, :-1], system.jump[:-1], design.game.matrix @ system.output[:, :-1]
+            delta = paper_delta(A.toarray(), B.toarray(), C.toarray(), design.units(kind))
+        epsilon = None if delta is None else float(delta**2 / (2 * alpha))
+        bounds[kind] = KnownModelBounds(tight[kind].delta, tight[kind].epsilon, delta, epsilon)
+    return bounds
+
+
+def paper_delta(A: np.ndarray, B: np.ndarray, C: np.ndarray, units: Sequence[Units]) -> float | None:
+    """Return ‖C‖ (2 √κ(P_c) ρ + δ_M) for the closed loop Ã_η, B_η and C_η."""
+    P = linalg.solve_continuous_lyapunov(A.T, -np.eye(len(A)))
+    extremes = np.linalg.eigvalsh((P + P.T) / 2)[[0, -1]]
+    if extremes[0] <= 0:
+        return None
+    owed = B @ linalg.block_diag(*(agent.readout for agent in units))
+    forcing = -A @ owed - owed * np.concatenate([agent.leak for agent in units])
+    low, high = (np.concatenate(side) for side in zip(*map(state_box, units), strict=True))
+    rho, jump = largest_over_box(P @ forcing, low, high), largest_over_box(owed, low, high)
+    return float(np.linalg.norm(C, 2) * (2 * np.sqrt(extremes[1] / extremes[0]) * rho + jump))
+
+
+def state_box(units: Units) -> tuple[np.ndarray, np.ndarray]:
+    """Return the paper's box for z: [0, θ] for LIF units, and that of its Lemma 4.1 for coupled ones."""
+    if units.kind == "lif":
+        return np.zeros(units.count), units.thresholds
+    M = units.directions
+    opposite = axis_combinations(M) @ np.vstack([np.maximum(-M, 0), np.maximum(M, 0)])
+    null = 1 + opposite.sum(axis=1)
+    return units.thresholds - null @ units.thresholds / null, units.thresholds
+
+
+def largest_over_box(matrix: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
+    """Return max ‖matrix · z‖ over the box: exactly if its corners are few, and else a bound from above."""
+    centre, half = matrix @ (low + high) / 2, matrix * (high - low) / 2
+    if len(low) <= _MOST_ENUMERATED:
+        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(low))))
+        return float(np.linalg.norm(centre + corners @ half.T, axis=1).max())
+    gram = half.T @ half
+    quadratic = min(np.abs(gram).sum(), len(low) * np.linalg.eigvalsh(gram)[-1])
+    return float(np.sqrt(centre @ centre + 2 * np.abs(centre @ half).sum() + quadratic))

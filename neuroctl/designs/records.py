@@ -1,0 +1,123 @@
+"""The parts of design.json, to and from plain data. docs/commands.md describes the format."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from neuroctl.base.errors import InputError, as_input_error, located
+from neuroctl.certificates.certificate import Certificate
+from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
+from neuroctl.scenario.game import Cost
+from neuroctl.scenario.internal_model import Exosystem
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
+from plant_bridge.arrays import checked, square
+
+
+def checksum(agents: Sequence[AgentDesign]) -> str:
+    """A digest of every number that the certificate depends on in the controllers."""
+    digest = hashlib.sha256()
+    for agent in agents:
+        weights = [agent.spike_weight[kind] for kind in REALIZATIONS]
+        directions = [] if agent.directions is None else [agent.directions]
+        for part in (
+            agent.K,
+            agent.Pi,
+            agent.Pi_hat,
+            agent.cost.R_ii,
+            *agent.cost.R_ij.values(),
+            agent.leak,
+            *weights,
+            *directions,
+        ):
+            digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
+    return digest.hexdigest()
+
+
+def agent_record(agent: AgentDesign) -> dict[str, Any]:
+    models = asdict(agent.models) | {"exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]}
+    record = {field.name: getattr(agent, field.name) for field in fields(agent)}
+    return record | {"cost": asdict(agent.cost), "models": models, "spike_weight": dict(agent.spike_weight)}
+
+
+def read_agent(record: dict[str, Any]) -> AgentDesign:
+    with located(f"agent {record['name']!r}"), as_input_error():
+        cost, Pi = Cost(**record["cost"]), square("Pi", record["Pi"])
+        names = {key: texts(record[key]) for key in ("state_names", "input_names", "output_names")}
+        n, m, p = map(len, names.values())
+        agent = AgentDesign(
+            name=str(record["name"]),
+            K=checked("K", record["K"], m, n + len(Pi)),
+            Pi=Pi,
+            Pi_hat=checked("Pi_hat", record["Pi_hat"], len(Pi), len(checked("R_ii", cost.R_ii, p, p))),
+            zeta0=checked("zeta0", record["zeta0"], len(Pi)),
+            start=checked("start", record["start"], n),
+            decay_rate=positive("decay_rate", record["decay_rate"]),
+            P=checked("P", record["P"], n + len(Pi), n + len(Pi)),
+            loop_gain=_optional(record["loop_gain"]),
+            cost=cost,
+            models=_models(record["models"], n, m, p),
+            leak=float(record["leak"]),
+            spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
+            directions=None if record["directions"] is None else checked("directions", record["directions"], m, None),
+            **names,
+        )
+        for kind in REALIZATIONS:
+            agent.units(kind)
+    return agent
+
+
+def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
+    point = record["point"]
+    lengths = {"x0": n, "drift": n, "output_offset": p, "state_scale": n, "input_scale": m, "output_scale": p}
+    return ConsistentSet(
+        dynamics=_ellipsoid(record["dynamics"], n, n + m),
+        outputs=_ellipsoid(record["outputs"], p, n),
+        exosystem=Exosystem(tuple(complex(*root) for root in checked("exosystem", record["exosystem"], None, 2))),
+        point=OperatingPoint(
+            **{key: checked(key, point[key], length) for key, length in lengths.items()},
+            sample_time=positive("sample_time", point["sample_time"]),
+            duration=positive("duration", point["duration"]),
+            offset=bool(point["offset"]),
+        ),
+        noise="stated" if record["noise"] == "stated" else "estimated",
+        confidence=_optional(record["confidence"]),
+        samples=int(record["samples"]),
+        window=_optional(record["window"]),
+        unexplained=float(record["unexplained"]),
+        augmented=record["augmented"] and _ellipsoid(record["augmented"], None, None),
+        warnings=texts(record["warnings"]),
+        doubt=record["doubt"] and str(record["doubt"]),
+        notes=texts(record["notes"]),
+    )
+
+
+def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) -> Ellipsoid:
+    centre = checked("centre", record["centre"], rows, columns)
+    rows, columns = centre.shape
+    return Ellipsoid(
+        centre, checked("left", record["left"], rows, None), checked("right", record["right"], columns, columns)
+    )
+
+
+def read_certificate(record: dict[str, Any]) -> Certificate:
+    delta, epsilon = (None if record[key] is None else positive(key, record[key]) for key in ("delta", "epsilon"))
+    agents = {str(name): positive("agent_epsilon", value) for name, value in record["agent_epsilon"].items()}
+    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]))
+
+
+def positive(name: str, value: Any) -> float:
+    if not 0 < float(value) < np.inf:
+        raise InputError(f"{name}: must be positive (got {value})")
+    return float(value)
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else float(value)
+
+
+def texts(values: Any) -> tuple[str, ...]:
+    return tuple(map(str, values))

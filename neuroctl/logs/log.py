@@ -1,0 +1,201 @@
+"""One recorded experiment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neuroctl.base.errors import InputError
+from neuroctl.base.quantities import seconds
+
+MAX_ROWS = 10_000_000
+MAX_STATES = 60
+MAX_INPUTS = 30
+# A step this many times the median one is a gap: rows are missing, and the input in it is unknown.
+_GAP = 1.6
+
+
+class Log:
+    """A recording, with one row for each time. Each input is held from its row to the next.
+
+    Give `t` in seconds, or `sample_time`. `outputs` defaults to the states. NaN marks an empty cell.
+    `noise` and `output_noise` bound the measurement errors, with one number or one for each column.
+    `derivatives` and `derivative_noise` serve the paper's method alone.
+    """
+
+    def __init__(
+        self,
+        *,
+        inputs: ArrayLike,
+        states: ArrayLike,
+        outputs: ArrayLike | None = None,
+        t: ArrayLike | None = None,
+        sample_time: Any = None,
+        noise: ArrayLike | None = None,
+        output_noise: ArrayLike | None = None,
+        derivatives: ArrayLike | None = None,
+        derivative_noise: ArrayLike | None = None,
+        input_names: Sequence[str] | None = None,
+        state_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        source: str = "arrays",
+    ) -> None:
+        self.x = _columns("states", states, None, MAX_STATES)
+        rows, n = self.x.shape
+        self.u = _columns("inputs", inputs, rows, MAX_INPUTS)
+        self.y = self.x if outputs is None else _columns("outputs", outputs, rows, MAX_STATES)
+        self.derivatives = None if derivatives is None else _columns("derivatives", derivatives, rows, n)
+        if self.derivatives is not None and self.derivatives.shape[1] != n:
+            raise InputError(f"derivatives: must have one column for each of the {n} states")
+        self.t = _times(t, sample_time, rows)
+        self.noise = _bound("noise", noise, n)
+        self.output_noise = _bound("output_noise", output_noise, self.y.shape[1])
+        self.derivative_noise = _bound("derivative_noise", derivative_noise, n)
+        self.input_names = _names("u", input_names, self.u)
+        self.state_names = _names("x", state_names, self.x)
+        self.source = source
+        self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
+        # For each output, the state that it repeats, or None if it is measured apart.
+        self.output_states = tuple(
+            next((i for i in range(n) if np.array_equal(column, self.x[:, i], equal_nan=True)), None)
+            for column in self.y.T
+        )
+        repeats = [f"y{k + 1}" if i is None else self.state_names[i] for k, i in enumerate(self.output_states)]
+        self.output_names = _names("y", output_names or repeats, self.y)
+        self._merge_repeated_rows()
+        self.usable = self._usable_steps()
+        self._check_stamps_not_rounded()
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """(states, inputs, outputs)."""
+        return self.x.shape[1], self.u.shape[1], self.y.shape[1]
+
+    @property
+    def sample_time(self) -> float:
+        """The median step, in seconds."""
+        steps = np.diff(self.t)
+        return float(np.median(steps[steps > 0]))
+
+    def _merge_repeated_rows(self) -> None:
+        """A row written twice, or once before and once after an input's change, counts once: the later."""
+        repeated = (np.diff(self.t) == 0) & (self.x[1:] == self.x[:-1]).all(axis=1)
+        if repeated.any():
+            keep = np.append(~repeated, True)
+            self.t, self.u, self.x, self.y = self.t[keep], self.u[keep], self.x[keep], self.y[keep]
+            self.derivatives = None if self.derivatives is None else self.derivatives[keep]
+        steps = np.diff(self.t)
+        if not (steps > 0).any():
+            raise InputError("time: needs at least two rows at different times; check the time column")
+        if (steps == 0).mean() > 0.25:
+            raise InputError(
+                f"time: {(steps == 0).mean():.0%} of the rows repeat the stamp before them with other values, so the "
+                "stamps are too coarse; leave `time` out and give `sample_time`"
+            )
+
+    def _check_stamps_not_rounded(self) -> None:
+        """Even steps with rounded stamps look like evenly spread gaps or repeats. Skipping those would stretch time."""
+        steps, step, known = np.diff(self.t), self.sample_time, np.flatnonzero(np.isfinite(self.t))
+        gaps = np.flatnonzero(steps[1:-1] >= _GAP * step) + 1
+        surplus = len(gaps) - int((steps == 0).sum())
+        if abs(surplus) < np.clip(len(steps) / 100, 3, 10):
+            return
+        line = np.polynomial.Polynomial.fit(known, self.t[known], 1)
+        if np.ptp(self.t[known] - line(known)) > 1.2 * step:
+            return
+        if surplus > 0:
+            # Where rows are really missing, the states move further than in the steps on either side.
+            before, during, after = (
+                np.nansum(np.abs(self.x[gaps + k + 1] - self.x[gaps + k]), axis=0) for k in (-1, 0, 1)
+            )
+            if (during > 0.75 * (before + after)).any():
+                return
+        row = 2 + (gaps[0] if surplus > 0 else (steps == 0).argmax())
+        raise InputError(
+            f"time: from data row {row} on, the stamps {'skip' if surplus > 0 else 'repeat'} at regular intervals, "
+            f"as if even steps of {line(1) - line(0):.6g} s were rounded; if so, leave `time` out and give "
+            "`sample_time`"
+        )
+
+    def _usable_steps(self) -> np.ndarray:
+        """Return, for each step between two rows, whether it gives an equation."""
+        steps = np.diff(self.t)
+        measured = np.isfinite(self.x).all(axis=1) & np.isfinite(self.y).all(axis=1)
+        timed = (steps > 0) & (steps < _GAP * self.sample_time)
+        # Of two rows with one stamp and different values, either may be the misplaced one.
+        doubtful = np.convolve(steps == 0, [1, 1, 1])[1:-1] > 0
+        return timed & ~doubtful & measured[1:] & measured[:-1] & np.isfinite(self.u[:-1]).all(axis=1)
+
+
+def check_alike(logs: Sequence[Log]) -> None:
+    first = logs[0]
+    for log in logs[1:]:
+        if log.sizes != first.sizes:
+            raise InputError(
+                f"{log.source}: has (states, inputs, outputs) = {log.sizes}, but {first.source} has {first.sizes}; "
+                "logs of one plant must have the same columns"
+            )
+        if (log.noise is None) != (first.noise is None):
+            raise InputError(f"{log.source}: state `noise` for all logs of a plant, or for none")
+
+
+def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: must hold real numbers only, in rows of one length") from None
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.size or (rows is not None and len(array) != rows):
+        raise InputError(f"{name}: must have {rows or 'some'} rows, one for each time (got shape {array.shape})")
+    if array.shape[1] > most or len(array) > MAX_ROWS:
+        raise InputError(
+            f"{name}: may have at most {MAX_ROWS:,} rows and {most} columns (got shape {array.shape}); "
+            "rows are times, so transpose or cut it"
+        )
+    array[~np.isfinite(array)] = np.nan
+    if np.nanmax(np.abs(array), initial=0) > 1e100:
+        raise InputError(f"{name}: holds a value above 1e100; replace a marker for missing values by an empty cell")
+    return array
+
+
+def _times(t: Any, sample_time: Any, rows: int) -> np.ndarray:
+    if (t is None) == (sample_time is None):
+        raise InputError("time: give the time of each row, or `sample_time`, and not both")
+    if t is None:
+        if not 0 < (step := seconds(sample_time)) < np.inf:
+            raise InputError(f"sample_time: must be positive (got {sample_time})")
+        return np.arange(rows) * step
+    if hasattr(t, "dim"):
+        seconds(t[0])
+    elif np.asarray(t).dtype.kind in "mM":
+        t = (np.asarray(t) - np.nanmin(np.asarray(t))) / np.timedelta64(1, "s")
+    stamps = _columns("time", t, rows, 1)[:, 0]
+    known = np.flatnonzero(np.isfinite(stamps))
+    if len(known) < 2:
+        raise InputError("time: needs at least two rows with a stamp; check the time column")
+    if len(back := np.flatnonzero(np.diff(stamps[known]) < 0)):
+        raise InputError(f"time: runs backwards at row {known[back[0] + 1] + 1}; give each experiment its own log")
+    times = stamps - stamps[known[0]]
+    # Large stamps, such as epoch seconds, round to a jitter that the experiment never had.
+    grid = (np.arange(rows) - known[0]) * (times[known[-1]] / (known[-1] - known[0]))
+    if np.abs(times - grid)[known].max() <= 4 * np.spacing(np.abs(stamps[known]).max()):
+        return np.where(np.isfinite(times), grid, np.nan)
+    return times
+
+
+def _bound(name: str, value: Any, size: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    bound = np.array(value, dtype=float).ravel()
+    if bound.size not in (1, size) or not (np.isfinite(bound) & (bound >= 0)).all():
+        raise InputError(f"{name}: must be one bound or {size}, each zero or positive (got {value})")
+    return np.broadcast_to(bound, size).copy()
+
+
+def _names(letter: str, names: Sequence[str] | None, columns: np.ndarray) -> tuple[str, ...]:
+    if names is not None and len(names) != columns.shape[1]:
+        raise InputError(f"names: must be one for each of {columns.shape[1]} columns (got {list(names)})")
+    return tuple(names or (f"{letter}{index + 1}" for index in range(columns.shape[1])))

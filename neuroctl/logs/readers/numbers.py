@@ -1,0 +1,82 @@
+"""Cells to numbers: decimal commas, thousands marks, empty markers and units."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from neuroctl.base.errors import InputError
+from neuroctl.logs.readers.table import bad_cell
+
+EMPTY = ["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nat", "<na>", "inf", "-inf"]
+EMPTY += ["#div/0!", "#value!", "#num!", "#ref!"]  # a spreadsheet's failed formulas
+_SWITCHES = {"true": "1", "on": "1", "false": "0", "off": "0"}
+_UNIT = r"^(.*[\d.,])\s*([^\d.,+\-\s][^\d]*)$"
+
+
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufmMc"
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """Return the cells as stripped text, with the empty ones dropped."""
+    text = column.dropna().astype(str).str.strip().str.strip("\"'").str.replace("−", "-")
+    return text[~text.str.casefold().isin(EMPTY)]
+
+
+def _grouped(mark: str, decimal: str) -> str:
+    return rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{decimal}]\d*)?"
+
+
+def decimal_mark(columns: Iterable[pd.Series], separator: str) -> str:
+    """Return the mark that the cells prove. 1,234 proves nothing: the comma may mark thousands."""
+    samples = [
+        tidy(column.iloc[:: 1 + len(column) // 20_000]).str.replace(_UNIT, r"\1", regex=True) for column in columns
+    ]
+    text = pd.concat(samples) if samples else pd.Series([], dtype=str)
+    text = text[text.str.fullmatch(r"[-+]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?")]
+    commas = text[text.str.contains(",")]
+    if commas.empty:
+        return "."
+    by_comma = (commas.str.contains(r",[^.]*$") & ~commas.str.fullmatch(_grouped(",", "."))).sum()
+    by_point = (text.str.contains(r"\.[^,]*$") & ~text.str.fullmatch(_grouped(".", ","))).sum()
+    if by_comma or by_point:
+        return "," if by_comma > by_point else "."
+    if separator == ";" and not text.str.contains(".", regex=False).any():
+        return ","
+    raise InputError(
+        f"line {commas.index[0]}: the comma in {commas.iloc[0]!r} may mark decimals or thousands; "
+        'set decimal = "," or decimal = "."'
+    )
+
+
+def split_units(column: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
+    """Return (number, unit) of each cell that is not empty. The number is NaN where there is none."""
+    text = tidy(column)
+    text = text.str.casefold().map(_SWITCHES).fillna(text).astype(str)
+    parts = text.str.extract(_UNIT)
+    digits, units = parts[0].fillna(text), parts[1].fillna("")
+    marks = ("." if decimal == "," else ",") + "'’ \u00a0\u202f"
+    digits = digits.mask(
+        digits.str.fullmatch(_grouped(marks, decimal)), digits.str.replace(f"[{marks}]", "", regex=True)
+    )
+    valid = digits.str.fullmatch(rf"[-+]?(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
+    digits = digits[valid].str.replace(",", ".").str.replace("[dD]", "e", regex=True)
+    return pd.Series(digits.map(float), index=text.index, dtype=float), units
+
+
+def to_numbers(column: pd.Series, decimal: str, place: str) -> np.ndarray:
+    if column.dtype.kind in "cmM":
+        raise InputError(f"column {column.name!r}: must hold real numbers (got {column.dtype})")
+    if not is_text(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    values, units = split_units(column, decimal)
+    if values.isna().any():
+        raise bad_cell(
+            column, values.isna(), place, f"is not a number with decimal mark {decimal!r}; mend or empty the cell"
+        )
+    if units.nunique() > 1:
+        raise bad_cell(
+            column, units != units.mode()[0], place, "differs in unit from the other cells; give them one unit"
+        )
+    return values.reindex(column.index).to_numpy(dtype=float)

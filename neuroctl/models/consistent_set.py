@@ -1,0 +1,116 @@
+"""The models that fit the data."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from neuroctl.scenario.internal_model import Exosystem
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """The matrices centre + left · Y · right with ‖Y‖ ≤ 1. In the docs' symbols, G + Q^½ Y W."""
+
+    centre: np.ndarray  # (r, d)
+    left: np.ndarray  # (r, k); k = 0 for a matrix that is known exactly
+    right: np.ndarray  # (d, d)
+
+    @classmethod
+    def exact(cls, matrix: np.ndarray) -> "Ellipsoid":
+        return cls(matrix, np.zeros((len(matrix), 0)), np.eye(matrix.shape[1]))
+
+    @property
+    def half_widths(self) -> np.ndarray:
+        """How far each entry can lie from the centre's."""
+        return np.outer(np.linalg.norm(self.left, axis=1), np.linalg.norm(self.right, axis=0))
+
+    def distance(self, matrix: np.ndarray) -> float:
+        """Return the least ‖Y‖ that comes nearest to `matrix`: at most one for a member."""
+        rows = np.linalg.norm(self.left, axis=1)
+        offset = np.linalg.solve(self.right.T, (matrix - self.centre).T).T
+        if np.abs(offset[rows == 0]).max(initial=0) > 0:
+            return np.inf
+        if not rows.any():
+            return 0.0
+        scale = rows[rows > 0, None]
+        return float(np.linalg.norm(np.linalg.pinv(self.left[rows > 0] / scale) @ (offset[rows > 0] / scale), 2))
+
+    def boundary_sample(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a member whose Y has all singular values equal to one."""
+        if not self.left.size:
+            return self.centre
+        U, _, Vt = np.linalg.svd(rng.standard_normal((self.left.shape[1], len(self.right))), full_matrices=False)
+        return self.centre + self.left @ U @ Vt @ self.right
+
+
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """Return L with L Lᵀ = matrix, for a positive semidefinite matrix with rows in any units."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    # The floor covers the eigenvalues' rounding error, so that L Lᵀ never falls short of the matrix.
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) + 1e-14 * max(values[-1], 0.0))
+
+
+def minkowski_sum(factors: list[np.ndarray], scale: np.ndarray) -> np.ndarray:
+    """Return L such that every Σ_k L_k Y_k with all ‖Y_k‖ ≤ 1 is some L Y. It is tightest in `scale`."""
+    sizes = [np.linalg.norm(factor / scale[:, None]) for factor in factors]
+    terms = [factor @ factor.T * (sum(sizes) / size) for factor, size in zip(factors, sizes, strict=True) if size]
+    return square_root(sum(terms, np.zeros((len(scale), len(scale)))))
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """Where the log was taken, and how large its signals were."""
+
+    x0: np.ndarray  # the first state
+    drift: np.ndarray  # the constant term of dx/dt
+    output_offset: np.ndarray  # the constant term of y
+    state_scale: np.ndarray
+    input_scale: np.ndarray
+    output_scale: np.ndarray
+    sample_time: float
+    duration: float  # of the longest log
+    offset: bool  # whether the log lies far from the origin, held there by the constant term
+
+
+@dataclass(frozen=True, eq=False)
+class ConsistentSet:
+    """Every plant that fits one agent's logs."""
+
+    dynamics: Ellipsoid  # [A B]
+    outputs: Ellipsoid  # C
+    exosystem: Exosystem
+    point: OperatingPoint
+    noise: Literal["stated", "estimated"]
+    confidence: float | None  # of an estimated set
+    samples: int
+    window: float | None  # seconds; None for the paper's method
+    unexplained: float  # the largest share of a state's motion that the central model misses
+    augmented: Ellipsoid | None = None  # the paper's [A_η B_η], for the paper's method
+    warnings: tuple[str, ...] = ()
+    doubt: str | None = None  # why no bound may rest on this set
+    notes: tuple[str, ...] = ()
+
+    @property
+    def A(self) -> np.ndarray:
+        return self.dynamics.centre[:, : len(self.dynamics.centre)]
+
+    @property
+    def B(self) -> np.ndarray:
+        return self.dynamics.centre[:, len(self.dynamics.centre) :]
+
+    @property
+    def C(self) -> np.ndarray:
+        return self.outputs.centre
+
+    @property
+    def uncertainty(self) -> np.ndarray:
+        """For each state, the most that dx/dt can differ within the set, as a share of its terms' size in the log."""
+        scale = np.r_[self.point.state_scale, self.point.input_scale]
+        return (self.dynamics.half_widths @ scale) / (np.abs(self.dynamics.centre) @ scale)
+
+    @property
+    def label(self) -> str:
+        return "stated" if self.confidence is None else f"estimated, {100 * self.confidence:g}% confidence"

@@ -1,0 +1,1 @@
+"""Sets of models from logs that hold the whole state."""

@@ -1,0 +1,95 @@
+"""The set for C. An output that repeats a state is known exactly; any other is regressed on the states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neuroctl.base.errors import NoDesignError
+from neuroctl.logs.log import Log
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.models.states import estimated, stated
+from neuroctl.models.states.residuals import colour
+from neuroctl.models.states.windows import Equations, whiten
+
+
+def outputs_apart(logs: Sequence[Log]) -> list[int]:
+    """Return the outputs that are not one and the same state in every log."""
+    matches = zip(*(log.output_states for log in logs), strict=True)
+    return [k for k, states in enumerate(matches) if None in states or len(set(states)) > 1]
+
+
+def with_known_rows(log: Log, apart: list[int], regressed: Ellipsoid | None) -> Ellipsoid:
+    """Return the set for all of C, from the set for the rows `apart`."""
+    C = np.eye(log.sizes[0])[[state or 0 for state in log.output_states]]
+    if regressed is None:
+        return Ellipsoid.exact(C)
+    C[apart] = regressed.centre
+    return Ellipsoid(C, np.eye(len(C))[:, apart] @ regressed.left, regressed.right)
+
+
+def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confidence: float | None) -> Ellipsoid | None:
+    """Return the set at a confidence, or for None under the stated bounds; None if it is unbounded."""
+    log = equations.steps[0].log
+    if not apart:
+        return with_known_rows(log, apart, None)
+    states, targets = equations.regressors[:, : equations.n], equations.outputs[:, apart]
+    sizes = np.linalg.norm(targets, axis=0)
+    if not sizes.all():
+        raise NoDesignError(
+            f"output {log.output_names[apart[sizes.argmin()]]!r} did not move. Choose an output that the inputs reach",
+            "output-not-excited",
+        )
+    basis, W = whiten(states)
+    C = targets.T @ basis @ W
+    share = estimated.noise_share(equations, W, noise)
+    if confidence is None:
+        bound = stated.output_bound(equations)[apart]
+        left = stated.output_radius(equations, C, basis, W, bound, (np.linalg.norm(states, axis=0), sizes))
+    elif np.linalg.norm(share, 2) < 1 and equations.spare > len(apart):
+        left = estimated.radius(C, targets - states @ C.T, targets, equations.spare, W, share, confidence)
+    else:
+        left = None
+    return None if left is None else with_known_rows(log, apart, Ellipsoid(C, left, W))
+
+
+def check_outputs(
+    single: Equations, windows: Equations, outputs: Ellipsoid, apart: list[int], is_stated: bool
+) -> str | None:
+    """Refuse outputs that are not y = C x for certain; return a doubt about those that may not be."""
+    names = tuple(single.steps[0].log.output_names[k] for k in apart)
+    _, residual = _regress(windows, apart, windows.n)
+    size = np.linalg.norm(residual, axis=0)
+    share = size / np.linalg.norm(windows.outputs[:, apart], axis=0)
+    with_inputs = np.linalg.norm(_regress(windows, apart, None)[1], axis=0)
+    direct = (with_inputs < 0.5 * size) & (share > 1e-6) & (windows.spare >= 20)
+    refusal = None
+    if is_stated:
+        bound = stated.output_bound(single)[apart]
+        each = bound + (np.abs(outputs.centre) + outputs.half_widths)[apart] @ stated.state_bound(single)
+        allowed = np.outer(single.areas, each)
+        refusal = stated.contradiction(
+            single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound
+        )
+        if refusal is None:
+            return None  # errors within a stated bound may follow any pattern
+    if direct.any():
+        raise NoDesignError(
+            f"output {names[direct.argmax()]!r} responds to an input directly, not through the states, so each spike "
+            "would pass straight to it. Choose an output of the form y = C x, or log the state that is missing",
+            "feedthrough",
+        )
+    if refusal is not None:
+        raise refusal
+    patterned = np.where(colour(residual) > 1, share, 0.0)
+    if patterned.max() > 1e-3:
+        return (
+            f"a linear model does not explain output {names[patterned.argmax()]!r}: y = C x misses "
+            f"{100 * patterned.max():.2g}% of it, in a pattern. It is nonlinear, or the log lacks a state"
+        )
+    return None
+
+
+def _regress(equations: Equations, apart: list[int], columns: int | None) -> tuple[np.ndarray, np.ndarray]:
+    basis, _ = whiten(equations.regressors[:, :columns])
+    targets = equations.outputs[:, apart]
+    return basis, targets - basis @ (basis.T @ targets)

@@ -1,0 +1,160 @@
+"""The structured set: only [A B] and C are unknown, and a log needs no derivatives."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from neuroctl.base.errors import NoDesignError
+from neuroctl.logs.log import Log
+from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
+from neuroctl.models.states import estimated, stated
+from neuroctl.models.states.excitation import check_rank, too_few_samples, weak_direction
+from neuroctl.models.states.fit import Fit, fit
+from neuroctl.models.states.operating_point import operating_point
+from neuroctl.models.states.outputs import check_outputs, output_set, outputs_apart
+from neuroctl.models.states.residuals import glitch, judge
+from neuroctl.models.states.windows import Equations, Steps, equations
+from neuroctl.scenario.internal_model import Exosystem
+
+# A fixed number of candidates, each of bounded size, keeps the cost linear in the rows.
+_CANDIDATES = 8
+_MOST_WINDOWS = 20_000
+# Where more than this share of some direction of the regressors is noise, the log has not excited it.
+_NOISE_SHARE = 0.5
+
+
+def structured_sets(
+    logs: Sequence[Log], exosystem: Exosystem, *, confidence: float = 0.99, window: float | None = None
+) -> list[ConsistentSet]:
+    """Return one set for each usable window width, the smallest set first."""
+    first = logs[0]
+    n, m, _ = first.sizes
+    least_spare = 1 if first.noise is not None else n + 3
+    needed = n + m + least_spare + len(logs) * (1 + exosystem.signals(np.ones(1)).shape[1])
+    recorded = [log for log in logs if log.usable.any()]
+    if sum(log.usable.sum() for log in logs) < needed:
+        raise too_few_samples(logs, needed)
+    steps = [Steps(log, exosystem) for log in recorded]
+    single = equations(steps, 0.0)
+    if single.spare < least_spare:
+        raise too_few_samples(logs, needed + least_spare - single.spare)
+    sizes = np.max([np.nanmax(np.abs(np.c_[log.x, log.u]), axis=0) for log in recorded], axis=0)
+    check_rank(
+        single.regressors, sizes * single.h * np.sqrt(len(single.regressors)), first.state_names, first.input_names
+    )
+    single_fit = fit(single)
+    if single_fit.outruns_the_log and not glitch(single_fit):
+        raise _too_slow("for the plant's fastest mode, which turns over between two rows")
+
+    fits = []
+    for half_width in _half_widths(steps, n + m) if window is None else [window / 2]:
+        candidate = equations(steps, half_width)
+        if candidate.spare >= least_spare and _has_rank(candidate):
+            fits.append(fit(candidate))
+    if not fits and window is not None:
+        raise NoDesignError(
+            f"too few samples for a window of {window:g} s. Shorten `window`, or leave it out", "too-few-samples"
+        )
+    fits = fits or [single_fit]
+    return _ranked_sets(logs, exosystem, single_fit, fits, confidence)
+
+
+def _half_widths(steps: Sequence[Steps], columns: int) -> Iterator[float]:
+    duration = sum(part.h.sum() for part in steps)
+    narrowest = max(min(part.typical for part in steps), duration / _MOST_WINDOWS)
+    widest = max(narrowest, duration / (3 * columns + 10 + 4 * len(steps)))
+    count = min(_CANDIDATES, 1 + int(np.log(widest / narrowest) / np.log(1.5)))
+    yield from np.geomspace(narrowest, widest, count)
+
+
+def _has_rank(candidate: Equations) -> bool:
+    norms = np.linalg.norm(candidate.regressors, axis=0)
+    return bool(norms.all() and np.linalg.cond(candidate.regressors / norms) < 1e10)
+
+
+def _ranked_sets(
+    logs: Sequence[Log], exosystem: Exosystem, single: Fit, fits: list[Fit], confidence: float
+) -> list[ConsistentSet]:
+    first = logs[0]
+    n = first.sizes[0]
+    apart = outputs_apart(logs)
+    is_stated = first.noise is not None
+    outputs_stated = is_stated and (not apart or all(log.output_noise is not None for log in logs))
+    each_confidence = (1 + confidence) / 2 if apart and not is_stated else confidence
+    # A single step's residual is the difference of two measurement errors, scaled to one error's variance.
+    noise = square_root(single.residual.T @ single.residual / single.equations.spare)
+    scale = np.linalg.norm(single.equations.regressors[:, :n], axis=0)
+    warnings, doubt = judge(fits, noise, first.state_names)
+    if jump := glitch(single):
+        warnings, doubt = (jump,), jump
+
+    ranked = []
+    for candidate in fits:
+        W = candidate.equations.factors[1]
+        share = estimated.noise_share(candidate.equations, W, noise)
+        if is_stated:
+            left = stated.dynamics_radius(candidate, stated.state_bound(candidate.equations), scale)
+        else:
+            excited = np.linalg.norm(share, 2) ** 2 < _NOISE_SHARE
+            left = estimated.dynamics_radius(candidate, share, each_confidence) if excited else None
+        if left is None:
+            continue
+        outputs = output_set(candidate.equations, apart, noise, None if outputs_stated else each_confidence)
+        if outputs is not None:
+            volume = len(W) * np.linalg.slogdet(left)[1] + n * np.linalg.slogdet(W)[1]
+            ranked.append((volume, candidate, Ellipsoid(candidate.G, left, W), outputs))
+    if not ranked:
+        if is_stated and not doubt and all(stated.dynamics_radius(each, np.zeros(n), scale) is None for each in fits):
+            raise _too_slow("for a guarantee from a stated noise bound (leave `noise` out for an estimate)")
+        raise _undetermined(fits, noise, first, doubt)
+    ranked.sort(key=lambda entry: entry[0])
+    _, best, dynamics, outputs = ranked[0]
+    if is_stated:
+        for checked in (single, best):
+            stated.check_not_contradicted(checked, dynamics.half_widths[:, :n] + np.abs(checked.A - best.A))
+    if apart:
+        output_doubt = check_outputs(single.equations, best.equations, outputs, apart, outputs_stated)
+        warnings += (output_doubt,) if output_doubt else ()
+        doubt = doubt or output_doubt
+
+    skipped = sum(int((~log.usable).sum()) for log in logs)
+    notes = (f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp",) if skipped else ()
+    point = operating_point(logs, dynamics.centre, outputs.centre)
+    return [
+        ConsistentSet(
+            dynamics=dynamics,
+            outputs=outputs,
+            exosystem=exosystem,
+            point=point,
+            noise="stated" if outputs_stated else "estimated",
+            confidence=None if outputs_stated else confidence,
+            samples=len(single.residual),
+            window=2 * float(candidate.equations.half_width or single.equations.h / 2),
+            unexplained=float(candidate.unexplained.max()),
+            warnings=warnings,
+            doubt=doubt,
+            notes=notes,
+        )
+        for _, candidate, dynamics, outputs in ranked
+    ]
+
+
+def _too_slow(purpose: str) -> NoDesignError:
+    message = f"the log is sampled too slowly {purpose}. Record ten or more rows in each fastest time constant"
+    return NoDesignError(message, "sampled-too-slowly")
+
+
+def _undetermined(fits: list[Fit], noise: np.ndarray, log: Log, doubt: str | None) -> NoDesignError:
+    """Explain why no window width gives a bounded set."""
+    if doubt:
+        return NoDesignError(doubt, "not-linear" if fits[0].resolved else "sampled-too-slowly")
+    shares = [(estimated.noise_share(f.equations, f.equations.factors[1], noise), f.equations) for f in fits]
+    share, quietest = min(shares, key=lambda pair: np.linalg.norm(pair[0], 2))
+    if np.linalg.norm(share, 2) ** 2 < _NOISE_SHARE:
+        return NoDesignError(
+            "too much noise: under the stated bound, the log leaves A undetermined. Excite the plant harder, sample "
+            "faster than its fastest mode, state a tighter `noise`, or leave `noise` out for an estimated set",
+            "too-noisy",
+        )
+    direction = quietest.factors[1].T @ np.linalg.svd(share)[2][0] * np.linalg.norm(quietest.regressors, axis=0)
+    return weak_direction(direction, log.state_names + log.input_names, quietest.n)

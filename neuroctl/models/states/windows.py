@@ -1,0 +1,171 @@
+"""The plant's equation, summed over windows of a log, so that it needs no derivatives.
+
+Over one step of length h with the input held, and with x̄ the mean of the two states, exactly
+
+    g(A h) Δx = h (A x̄ + B u) + the exosystem's part,       g(M) = (M/2) coth(M/2) = Σ_j c_j M^(2j).
+
+Each window adds these steps up with a triangular weight, which averages the noise on both sides.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, ndimage, sparse, special
+
+from neuroctl.logs.log import Log
+from neuroctl.scenario.internal_model import Exosystem
+
+TERMS = 9
+SERIES = special.bernoulli(2 * TERMS - 2)[::2] / special.factorial(np.arange(0, 2 * TERMS, 2))
+
+
+class Steps:
+    """The steps of one log, with zeros wherever a step is not usable."""
+
+    def __init__(self, log: Log, exosystem: Exosystem) -> None:
+        usable = log.usable[:, None]
+        self.log = log
+        self.h = np.where(log.usable, np.diff(log.t), 0.0)
+        self.longest, self.typical = self.h.max(), log.sample_time
+        h = self.h[:, None]
+        # The projection removes any constant; taking it off first keeps the digits of a large offset.
+        x, u, y = (signal - signal[:-1][log.usable].mean(axis=0) for signal in (log.x, log.u, log.y))
+        self.increments = np.where(usable, np.diff(x, axis=0), 0.0)
+        self.integrals = np.where(usable, h * np.c_[(x[1:] + x[:-1]) / 2, u[:-1], (y[1:] + y[:-1]) / 2], 0.0)
+        middle = np.where(log.usable, log.t[:-1] + self.h / 2, 0.0)
+        self.exogenous = h * exosystem.signals(middle)
+        self.uneven = np.ptp(self.h[log.usable]) > 1e-8 * self.longest
+        if self.uneven and len(exosystem.roots) > 1:
+            # The exosystem's part is an odd series in h. With even steps its terms are proportional, and
+            # a constant has only the first, unless it comes with a ramp.
+            moving = self.exogenous[:, 0 if exosystem.roots.count(0) > 1 else 1 :]
+            squares = h[log.usable] ** 2
+            spread = np.where(usable, (h**2 - squares.mean()) / np.ptp(squares), 0.0)
+            self.exogenous = np.hstack([self.exogenous, *(moving * spread**power for power in range(1, 5))])
+
+    @cached_property
+    def clearance(self) -> np.ndarray:
+        """Each step's distance, in steps, from the nearest one that is not usable."""
+        return (
+            np.full(len(self.h), np.inf) if self.log.usable.all() else ndimage.distance_transform_cdt(self.log.usable)
+        )
+
+    def weights(self, half_width: float) -> Any:
+        """Return the sparse weights, windows by steps. A half-width of zero gives the single steps."""
+        count = len(self.h)
+        if half_width == 0:
+            return sparse.eye_array(count, format="csr")[np.flatnonzero(self.log.usable)] / np.sqrt(2)
+        knots = max(2, round(count / max(1.0, half_width / self.typical)))
+        place = (np.arange(count) + 0.5) * (knots / count)
+        left = place.astype(int)
+        taper = np.minimum(1.0, self.clearance * (knots / count))
+        values = np.c_[(left + 1 - place) * taper, (place - left) * taper].ravel()
+        hats = sparse.csc_array((values, np.c_[left, left + 1].ravel(), np.arange(count + 1) * 2), (knots + 1, count))
+        hats = hats.tocsr()[1:-1]
+        noise = sparse.linalg.norm(hats @ self.difference, axis=1)
+        kept = np.flatnonzero(noise > 0)
+        return sparse.diags_array(1 / noise[kept]) @ hats[kept]
+
+    @cached_property
+    def difference(self) -> Any:
+        """Rows to increments."""
+        count = len(self.h)
+        return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(count, count + 1), format="csr")
+
+    @cached_property
+    def trapezoid(self) -> Any:
+        """Rows to integrals."""
+        return sparse.diags_array(self.h / 2) @ abs(self.difference)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """All logs' windows, one in each row, with the exosystem's signals projected out."""
+
+    steps: Sequence[Steps]
+    weights: list[Any]
+    exogenous: list[np.ndarray]  # for each log, an orthonormal basis of what was projected out
+    half_width: float  # seconds
+    h: float  # the longest step
+    increments: list[np.ndarray]  # for each j, Σ weight · (h_k / h)^(2j) Δx_k; one entry if all steps are equal
+    regressors: np.ndarray  # Σ weight · h_k [x̄, u]
+    outputs: np.ndarray  # Σ weight · h_k ȳ
+
+    @property
+    def n(self) -> int:
+        return int(self.increments[0].shape[1])
+
+    @property
+    def spare(self) -> int:
+        """The residual's degrees of freedom."""
+        return len(self.regressors) - self.regressors.shape[1] - sum(basis.shape[1] for basis in self.exogenous)
+
+    @cached_property
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """(Q_z, W), with Zᵀ = Q_z R_z and W = R_z⁻ᵀ."""
+        return whiten(self.regressors)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """Σ weight · h_k of each window."""
+        return np.concatenate([weights @ part.h for weights, part in zip(self.weights, self.steps, strict=True)])
+
+    @cached_property
+    def noise_energy(self) -> float:
+        """What white measurement noise of variance one adds to a state's sum of squares in the regressors."""
+        parts = zip(self.weights, self.steps, strict=True)
+        return float(sum(((weights @ part.trapezoid).data ** 2).sum() for weights, part in parts))
+
+    def rows(self) -> list[slice]:
+        ends = np.cumsum([weights.shape[0] for weights in self.weights])
+        return [slice(end - weights.shape[0], end) for weights, end in zip(self.weights, ends, strict=True)]
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        return np.vstack(
+            [_without(basis, values[rows]) for basis, rows in zip(self.exogenous, self.rows(), strict=True)]
+        )
+
+    def corrected(self, A: np.ndarray, increments: list[np.ndarray]) -> np.ndarray:
+        """Return Σ_j increments_j · c_j (A h)^(2j)ᵀ, which is g(A h) Δx for each row."""
+        square, power, terms = (A @ A).T * self.h**2, np.eye(len(A)), []
+        for coefficient in SERIES:
+            terms.append(coefficient * power)
+            power = power @ square
+        if len(increments) == 1:
+            return increments[0] @ sum(terms)
+        return np.asarray(sum(values @ term for values, term in zip(increments, terms, strict=True)))
+
+
+def whiten(regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    basis, triangle = linalg.qr(regressors, mode="economic", check_finite=False)
+    return basis, linalg.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False).T
+
+
+def equations(steps: Sequence[Steps], half_width: float) -> Equations:
+    h = max(part.longest for part in steps)
+    uneven = any(part.uneven or part.longest < h * (1 - 1e-8) for part in steps)
+    weights = [part.weights(half_width) for part in steps]
+    bases = [_orthonormal(matrix @ part.exogenous) for matrix, part in zip(weights, steps, strict=True)]
+
+    def summed(values: Any) -> np.ndarray:
+        return np.vstack([_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)])
+
+    increments = [
+        summed(lambda part, j=j: part.increments * (part.h[:, None] / h) ** (2 * j))
+        for j in range(TERMS if uneven else 1)
+    ]
+    n, m, _ = steps[0].log.sizes
+    regressors, outputs = np.hsplit(summed(lambda part: part.integrals), [n + m])
+    return Equations(steps, weights, bases, half_width, h, increments, regressors, outputs)
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(columns, axis=0)
+    return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
+
+
+def _without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values - basis @ (basis.T @ values)

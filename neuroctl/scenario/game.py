@@ -1,0 +1,146 @@
+"""The quadratic network game."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from neuroctl.base.errors import InputError, as_input_error, suggestion
+from plant_bridge.arrays import block_diagonal, checked, square
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """J_i = y_iᵀ R_ii y_i + Q_ii y_i + Σ_j y_iᵀ R_ij y_j, with `R_ij` keyed by the neighbour's name."""
+
+    R_ii: np.ndarray  # (p, p), symmetric and positive definite
+    Q_ii: np.ndarray  # (p,)
+    R_ij: Mapping[str, np.ndarray]  # (p, p_j)
+
+    def __post_init__(self) -> None:
+        with as_input_error():
+            R = square("R_ii", self.R_ii)
+            object.__setattr__(self, "Q_ii", checked("Q_ii", np.ravel(self.Q_ii), len(R)))
+            blocks = {name: checked(f"R_ij.{name}", block, len(R), None) for name, block in self.R_ij.items()}
+        scale = np.sqrt(np.abs(np.diag(R)))
+        if not (R.size and scale.all()) or np.linalg.eigvalsh((R + R.T) / np.outer(scale, scale))[0] <= 1e-12:
+            raise InputError("R_ii: must be positive definite, so that the agent has one best response")
+        object.__setattr__(self, "R_ii", (R + R.T) / 2)
+        object.__setattr__(self, "R_ij", blocks)
+
+    @classmethod
+    def from_target(cls, target: Any, neighbors: Sequence[str] = ()) -> "Cost":
+        """Return ‖y - target‖² + Σ_j ‖y - y_j‖², without the terms that do not depend on y."""
+        identity = np.eye(np.size(target))
+        coupling = dict.fromkeys(neighbors, -2 * identity)
+        return cls((1 + len(coupling)) * identity, -2 * np.asarray(target, dtype=float), coupling)
+
+    @property
+    def S(self) -> np.ndarray:
+        """The Hessian, R_ii + R_iiᵀ."""
+        return 2 * self.R_ii
+
+    @property
+    def whitener(self) -> np.ndarray:
+        """U with UᵀU = S."""
+        return np.linalg.cholesky(self.S).T
+
+
+class Game:
+    """Agents, by name, and their costs. A profile y stacks all outputs in that order."""
+
+    def __init__(self, costs: Mapping[str, Cost]) -> None:
+        self.costs = dict(costs)
+        ends = np.cumsum([len(cost.Q_ii) for cost in self.costs.values()])
+        self.slices = {
+            name: slice(int(end) - len(cost.Q_ii), int(end))
+            for (name, cost), end in zip(self.costs.items(), ends, strict=True)
+        }
+        self.graph = nx.DiGraph()  # an edge j → i: agent i receives j's output
+        self.graph.add_nodes_from(self.costs)
+        for name, cost in self.costs.items():
+            for neighbor, block in cost.R_ij.items():
+                self._check_edge(name, neighbor, block)
+                self.graph.add_edge(neighbor, name)
+        self.offset = np.concatenate([cost.Q_ii for cost in self.costs.values()])
+        self.matrix = self._assemble()
+        self.equilibrium = self._solve()
+
+    def pseudo_gradient(self, y: np.ndarray) -> np.ndarray:
+        """Return F(y) = R̃ y + Q̃ for one profile, or for one in each row."""
+        return (self.matrix @ np.asarray(y).T).T + self.offset
+
+    def regrets(self, y: np.ndarray) -> np.ndarray:
+        """Return ½ e_iᵀ S_i⁻¹ e_i, what each agent could gain alone, with agents on the last axis."""
+        e = self.pseudo_gradient(y)
+        starts = [part.start for part in self.slices.values()]
+        return np.add.reduceat(e * (self._inverse_hessian @ e.T).T, starts, axis=-1) / 2
+
+    def split(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each agent's part of the last axis of y."""
+        return {name: y[..., part] for name, part in self.slices.items()}
+
+    @cached_property
+    def _inverse_hessian(self) -> Any:
+        return block_diagonal([np.linalg.inv(cost.S) for cost in self.costs.values()])
+
+    def _check_edge(self, name: str, neighbor: str, block: np.ndarray) -> None:
+        if neighbor == name:
+            raise InputError(f"agent {name!r}: cannot be its own neighbor; remove it from the list")
+        if neighbor not in self.costs:
+            others = [other for other in self.costs if other != name]
+            hint = suggestion(neighbor, others) if others else "add it as an agent, or remove it"
+            raise InputError(f"agent {name!r}: neighbor {neighbor!r} is no agent; {hint}")
+        if block.shape[1] != (outputs := len(self.costs[neighbor].Q_ii)):
+            raise InputError(
+                f"agent {name!r}: its cost takes {block.shape[1]} outputs from {neighbor!r}, which has {outputs}; "
+                f"give R_ii, Q_ii and an R_ij of shape {len(block)} × {outputs}"
+            )
+
+    def _assemble(self) -> Any:
+        entries = []
+        for name, cost in self.costs.items():
+            for other, block in {name: cost.S, **cost.R_ij}.items():
+                rows, columns = np.nonzero(block)
+                entries.append(
+                    (block[rows, columns], rows + self.slices[name].start, columns + self.slices[other].start)
+                )
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self.offset),) * 2)
+
+    def _solve(self) -> np.ndarray:
+        # R̃ is block triangular over the strongly connected parts, so only a cycle can make it singular.
+        for members in cycles(self.graph):
+            index = np.concatenate([np.r_[self.slices[name]] for name in members])
+            block = self.matrix[index][:, index]
+            scale = sparse.diags_array(block.diagonal() ** -0.5)
+            if _is_singular((scale @ block @ scale).tocsc()):
+                raise InputError(
+                    f"the game has no unique Nash equilibrium: the costs of {listing(members)} cancel around "
+                    "their cycle; raise their R_ii or weaken their R_ij"
+                )
+        return splu(self.matrix.tocsc()).solve(-self.offset) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def cycles(graph: nx.DiGraph) -> list[list[str]]:
+    """Return the strongly connected parts that have more than one agent, each in the graph's order."""
+    position = {name: index for index, name in enumerate(graph)}
+    return [sorted(part, key=position.__getitem__) for part in nx.strongly_connected_components(graph) if len(part) > 1]
+
+
+def listing(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _is_singular(matrix: Any) -> bool:
+    try:
+        factors = splu(matrix)
+    except RuntimeError:
+        return True
+    inverse = LinearOperator(matrix.shape, factors.solve, lambda v: factors.solve(v, "T"), dtype=float)
+    return not onenormest(inverse, t=1) < 1e11

@@ -1,0 +1,1 @@
+"""From a design to a judged run, on any engine."""

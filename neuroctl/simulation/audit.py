@@ -1,0 +1,73 @@
+"""Every run is held against its certificate, and against the bounds on its spikes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from brian_models import Units
+from neuroctl.designs.design import Design
+from neuroctl.designs.forecast import Forecast
+from neuroctl.simulation.engines.job import Trace
+from neuroctl.simulation.run import Audit
+
+
+def audit(
+    design: Design, controller: str, units: Sequence[Units], trace: Trace, expected: Forecast, dt: float | None
+) -> Audit:
+    certificate = design.certificate.get(controller)
+    t, game = trace.t, design.game
+    errors, regrets = np.linalg.norm(game.pseudo_gradient(trace.y), axis=1), game.regrets(trace.y)
+    late = t >= min(expected.quiet, 0.9 * t[-1])
+    result = Audit(expected.quiet, float(errors[late].max()), float(regrets[late].max()))
+    if certificate is not None and certificate.delta is not None and certificate.epsilon is not None:
+        outside = np.flatnonzero(~(regrets.max(axis=1) <= certificate.epsilon))
+        inside_from = outside[-1] + 1 if len(outside) else 0
+        result = replace(result, nash_time=float(t[inside_from]) if inside_from < len(t) else None)
+        if (after := t >= expected.settling).any():
+            # The error is the analogue transient plus the certified part. The forecast is of the central
+            # models, so what is left of it counts double.
+            leftover = 2 * expected.envelope(t[after])
+            softest = np.array([np.linalg.eigvalsh(agent.cost.S)[0] for agent in design.agents])
+            allowed = np.sqrt(
+                [certificate.agent_epsilon.get(agent.name, certificate.epsilon) for agent in design.agents]
+            )
+            within = (np.sqrt(regrets[after]) <= allowed + leftover[:, None] / np.sqrt(2 * softest)).all()
+            violated = not (within and (errors[after] <= certificate.delta + leftover).all())
+            # An error above δ that the transient may still explain is neither a breach nor a pass.
+            result = replace(
+                result, violated=violated if violated or result.observed_delta <= certificate.delta else None
+            )
+    if not units:
+        return result
+    driven = trace.peak_drive > 0
+    thresholds = np.concatenate([own.thresholds for own in units])
+    bound = float((thresholds[driven] / trace.peak_drive[driven]).min()) if driven.any() else None
+    if bound is not None and dt is not None and bound > dt:
+        bound = bound // dt * dt  # a clocked unit carries up to one step's drive over its reset
+    return replace(
+        result,
+        least_interval=least_interval(trace.spike_times, trace.spike_units),
+        interval_bound=bound,
+        longest_cascade=longest_cascade(trace, units),
+        cascade_bound=max(own.cascade_bound() for own in design.units(controller)),
+    )
+
+
+def least_interval(times: np.ndarray, units: np.ndarray) -> float | None:
+    order = np.argsort(units, kind="stable")
+    gaps = np.diff(times[order])[np.diff(units[order]) == 0]
+    return float(gaps.min()) if len(gaps) else None
+
+
+def longest_cascade(trace: Trace, units: Sequence[Units], from_step: int = 0) -> int:
+    """Return the most spikes in a row that one agent owed. A clocked engine pays them out one a step."""
+    if trace.longest_cascade is not None:
+        return trace.longest_cascade
+    recent = trace.waiting_steps >= from_step
+    if not recent.any():
+        return min(1, len(trace.spike_times))
+    agents = np.repeat(np.arange(len(units)), [own.count for own in units])[trace.waiting_units[recent]]
+    keys = np.unique(agents * (trace.waiting_steps.max() + 2) + trace.waiting_steps[recent])
+    breaks = np.flatnonzero(np.diff(keys) != 1)
+    return 1 + int(np.diff(np.r_[-1, breaks, len(keys) - 1]).max())

@@ -1,0 +1,66 @@
+"""What a run asks of a chip."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from neuroctl.designs.design import Design
+from neuroctl.simulation.engines.job import Trace
+from neuroctl.simulation.hardware import quantised_gain
+from neuroctl.synthesis.controller import AgentDesign
+
+
+def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> dict[str, float | None]:
+    """docs/hardware.md defines each figure."""
+    units = design.units(controller)
+    count = sum(own.count for own in units)
+    synapses = sum(
+        np.count_nonzero(own.encoder @ agent.K)
+        + np.count_nonzero(own.resets)
+        - own.count
+        + np.count_nonzero(own.directions)
+        for agent, own in zip(design.agents, units, strict=True)
+    )
+    state_bits = leak_bits = None
+    if dt is not None:
+        slowest = min(agent.leak or agent.decay_rate for agent in design.agents) * dt
+        thresholds = np.concatenate([own.thresholds for own in units])
+        swing = max(2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max())
+        state_bits = 1 + int(np.ceil(np.log2(swing / slowest)))
+        leak_bits = max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
+    weight_bits = 2
+    for agent in design.agents:
+        weight_bits = _weight_bits(agent, controller, weight_bits)
+    return {
+        "units": count,
+        "synapses": int(synapses),
+        "peak_rate": _peak_rate(trace),
+        "mean_rate": len(trace.spike_times) / count / float(trace.t[-1]),
+        "state_bits": state_bits,
+        "weight_bits": weight_bits,
+        "leak_bits": leak_bits,
+        "overflows": trace.overflows,
+        "lost_spikes": trace.lost_spikes,
+    }
+
+
+def _peak_rate(trace: Trace, window: int = 10) -> float:
+    """Return the highest rate of any unit over ten successive intervals, or over all that it has."""
+    order = np.argsort(trace.spike_units, kind="stable")
+    times, units = trace.spike_times[order], trace.spike_units[order]
+    for intervals in range(min(window, len(times) - 1), 0, -1):
+        spans = (times[intervals:] - times[:-intervals])[units[intervals:] == units[:-intervals]]
+        if (spans > 0).any():
+            return float(intervals / spans[spans > 0].min())
+    return min(1, len(times)) / float(trace.t[-1])
+
+
+def _weight_bits(agent: AgentDesign, controller: str, least: int) -> int:
+    """Return the fewest bits, from `least` on, with which the central model keeps its rate."""
+
+    def holds(bits: int) -> bool:
+        rounded = replace(agent, K=quantised_gain(agent.K, agent.spike_weight[controller], bits))
+        return bool(np.linalg.eigvals(rounded.closed_loop()).real.max() <= -agent.decay_rate)
+
+    # Coarse rounding can work by luck, so a width counts only if the next few do too.
+    return next((bits for bits in range(least, 48) if all(map(holds, range(bits, bits + 4)))), 52)

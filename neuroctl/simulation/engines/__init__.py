@@ -1,0 +1,1 @@
+"""The engines. Each is a function from a Job to a Trace."""

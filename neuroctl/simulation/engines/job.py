@@ -1,0 +1,81 @@
+"""What every engine takes, and what it gives back."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from brian_models import ChipLimits, Units
+from neuroctl.base.errors import InputError
+from neuroctl.base.progress import Progress
+from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    plants: Sequence[Plant]
+    feedback: Feedback
+    units: Sequence[Units]  # none for the analogue controller
+    duration: float
+    dt: float  # the exact engine has no time step, and ignores it
+    samples: int  # the most intervals to record
+    goal: np.ndarray
+    reach: np.ndarray  # the run stops at the first sample with an output this far from its goal
+    limits: ChipLimits
+    imperfections: Imperfections
+    controller: str
+    progress: Progress
+
+    @property
+    def steps(self) -> int:
+        return max(1, round(self.duration / self.dt))
+
+    @property
+    def stride(self) -> int:
+        """Steps from one sample to the next. The last step is recorded too."""
+        return -(-self.steps // self.samples)
+
+    def sample_times(self, count: int) -> np.ndarray:
+        return np.minimum(np.arange(count) * self.stride, self.steps) * self.dt
+
+    def escaped(self, y: np.ndarray) -> bool:
+        return not (np.abs(y - self.goal) < self.reach).all()
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        stage = f"compiling for {self.controller}, once"
+        self.progress(stage, 0.0)
+        yield
+        self.progress(stage, 1.0)
+
+    def linear_plants(self, engine: str) -> list[LinearPlant]:
+        linear = [plant for plant in self.plants if isinstance(plant, LinearPlant)]
+        if len(linear) < len(self.plants):
+            raise InputError(f"the {engine} engine takes linear plants only, and one needs Python; use --engine brian2")
+        return linear
+
+
+def _none() -> np.ndarray:
+    return np.zeros(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Units are numbered across all agents. Samples are rows, taken after any spike at that instant."""
+
+    t: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    seconds: float  # of the simulation alone
+    spike_times: np.ndarray
+    spike_units: np.ndarray
+    peak_drive: np.ndarray  # of each LIF unit
+    # A clocked engine lists each step after which a unit was still at or above its threshold.
+    waiting_steps: np.ndarray = field(default_factory=_none)
+    waiting_units: np.ndarray = field(default_factory=_none)
+    backlog: float = 0.0  # the largest z / θ of those
+    longest_cascade: int | None = None  # of the exact engine
+    overflows: int = 0
+    lost_spikes: int = 0

@@ -1,0 +1,167 @@
+"""The `brian2` engine: a UnitGroup and a Bridge in a Network."""
+
+import logging
+import threading
+import time
+from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from brian2 import Clock, Network, get_device, prefs, second
+from brian2.codegen.runtime.cython_rt import CythonCodeObject
+from brian2.devices import RuntimeDevice
+
+from brian_models import UnitGroup
+from neuroctl.base.errors import InputError
+from neuroctl.simulation.engines.job import Job, Trace
+from plant_bridge import Bridge
+
+# From here on, Cython's faster steps repay a cold compile. The choice depends on the run alone, never on a cache.
+COMPILE_FROM_STEPS = 150_000
+# Brian2's preferences and its stop flag are global, so threads take turns.
+_BRIAN_LOCK = threading.Lock()
+
+
+def run(job: Job) -> Trace:
+    if not isinstance(get_device(), RuntimeDevice):
+        raise InputError("Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'")
+    compiled = bool(job.units) and job.steps >= COMPILE_FROM_STEPS
+    with _BRIAN_LOCK, _muted(), code_target(compiled), np.errstate(all="ignore"):
+        clock = Clock(job.dt * second, name="neuroctl_clock")
+        # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
+        group = UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
+        recorder = _Recorder(job, group, clock)
+        network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
+        recorder.stop = network.stop
+        network.run(job.steps * job.dt * second, namespace={})
+    if recorder.finished is None:
+        raise KeyboardInterrupt  # Brian2 answers Ctrl+C by returning early, as if all were well
+    return recorder.trace()
+
+
+@contextmanager
+def code_target(compiled: bool) -> Iterator[None]:
+    """Choose Brian2's code target, and leave the caller's preferences as they were."""
+    before = {key: prefs[key] for key in ("codegen.target", "codegen.cpp.extra_compile_args_gcc")}
+    try:
+        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(before["codegen.cpp.extra_compile_args_gcc"])
+        prefs["codegen.target"] = "cython" if compiled and _can_compile() else "numpy"
+        yield
+    finally:
+        prefs.update(before)
+
+
+def exact_flags(flags: list[str]) -> list[str]:
+    """Drop the flags that reorder arithmetic or tie a build to one processor."""
+    return [flag for flag in flags if flag not in ("-ffast-math", "-march=native")] + ["-ffp-contract=off"]
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    """Silence what Brian2 says about Ctrl+C, NaNs and a missing compiler, since the engine deals with each."""
+    names = (
+        "",
+        ".groups.group.invalid_values",
+        ".codegen.cpp_prefs",
+        ".codegen.runtime.cython_rt.cython_rt.failed_compile_test",
+    )
+    before = {log: log.disabled for log in (logging.getLogger(f"brian2{name}") for name in names)}
+    try:
+        for log in before:
+            log.disabled = True
+        yield
+    finally:
+        for log, disabled in before.items():
+            log.disabled = disabled
+
+
+@cache
+def _can_compile() -> bool:
+    return bool(CythonCodeObject.is_available())
+
+
+class _Recorder(Bridge):
+    """The bridge, which also records: a Brian2 monitor would cost another code object in every step."""
+
+    def __init__(self, job: Job, group: Any, clock: Any) -> None:
+        timing = {"clock": clock} if group is None else {}
+        super().__init__(
+            job.plants, job.feedback, group, imperfections=job.imperfections, name="neuroctl_bridge", **timing
+        )
+        self._job, self._step, self._next_sample = job, 0, min(job.stride, job.steps)
+        self._z, self._theta = (
+            np.zeros(0) if group is None else group.variables[name].get_value() for name in ("z", "theta")
+        )
+        self._above = np.zeros(len(self._z), bool)
+        self._spikes, self._waiting, self._backlog = _Events(), _Events(), 0.0
+        self._samples = [(self.x, self.y, self._z.copy())]
+        self._started = 0.0
+        self.finished: float | None = None
+        self.stop: Any = None
+
+    def run(self) -> None:
+        if not self._step:
+            self._started = time.perf_counter()  # compilation is over by now
+        spikes = self._exchange()
+        self._step += 1
+        if spikes is not None:
+            self._spikes.add(self._step, spikes)
+            if np.count_nonzero(np.greater_equal(self._z, self._theta, self._above)):
+                self._waiting.add(self._step, np.flatnonzero(self._above))
+                self._backlog = max(self._backlog, (self._z / self._theta).max())
+        if self._step == self._next_sample:
+            self._sample()
+
+    def _sample(self) -> None:
+        job, y = self._job, self.y
+        self._samples.append((self.x, y, self._z.copy()))
+        self._next_sample = min(self._step + job.stride, job.steps)
+        if len(self._samples) % 32 == 0:
+            job.progress(job.controller, self._step / job.steps)
+        if self._step == job.steps or job.escaped(y):
+            self.finished = time.perf_counter()
+            self.stop()
+
+    def trace(self) -> Trace:
+        assert self.finished is not None
+        x, y, z = map(np.array, zip(*self._samples, strict=True))
+        variables = {} if self._group is None else self._group.variables
+        peak, overflows = (
+            np.array(variables[name].get_value()) if name in variables else np.zeros(0)
+            for name in ("peak", "overflows")
+        )
+        spike_steps, spike_units = self._spikes.arrays()
+        waiting_steps, waiting_units = self._waiting.arrays()
+        return Trace(
+            t=self._job.sample_times(len(y)),
+            x=x,
+            y=y,
+            z=z,
+            seconds=self.finished - self._started,
+            spike_times=spike_steps * self._job.dt,
+            spike_units=spike_units,
+            peak_drive=peak,
+            waiting_steps=waiting_steps,
+            waiting_units=waiting_units,
+            backlog=float(self._backlog),
+            overflows=int(overflows.sum()),
+            lost_spikes=self.lost_spikes,
+        )
+
+
+class _Events:
+    """A growing list of (step, unit), at four bytes an event and eight a step that has any."""
+
+    def __init__(self) -> None:
+        self._steps, self._counts, self._units = array("i"), array("i"), bytearray()
+
+    def add(self, step: int, units: np.ndarray) -> None:
+        self._steps.append(step)
+        self._counts.append(len(units))
+        self._units += units.astype(np.int32, copy=False).tobytes()
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.repeat(np.array(self._steps, int), np.array(self._counts, int)), np.frombuffer(self._units, np.int32)

@@ -1,0 +1,162 @@
+"""The `standalone` engine: the whole loop as a Brian2 C++ program, built once for each structure."""
+
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import brian_models
+from brian_models.chip import step_coefficients
+from brian_models.units import lateral_resets
+from neuroctl.base.errors import InputError
+from neuroctl.simulation.engines.job import Job, Trace
+from plant_bridge.arrays import block_diagonal
+from plant_bridge.stacked import stack
+
+_PROGRAM = "main.exe" if os.name == "nt" else "main"
+
+
+def run(job: Job) -> Trace:
+    system = stack(job.linear_plants("standalone"), job.feedback, job.dt)
+    wiring = {"flow": system.flow if job.units else system.analogue, "output": system.output}
+    values = {"loop.s": system.initial, "watch.goal": job.goal, "watch.reach": job.reach}
+    coupled = any(units.kind == "coupled" for units in job.units)
+    if job.units:
+        wiring["drive"] = block_diagonal([units.encoder for units in job.units]) @ system.command
+        wiring["jump"] = system.jump @ block_diagonal([units.directions for units in job.units])
+        values |= _unit_values(job, coupled)
+    # In order of source, successive synapses add to different targets, which the processor overlaps.
+    entries = {name: matrix.tocsc().sorted_indices().tocoo() for name, matrix in wiring.items()}
+    structure = {name: np.array([matrix.row, matrix.col], np.int32) for name, matrix in entries.items()}
+    sizes = {
+        "states": len(system.initial),
+        "outputs": len(job.goal),
+        "counts": [u.count for u in job.units],
+        "coupled": coupled,
+    }
+    program = _program(job, structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
+
+    timed = ("loop", "watch", "probe") if job.units else ("loop", "watch")
+    timing = [
+        f"{group}.{key}={value}" for group in timed for key, value in (("stride", job.stride), ("last", job.steps))
+    ]
+    results, seconds = _execute(
+        program, values | {f"{name}.w": matrix.data for name, matrix in entries.items()}, timing
+    )
+
+    states = results["s"].reshape(-1, len(system.initial))
+    y, t = states @ system.output.T, job.sample_times(len(states))
+    if t[-1] < job.steps * job.dt and not job.escaped(y[-1]):
+        raise KeyboardInterrupt  # the program answers Ctrl+C by ending early, as if all were well
+    none = np.zeros(0, int)
+    # The program runs one step past the last sample, since it records at the start of a step.
+    spike_steps = results.get("spike_t", none).astype(int) + 1
+    inside = spike_steps <= round(t[-1] / job.dt)
+    waiting = results.get("waiting_i", none)
+    return Trace(
+        t=t,
+        x=states[:, system.x_index],
+        y=y,
+        z=results.get("z", np.zeros(0)).reshape(len(t), -1 if job.units else 0),
+        seconds=seconds,
+        spike_times=spike_steps[inside] * job.dt,
+        spike_units=results.get("spike_i", none)[inside],
+        peak_drive=results.get("peak", np.zeros(0)),
+        waiting_steps=results.get("waiting_t", none).astype(int),
+        waiting_units=waiting,
+        backlog=float((results["waiting_z"] / values["units.theta"][waiting]).max()) if len(waiting) else 0.0,
+    )
+
+
+def _unit_values(job: Job, coupled: bool) -> dict[str, np.ndarray]:
+    keep, gain = step_coefficients(np.concatenate([units.leak for units in job.units]), job.dt)
+    return {
+        "units.keep": keep,
+        "units.gain": gain,
+        "units.theta": np.concatenate([units.thresholds for units in job.units]),
+        "units.self_reset": np.concatenate([np.diag(units.resets) for units in job.units]),
+    } | ({"units_lateral.weight": lateral_resets(job.units)[2]} if coupled else {})
+
+
+def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str]) -> tuple[dict[str, np.ndarray], float]:
+    with tempfile.TemporaryDirectory(prefix="neuroctl-") as scratch:
+        for name, array in arrays.items():
+            array.astype(float).tofile(Path(scratch, name))
+            # Brian2 reads an array of one from the command line, and any other from a file.
+            arguments = [
+                *arguments,
+                f"{name}={float(array[0])!r}" if len(array) == 1 else f"{name}={Path(scratch, name)}",
+            ]
+        started = time.perf_counter()
+        command = [str(program / _PROGRAM), "--results_dir", scratch + os.sep, *arguments]
+        finished = subprocess.run(command, cwd=program, capture_output=True, text=True, check=False)
+        seconds = time.perf_counter() - started
+        if finished.returncode or finished.stderr:
+            raise InputError(
+                f"the standalone program failed ({finished.stderr.strip()[-300:] or finished.returncode}); "
+                f"delete {program} to rebuild it, or use --engine brian2"
+            )
+        files = json.loads((program / "monitors.json").read_text())
+        return {key: np.fromfile(Path(scratch, name), dtype) for key, (name, dtype) in files.items()}, seconds
+
+
+def cache_folder() -> Path:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("NEUROCTL_CACHE") or Path(user_cache, "neuroctl")).absolute()
+
+
+def _program(job: Job, structure: dict[str, np.ndarray]) -> Path:
+    """Return the folder of the program for this structure, and build it if the cache lacks it."""
+    builder = Path(__file__).with_name("standalone_build.py")
+    digest = hashlib.sha256(version("brian2").encode())
+    for source in (builder, Path(brian_models.__file__).with_name("groups.py")):
+        digest.update(source.read_bytes())
+    for name, array in structure.items():
+        digest.update(f"{name}{array.shape}".encode() + array.tobytes())
+    folder = cache_folder() / digest.hexdigest()[:24]
+    if (folder / _PROGRAM).exists():
+        return folder
+    compiler = (os.environ.get("CXX") or "g++").split()[0]
+    if os.name != "nt" and not (shutil.which(compiler) and shutil.which("make")):
+        raise InputError(
+            f"the standalone engine needs a C++ compiler ({compiler}) and make; use --engine brian2 or exact"
+        )
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with job.compiling(), tempfile.TemporaryDirectory(dir=folder.parent, prefix="building-") as scratch:
+            _build(Path(scratch), structure, folder)
+    except OSError as error:
+        raise InputError(
+            f"{folder.parent}: cannot hold the build ({error.strerror}); set NEUROCTL_CACHE to another folder"
+        ) from None
+    return folder
+
+
+def _build(scratch: Path, structure: dict[str, np.ndarray], folder: Path) -> None:
+    np.savez(scratch / "structure.npz", allow_pickle=False, **structure)
+    # -P keeps the user's folder off the module path; the path of this process finds the same neuroctl.
+    command = [sys.executable, "-P", "-m", "neuroctl.simulation.engines.standalone_build", str(scratch)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    built = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
+    if built.returncode:
+        cause = (built.stderr.strip().splitlines() or ["no message"])[-1]
+        raise InputError(
+            f"the C++ compiler could not build the standalone program ({cause}); use --engine brian2 or exact"
+        )
+    kept = scratch / "kept"
+    kept.mkdir()
+    for part in (scratch / "project" / _PROGRAM, scratch / "project" / "static_arrays", scratch / "monitors.json"):
+        part.rename(kept / part.name)
+    try:
+        kept.rename(folder)
+    except OSError:
+        if not (folder / _PROGRAM).exists():  # otherwise another process built the same program first
+            raise

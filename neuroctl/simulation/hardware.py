@@ -1,0 +1,94 @@
+"""The [hardware] table, turned into changed gains and units, chip limits and channel faults."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from brian_models import ChipLimits, Units
+from neuroctl.base.errors import InputError
+from neuroctl.base.quantities import per_channel
+from neuroctl.designs.design import Design
+from neuroctl.scenario.options import Hardware
+from neuroctl.synthesis.controller import AgentDesign
+from plant_bridge import Feedback, Imperfections
+
+# No state reaches this threshold, and it is finite, as compiled code needs.
+_UNREACHABLE = 1e200
+
+
+def quantised_gain(K: np.ndarray, spike_weight: np.ndarray, bits: int) -> np.ndarray:
+    """Round the synaptic weights K / γ to signed integers, with one power of two for each source signal."""
+    weights = K / spike_weight[:, None]
+    largest = np.maximum(np.abs(weights).max(axis=0), 1e-300)
+    quantum = 2.0 ** np.ceil(np.log2(largest / (2 ** (bits - 1) - 1)))
+    return np.round(weights / quantum) * quantum * spike_weight[:, None]
+
+
+def realised_feedback(design: Design, controller: str, hardware: Hardware) -> Feedback:
+    if controller == "analogue" or hardware.weight_bits is None:
+        return design.feedback()
+    agents = tuple(
+        replace(a, K=quantised_gain(a.K, a.spike_weight[controller], hardware.weight_bits)) for a in design.agents
+    )
+    return replace(design, agents=agents).feedback()
+
+
+def realised_units(design: Design, controller: str, hardware: Hardware, seed: int) -> list[Units]:
+    if controller == "analogue":
+        return []
+    rng = np.random.default_rng([seed, 1])
+    realised = []
+    for agent in design.agents:
+        units = agent.units(controller)
+        factors = np.exp(hardware.threshold_mismatch * rng.standard_normal(units.count))
+        thresholds = units.thresholds * factors
+        # A LIF unit resets by its own threshold. Coupled units reset through synapses, which stay as designed.
+        resets = units.resets * factors if controller == "lif" else units.resets
+        for silenced in hardware.silenced:
+            if silenced.agent == agent.name:
+                if silenced.unit >= units.count:
+                    raise InputError(
+                        f"hardware.silenced: agent {agent.name!r} has {controller} units 0 to {units.count - 1} "
+                        f"(got {silenced.unit}); choose one of them, or run other --units"
+                    )
+                thresholds[silenced.unit] = _UNREACHABLE
+        realised.append(replace(units, thresholds=thresholds, resets=resets))
+    return realised
+
+
+def chip_limits(hardware: Hardware) -> ChipLimits:
+    keys = ("state_bits", "state_range", "leak_bits", "refractory")
+    return ChipLimits(**{key: getattr(hardware, key) for key in keys})
+
+
+def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) -> Imperfections:
+    state_noise = [per_channel("hardware.sensor_noise", hardware.sensor_noise, len(a.models.A)) for a in agents]
+    if hardware.output_noise is None:
+        output_noise = [
+            np.linalg.norm(a.models.C * noise, axis=1) for a, noise in zip(agents, state_noise, strict=True)
+        ]
+    else:
+        output_noise = [per_channel("hardware.output_noise", hardware.output_noise, len(a.models.C)) for a in agents]
+    height = hardware.pulse_height
+    heights = [per_channel("hardware.pulse_height", height, len(a.K)) for a in agents] if height else []
+    return Imperfections(
+        delay=hardware.delay,
+        loss=hardware.spike_loss,
+        pulse_height=np.concatenate(heights) if heights else None,
+        state_noise=np.concatenate(state_noise),
+        output_noise=np.concatenate(output_noise),
+        seed=seed,
+    )
+
+
+def rounding_warnings(agents: Sequence[AgentDesign], hardware: Hardware, dt: float) -> list[str]:
+    """Name the limits that the time step rounds away, which would otherwise pass as harmless."""
+    lines = [
+        f"hardware.{key} = {value:g} s is too short for dt = {dt:g} s to show; set a smaller tick"
+        for key, value, shortest in (("delay", hardware.delay, dt / 2), ("refractory", hardware.refractory, 1.999 * dt))
+        if 0 < value <= shortest
+    ]
+    if hardware.leak_bits and any(0 < agent.leak * dt < 0.5 / 2**hardware.leak_bits for agent in agents):
+        lines.append(f"with {hardware.leak_bits} leak bits and dt = {dt:g} s, the leak rounds to zero")
+    return lines

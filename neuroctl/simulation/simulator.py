@@ -1,0 +1,140 @@
+"""From a design to a Run, on any engine: choose what is left open, and simulate."""
+
+import importlib
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from types import ModuleType
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from neuroctl.base.errors import InputError, as_input_error
+from neuroctl.base.progress import Progress, silent
+from neuroctl.base.tables import choice
+from neuroctl.designs.design import Design
+from neuroctl.designs.forecast import forecast, round_step
+from neuroctl.scenario.game import listing
+from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
+from neuroctl.simulation import hardware as chip
+from neuroctl.simulation.engines.job import Job
+from neuroctl.simulation.run import Run
+from neuroctl.simulation.verdict import is_behind, judged
+from plant_bridge import Plant
+from plant_bridge.protocol import plant_sizes
+
+_MODULES = {"brian2": "runtime", "standalone": "standalone", "exact": "exact"}
+MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 2e9}
+# Recording is bounded in samples, and for large networks in numbers, whatever the number of steps.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_VALUES = 4000, 200, 4_000_000
+# A run has diverged when an output is this many times further out than anything the design expects.
+_ESCAPE = 30.0
+_RETRIES = 2
+_IMPORT_LOCK = threading.Lock()
+
+
+class Simulator:
+    """Runs one design on one set of plants. The forecast is shared between the controllers."""
+
+    def __init__(
+        self,
+        design: Design,
+        plants: Sequence[Plant | None],
+        options: SimulationOptions,
+        hardware: Hardware,
+        engine: str,
+    ) -> None:
+        check_settings(engine, options, hardware)
+        if len(plants) != len(design.agents):
+            raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
+        self._design, self._options, self._hardware, self._engine = design, options, hardware, engine
+        pairs = list(zip(design.agents, plants, strict=True))
+        self._plants = [plant or agent.central_plant() for agent, plant in pairs]
+        with as_input_error(), threadpool_limits(1):
+            design.feedback().check_fits([plant_sizes(plant) for plant in self._plants])
+            self._expected = forecast(design, self._plants)
+        self._duration = options.duration or self._expected.duration
+        self.choices = [] if options.duration else [f"duration {self._duration:g} s, for the loop to settle"]
+        if modelled := [agent.name for agent, plant in pairs if plant is None]:
+            self.choices.append(
+                f"agent {listing(modelled)}: no plant was given, so the run simulates the data's central model, "
+                "from the log's first state"
+            )
+
+    def run(self, controller: str, progress: Progress = silent) -> Run:
+        choice("units", controller, Controller)
+        given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
+        given = None if self._engine == "exact" else given
+        job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
+        progress(controller, 0.0)
+        engine = _engine_module(self._engine)
+        for retries_left in range(0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1):
+            self._check_length(job)
+            with threadpool_limits(1):
+                trace = engine.run(job)
+            # The true plants may ask for more than the central models did.
+            if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
+                break
+            job = replace(job, dt=round_step(job.dt / 2))
+        progress(controller, 1.0)
+        with np.errstate(all="ignore"):
+            run = judged(self._design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+        if given or run.dt is None:
+            return run
+        return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
+
+    def _job(self, controller: str, dt: float, progress: Progress) -> Job:
+        design, hardware, seed = self._design, self._hardware, self._options.seed
+        units = chip.realised_units(design, controller, hardware, seed)
+        values = sum(len(agent.models.A) + len(agent.models.C) + 2 * len(agent.K) for agent in design.agents)
+        certificate = design.certificate.get(controller)
+        epsilon = certificate.epsilon if certificate is not None and certificate.epsilon else 0.0
+        ripple = [
+            np.sqrt(2 * epsilon * np.diag(np.linalg.inv(a.cost.S))) + a.models.point.output_scale / 10
+            for a in design.agents
+        ]
+        return Job(
+            plants=self._plants,
+            feedback=chip.realised_feedback(design, controller, hardware),
+            units=units,
+            duration=self._duration,
+            dt=dt,
+            samples=int(np.clip(_MOST_VALUES // values, _FEWEST_SAMPLES, _MOST_SAMPLES)),
+            goal=design.game.equilibrium,
+            reach=_ESCAPE * (self._expected.excursion + np.concatenate(ripple)),
+            limits=chip.chip_limits(hardware),
+            imperfections=chip.imperfections(design.agents, hardware, seed),
+            controller=controller,
+            progress=progress,
+        )
+
+    def _check_length(self, job: Job) -> None:
+        if self._engine != "exact" and job.dt > job.duration:
+            raise InputError(f"dt = {job.dt:g} s is longer than the duration, {job.duration:g} s; lower dt")
+        if job.duration / job.dt > MAX_STEPS[self._engine]:
+            raise InputError(
+                f"{job.duration:g} s with spikes {job.dt:g} s apart is {job.duration / job.dt:.2g} steps, over the "
+                f"{self._engine} engine's limit of {MAX_STEPS[self._engine]:.0e}; shorten the duration, "
+                "or raise spike_weight, epsilon or dt"
+            )
+
+
+def _engine_module(engine: str) -> ModuleType:
+    name = f"neuroctl.simulation.engines.{_MODULES[engine]}"
+    if threading.current_thread() is threading.main_thread():
+        return importlib.import_module(name)
+    from unittest.mock import patch
+
+    # Importing Brian2 installs a Ctrl+C handler, which Python forbids in other threads, such as a Dask worker's.
+    with _IMPORT_LOCK, patch("signal.signal"):
+        return importlib.import_module(name)
+
+
+def check_settings(engine: str, options: SimulationOptions, hardware: Hardware) -> None:
+    """Refuse what the engine cannot honour. It needs no design, so it can come before one is made."""
+    choice("engine", engine, Engine)
+    honoured = {"brian2": hardware.limits, "standalone": ["tick"], "exact": []}[engine]
+    if refused := [key for key in hardware.limits if key not in honoured]:
+        raise InputError(f"the {engine} engine cannot honour hardware.{refused[0]}; use --engine brian2")
+    if hardware.tick and options.dt and hardware.tick != options.dt:
+        raise InputError(f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them")
