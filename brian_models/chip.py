@@ -31,9 +31,11 @@ class ChipLimits:
             raise ValueError(f"refractory: must be zero or positive (got {self.refractory})")
 
 
-def step_coefficients(leak: np.ndarray, dt: float, leak_bits: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return (keep, gain) of z ← keep · z + gain · drive, which is exact for a drive held over the step."""
-    keep = np.exp(-leak * dt)
+def step_coefficients(
+    leak: np.ndarray, dt: float, leak_bits: int | None, period: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (keep, gain) of z ← keep · z + gain · drive: exact for a drive held over dt, or once a period."""
+    keep = np.exp(-leak * np.where(period > 0, period, dt))
     if leak_bits is not None:
         keep = 1 - np.round((1 - keep) * 2.0**leak_bits) / 2.0**leak_bits
-    return keep, dt * exprel(-leak * dt)
+    return keep, np.where(period > 0, period, dt * exprel(-leak * dt))

@@ -33,6 +33,7 @@ class UnitGroup(NeuronGroup):
     Write the drive to `drive` (Hz) before each step; `plant_bridge.Bridge` does. The state is `z`, the
     threshold `theta`. LIF units also keep `peak`, the largest drive so far. Resets subtract, so no
     overshoot is lost. A LIF unit fires at most once a step, and so does an agent's set of coupled units.
+    Units with a period read the drive in its first step, which must fall on a whole multiple of it.
     The Synapses of coupled units are contained in the group: add only the group to a Network.
 
     `encoder`, `mixer` and `directions` are the agents' matrices, sparse and block-diagonal.
@@ -50,7 +51,11 @@ class UnitGroup(NeuronGroup):
         limits = limits or ChipLimits()
         current = "drive" if coupled else "clip(drive, 0*Hz, inf*Hz)"
         model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
-        update = _update_code(current, limits) + ("" if coupled else "\npeak = clip(drive, peak, inf*Hz)")
+        periods = np.concatenate([np.full(agent.count, agent.period) for agent in agents])
+        model += "\nevery : 1 (constant)" if periods.any() else ""
+        update = _update_code(current, limits, bool(periods.any())) + (
+            "" if coupled else "\npeak = clip(drive, peak, inf*Hz)"
+        )
         super().__init__(
             sum(agent.count for agent in agents),
             model + (_FIXED_POINT if limits.state_bits else ""),
@@ -63,7 +68,7 @@ class UnitGroup(NeuronGroup):
             name=name,
             **keywords,
         )
-        self._limits = limits
+        self._limits, self._periods = limits, periods
         self._leak = np.concatenate([agent.leak for agent in agents])
         for attribute, value in _block_matrices(agents).items():
             self.add_attribute(attribute)
@@ -89,7 +94,9 @@ class UnitGroup(NeuronGroup):
             leak = np.array(self.leak_[:])
         except NotImplementedError:  # standalone mode cannot read a value that an expression set
             leak = self._leak
-        self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits)
+        self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits, self._periods)
+        if self._periods.any():
+            self.every = np.maximum(np.round(self._periods / self.clock.dt_), 1)
         super().before_run(run_namespace)
 
     def _couple(self, source: np.ndarray, target: np.ndarray, weights: np.ndarray, codeobj_class: Any) -> None:
@@ -112,12 +119,15 @@ class UnitGroup(NeuronGroup):
         getattr(get_device(), "synapses", set()).add(lateral)
 
 
-def _update_code(current: str, limits: ChipLimits) -> str:
+def _update_code(current: str, limits: ChipLimits, periodic: bool) -> str:
+    # Between the starts of its periods, a unit keeps all and gains nothing.
+    due = "int(t_in_timesteps % every == 0)"
+    keep, gain = (f"({due}*keep + (1 - {due}))", f"{due}*gain") if periodic else ("keep", "gain")
     if not limits.state_bits:
-        return f"z = keep*z + gain*{current}"
+        return f"z = {keep}*z + {gain}*{current}"
     # Floor division, since Brian2's floor() returns a 32-bit integer, which a wide state overflows.
     return (
-        f"_quanta = (keep*z/quantum + 0.5)//1.0 + (gain*{current}/quantum + 0.5)//1.0\n"
+        f"_quanta = ({keep}*z/quantum + 0.5)//1.0 + ({gain}*{current}/quantum + 0.5)//1.0\n"
         "overflows += int(_quanta > ceiling or _quanta < -ceiling - 1)\n"
         "z = quantum*clip(_quanta, -ceiling - 1, ceiling)"
     )

@@ -7,7 +7,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from brian_models.chip import step_coefficients
 from brian_models.polytope import axis_combinations, vertices
+
+# Where a period's spikes need no steps of their own, a unit still fires at most this often in it.
+MOST_IN_A_PERIOD = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +19,9 @@ class Units:
     """One agent's L units, which turn a command v (m,) into impulses u = directions · s.
 
         dz/dt = -leak · z + drive(v) - resets · s,     unit p fires when z[p] ≥ thresholds[p]
+
+    With a `period`, they take a whole period's drive at its start, and then fire until none is at its threshold.
+    So what they fire does not depend on the time step, if the period has a step for each spike.
 
     Build one with `lif_units`, `general_lif_units` or `coupled_units`.
     """
@@ -27,6 +34,7 @@ class Units:
     encoder: np.ndarray  # (k, m); k = L unless there is a mixer
     readout: np.ndarray  # (m, L); w = readout · z is the impulse that is owed but not yet fired
     mixer: np.ndarray | None = None  # (L, k); spreads the rectified command over general LIF directions
+    period: float = 0.0  # seconds
 
     @property
     def count(self) -> int:
@@ -38,6 +46,18 @@ class Units:
         if self.kind == "lif":
             drive = np.maximum(drive, 0.0)
         return drive if self.mixer is None else self.mixer @ drive
+
+    def coefficients(self, dt: float, leak_bits: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return (keep, gain) of z ← keep · z + gain · drive, which happens once a period, or else once a step."""
+        return step_coefficients(self.leak, dt, leak_bits, np.full(self.count, self.period))
+
+    def fire(self, z: np.ndarray, steps: int) -> np.ndarray:
+        """Fire for up to so many steps with no drive, and reset z in place. Return the units, in order."""
+        fired = [np.zeros(0, int)]
+        while len(fired) <= steps and (excess := z - self.thresholds).max() >= 0:
+            fired.append(np.flatnonzero(excess >= 0) if self.kind == "lif" else excess.argmax(keepdims=True))
+            z -= self.resets[:, fired[-1]].sum(axis=1)
+        return np.concatenate(fired)
 
     def owed_set(self) -> list[np.ndarray]:
         """Return the polytope that holds w, as a Minkowski sum of hulls of the columns of (m, ·) arrays."""

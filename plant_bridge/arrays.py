@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm, matrix_balance
 
+# Up to about this many entries, a dense product beats a sparse one.
+_DENSE_ENTRIES = 4_000
+
 
 def checked(name: str, value: Any, *shape: int | None) -> np.ndarray:
     """Return `value` as a finite, read-only float array of this shape. None matches any length."""
@@ -52,3 +55,8 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
     matrix = sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]], format="csr")
     matrix.eliminate_zeros()
     return matrix
+
+
+def compact(matrix: Any) -> Any:
+    """Return a sparse matrix in the form whose product is faster."""
+    return matrix.toarray() if np.prod(matrix.shape) <= _DENSE_ENTRIES else sparse.csr_array(matrix)

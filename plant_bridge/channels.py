@@ -45,13 +45,15 @@ class Imperfections:
 class Channel:
     """The running state of `Imperfections`."""
 
-    def __init__(self, faults: Imperfections, directions: Any, inputs: int, dt: float) -> None:
+    def __init__(self, faults: Imperfections, directions: Any, holding: np.ndarray, dt: float) -> None:
+        """`holding` marks the inputs whose impulses are gathered into levels."""
         self._faults, self._directions, self._dt = faults, directions, dt
         self._noisy = faults.noisy
         # Separate streams, so that switching one fault on does not reshuffle another.
         self._loss_rng, self._noise_rng = np.random.default_rng(faults.seed).spawn(2)
         self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
-        self._undelivered = np.zeros(inputs)
+        self._holding, self._undelivered, self._gathered = holding, np.zeros(len(holding)), np.zeros(len(holding))
+        self._levels: dict[int, deque[np.ndarray]] = {}
         self.lost = 0
 
     def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,6 +70,8 @@ class Channel:
 
     def pulse(self) -> np.ndarray:
         """Return the input to hold over this step, out of the impulse that has arrived so far."""
+        if self._faults.pulse_height is None:
+            return self._undelivered
         held = self.limit(self._undelivered / self._dt)
         self._undelivered = self._undelivered - held * self._dt
         return held
@@ -79,9 +83,29 @@ class Channel:
             self.lost += int(len(spikes) - arrives.sum())
             spikes = spikes[arrives]
         fired = np.bincount(spikes, minlength=self._directions.shape[1]) if len(spikes) else None
-        self._in_flight.append(None if fired is None else self._directions @ fired)
+        sent = None if fired is None else self._directions @ fired
+        if sent is not None:
+            self._gathered += sent * self._holding
+        self._in_flight.append(None if sent is None else sent * ~self._holding)
         impulse = self._in_flight.popleft()
         if impulse is None or self._faults.pulse_height is None:
             return impulse
         self._undelivered = self._undelivered + impulse
         return None
+
+    def gathered(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the impulse that has arrived for these inputs since it was last asked for."""
+        impulse, self._gathered[inputs] = self._gathered[inputs], 0.0
+        return impulse
+
+    def actuate(self, inputs: np.ndarray, level: np.ndarray, tick: float) -> np.ndarray:
+        """Return the mean input over this tick, for levels that act `delay` late."""
+        if self._faults.pulse_height is not None:
+            height = np.broadcast_to(self._faults.pulse_height, len(self._holding))[inputs]
+            level = np.clip(level, -height, height)
+        if not self._faults.delay:
+            return level
+        whole, part = divmod(float(self._faults.delay) / tick, 1.0)
+        recent = self._levels.setdefault(int(inputs[0]), deque([level] * int(whole + 2), int(whole + 2)))
+        recent.append(level)
+        return part * recent[0] + (1 - part) * recent[1]

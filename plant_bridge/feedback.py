@@ -1,4 +1,4 @@
-"""The linear part of the controllers: internal models and gains, for all agents together."""
+"""The linear part of the controllers, for all agents together."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from plant_bridge.arrays import block_diagonal, checked, square, zero_order_hold
+from plant_bridge.arrays import checked, square
+from plant_bridge.law import Law
+from plant_bridge.moves import Moves, Term
 
 
 class Feedback:
     """e = R y + offset,   dζ_i/dt = Pi_i ζ_i + Pi_hat_i e_i,   v_i = K_i [x_i; ζ_i].
 
     `K`, `Pi`, `Pi_hat` and `zeta0` hold one array for each agent. R (dense or sparse) and `offset` span
-    all outputs. For set-point control, R = I and offset = -target.
+    all outputs. For set-point control, R = I and offset = -target. A design's own feedback may also have
+    filters, limits and moves.
     """
 
     def __init__(
@@ -39,26 +42,46 @@ class Feedback:
         if self.R.shape != (outputs, outputs):
             raise ValueError(f"R: must have shape {outputs} × {outputs} (got {self.R.shape})")
         self.offset = checked("offset", offset, outputs)
-        size = sum(map(len, self.Pi))
-        self.zeta0 = checked("zeta0", np.zeros(size) if zeta0 is None else np.concatenate(zeta0), size)
+        ends = np.cumsum([len(pi) for pi in self.Pi])
+        self.zeta0 = checked("zeta0", np.zeros(ends[-1]) if zeta0 is None else np.concatenate(zeta0), ends[-1])
+        parts = zip(self.K, self.Pi, self.Pi_hat, np.split(self.zeta0, ends[:-1]), strict=True)
+        self.laws = [Law(K=k, Pi=pi, Pi_hat=hat, zeta0=zeta, bias=np.zeros(len(k))) for k, pi, hat, zeta in parts]
+        self.moves = Moves()
+
+    @classmethod
+    def of(cls, laws: Sequence[Law], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":
+        parts = {key: [getattr(law, key) for law in laws] for key in ("K", "Pi", "Pi_hat", "zeta0")}
+        feedback = cls(R=R, offset=offset, **parts)
+        feedback.laws, feedback.moves = list(laws), moves
+        return feedback
+
+    def linear_part(self) -> "Feedback":
+        """Return the gains and internal models of laws in continuous time, with no limits and no moves."""
+        return Feedback(K=self.K, Pi=self.Pi, Pi_hat=self.Pi_hat, R=self.R, offset=self.offset)
+
+    @property
+    def impulsive(self) -> bool:
+        """Whether every plant gets its spikes as they are, so that the loop is linear in continuous time."""
+        return not any(law.holds for law in self.laws)
 
     def check_fits(self, sizes: Sequence[tuple[int, int, int]]) -> None:
         """Raise unless the plants' (states, inputs, outputs) are the controllers'."""
         if len(sizes) != len(self.K):
             raise ValueError(f"plants: must be one for each of {len(self.K)} controllers (got {len(sizes)})")
-        for index, (size, K, hat) in enumerate(zip(sizes, self.K, self.Pi_hat, strict=True)):
-            wanted = (K.shape[1] - len(hat), len(K), hat.shape[1])
+        for index, (size, law) in enumerate(zip(sizes, self.laws, strict=True)):
+            wanted = (size[0], len(law.K), law.measured) if law.period else (law.measured, len(law.K), law.outputs)
             if size != wanted:
                 raise ValueError(f"plant {index + 1}: must have (states, inputs, outputs) = {wanted} (got {size})")
 
-    def gains(self) -> tuple[Any, Any]:
-        """Return sparse (K_x, K_ζ) of v = K_x x + K_ζ ζ."""
-        split = [np.hsplit(K, [K.shape[1] - len(Pi)]) for K, Pi in zip(self.K, self.Pi, strict=True)]
-        return block_diagonal([pair[0] for pair in split]), block_diagonal([pair[1] for pair in split])
+    def strides(self, dt: float) -> list[int]:
+        """Return the steps in each agent's tick."""
+        strides = [max(1, round(law.period / dt)) for law in self.laws]
+        for law, stride in zip(self.laws, strides, strict=True):
+            if law.period and abs(stride * dt / law.period - 1) > 0.005:
+                raise ValueError(f"dt: must divide the controller's step of {law.period:g} s (got {dt:g})")
+        return strides
 
-    def internal_models(self, dt: float | None) -> tuple[Any, Any]:
-        """Return sparse (Pi, Pi_hat), or for a dt the pair of ζ ← Φ ζ + Γ e with e held over the step."""
-        pairs = list(zip(self.Pi, self.Pi_hat, strict=True))
-        if dt is not None:
-            pairs = [zero_order_hold(Pi, hat, dt) for Pi, hat in pairs]
-        return block_diagonal([pair[0] for pair in pairs]), block_diagonal([pair[1] for pair in pairs])
+    def terms(self, y: np.ndarray, dt: float | None) -> list[Term]:
+        """Return what the moves add to the pseudo-gradient, if the outputs start at y."""
+        ticks = np.array(self.strides(dt)) * dt if dt else np.zeros(len(self.laws))
+        return self.moves.terms(self.R @ y + self.offset, np.repeat(ticks, [law.outputs for law in self.laws]))

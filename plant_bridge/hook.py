@@ -22,7 +22,8 @@ class Bridge(NetworkOperation):
     (drive = encoder · v) and `directions` (impulse = directions · spikes) are given. With no group, the
     command is applied as it is: the analogue reference controller, on `dt` or `clock`.
 
-    `x` and `y` are the plants' present states and outputs. `Network.store` and `restore` cover them.
+    `x` and `y` are the plants' present states and outputs. `u` is the last level of a design with a step, and the
+    command of any other. `Network.store` and `restore` cover them.
     """
 
     def __init__(
@@ -70,6 +71,10 @@ class Bridge(NetworkOperation):
         return self._loop.y
 
     @property
+    def u(self) -> np.ndarray:
+        return self._loop.u
+
+    @property
     def lost_spikes(self) -> int:
         return self._loop.lost
 
@@ -111,7 +116,7 @@ def _loop(
         inputs = sum(plant.inputs for plant in plants)
         if encoder.shape[1] != inputs or directions.shape[0] != inputs:
             raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")
-    linear = [plant for plant in plants if isinstance(plant, LinearPlant)]
-    if faults.ideal and len(linear) == len(plants):
+    linear = [plant for plant in plants if isinstance(plant, LinearPlant) and not plant.delay.any()]
+    if faults.ideal and feedback.impulsive and len(linear) == len(plants):
         return FusedLoop(linear, feedback, dt, encoder, directions)
     return SteppedLoop(plants, feedback, dt, encoder, directions, faults)

@@ -1,12 +1,13 @@
 """Linear plants with their exosystems, stepped exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plant_bridge.arrays import checked, square, zero_order_hold
+from plant_bridge.sampled import Stepped
 
 HILL_STATES = ("radial (m)", "along-track (m)", "radial (m/s)", "along-track (m/s)")
 HILL_INPUTS = ("radial (N)", "along-track (N)")
@@ -16,7 +17,8 @@ class LinearPlant:
     """dx/dt = A x + B u + W ω,   dω/dt = E ω,   y = C x + V ω.
 
     Left out, x0, V and E are zero, C is the identity, and omega0 is all ones. So W alone, with one
-    column, is a constant disturbance.
+    column, is a constant disturbance. `delay` is the dead time in seconds: one number, one for each input,
+    or one for each entry of B. `u0` is the input before the start.
     """
 
     # Labels for logs and figures, if the plant has any.
@@ -34,6 +36,8 @@ class LinearPlant:
         E: ArrayLike | None = None,
         V: ArrayLike | None = None,
         omega0: ArrayLike | None = None,
+        delay: ArrayLike = 0.0,
+        u0: ArrayLike | None = None,
     ) -> None:
         self.A = square("A", A)
         n = len(self.A)
@@ -49,6 +53,11 @@ class LinearPlant:
         self.E = checked("E", np.zeros((q, q)) if E is None else E, q, q)
         self.V = checked("V", np.zeros((len(self.C), q)) if V is None else V, len(self.C), q)
         self.omega0 = checked("omega0", np.ones(q) if omega0 is None else omega0, q)
+        self.u0 = checked("u0", np.zeros(self.inputs) if u0 is None else u0, self.inputs)
+        delays = checked("delay", delay, None, None)
+        if delays.shape not in ((1, 1), (1, self.inputs), self.B.shape) or (delays < 0).any():
+            raise ValueError("delay: must be zero or positive: one number, one for each input, or a matrix like B")
+        self.delay = np.broadcast_to(delays, self.B.shape)
 
     @classmethod
     def from_control(cls, system: Any, **keywords: Any) -> "LinearPlant":
@@ -72,21 +81,59 @@ class LinearPlant:
         B = np.vstack([self.B, np.zeros((q, self.inputs))])
         return A, B, np.hstack([self.C, self.V]), np.concatenate([self.x0, self.omega0])
 
+    def stepped(self, dt: float) -> Stepped:
+        """Return the exact step for a held input. The state ends with the inputs that are on their way."""
+        (_, _, C, state), (transition, gains) = self.with_exosystem(), self._by_age(dt)
+        n, waiting = len(state), max(gains) * self.inputs
+        older = np.zeros((n, 1 + max(gains), self.inputs))
+        for age, gain in gains.items():
+            older[:, age] = gain
+        queue = np.c_[np.zeros((waiting, n)), np.eye(waiting, k=-self.inputs)]
+        return Stepped(
+            np.vstack([np.c_[transition, older[:, 1:].reshape(n, -1)], queue]),
+            np.vstack([older[:, 0], np.eye(waiting, self.inputs)]),
+            np.c_[C, np.zeros((len(C), waiting))],
+            np.r_[state, np.tile(self.u0, max(gains))],
+        )
+
+    def _paths(self) -> list[tuple[float, np.ndarray]]:
+        """Return each dead time, with the part of B that has it."""
+        B = self.with_exosystem()[1]
+        return [(float(d), B * (np.eye(len(B), len(self.B)) @ (self.delay == d))) for d in np.unique(self.delay)]
+
+    def _by_age(self, dt: float) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Return the transition, and the effect of the input that was held so many steps ago."""
+        A, gains = self.with_exosystem()[0], dict[int, np.ndarray]()
+        for delay, B in self._paths():
+            age = int(delay / dt + 1e-9)
+            transition, whole = zero_order_hold(A, B, dt)
+            late = whole
+            if (rest := delay - age * dt) > 1e-9 * dt:
+                late = zero_order_hold(A, B, dt - rest)[1]
+                gains[age + 1] = gains.get(age + 1, 0.0) + whole - late
+            gains[age] = gains.get(age, 0.0) + late
+        return transition, gains
+
     def start(self, dt: float, x0: np.ndarray | None = None) -> "_LinearStepper":
-        A, B, C, state = self.with_exosystem()
+        _, _, C, state = self.with_exosystem()
         if x0 is not None:
             state[: len(self.x0)] = x0
-        return _LinearStepper(*zero_order_hold(A, B, dt), B, C, state, len(self.x0))
+        paths = [(round(delay / dt), B) for delay, B in self._paths()]
+        return _LinearStepper(*self._by_age(dt), paths, C, state, len(self.x0), self.u0)
 
 
 @dataclass
 class _LinearStepper:
     transition: np.ndarray
-    held_gain: np.ndarray
-    B: np.ndarray
+    gains: dict[int, np.ndarray]  # by the input's age in steps
+    paths: list[tuple[int, np.ndarray]]  # an impulse takes whole steps
     C: np.ndarray
     state: np.ndarray
     n: int
+    before: np.ndarray
+    count: int = 0
+    inputs: dict[int, np.ndarray] = field(default_factory=dict)  # by step, while they still act
+    jumps: dict[int, np.ndarray] = field(default_factory=dict)  # by the step at which they land
 
     @property
     def x(self) -> np.ndarray:
@@ -97,10 +144,18 @@ class _LinearStepper:
         return self.C @ self.state
 
     def step(self, held: np.ndarray) -> None:
-        self.state = self.transition @ self.state + self.held_gain @ held
+        self.inputs[self.count], self.state = np.array(held), self.transition @ self.state
+        for age, gain in self.gains.items():
+            self.state += gain @ self.inputs.get(self.count - age, self.before)
+        self.inputs.pop(self.count - max(self.gains), None)
+        self.count += 1
+        if self.count in self.jumps:
+            self.state += self.jumps.pop(self.count)
 
     def kick(self, impulse: np.ndarray) -> None:
-        self.state = self.state + self.B @ impulse
+        for steps, B in self.paths:
+            self.jumps[self.count + steps] = self.jumps.get(self.count + steps, 0.0) + B @ impulse
+        self.state = self.state + self.jumps.pop(self.count, 0.0)
 
 
 def clohessy_wiltshire(

@@ -3,6 +3,9 @@
 1. x and y are sampled. The drive (or the analogue input) and the pseudo-gradient are held over the step.
 2. The plants and the internal models advance.
 3. The step's spikes land at its end.
+
+A law with a period samples once in it. Its plant advances over the whole period once that period's spikes are
+known, as it does beside a processor that is quick.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,18 +17,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse._sparsetools import csr_matvec
 
+from plant_bridge.arrays import compact
 from plant_bridge.channels import Channel, Imperfections
 from plant_bridge.feedback import Feedback
+from plant_bridge.law import Regulator
 from plant_bridge.linear import LinearPlant
-from plant_bridge.protocol import Plant
+from plant_bridge.moves import Shift
+from plant_bridge.protocol import Plant, initial_inputs
 from plant_bridge.stacked import stack
 
-# Up to about this many entries, a dense product beats a sparse one.
-_DENSE_ENTRIES = 4_000
-
-
-def _compact(matrix: Any) -> Any:
-    return matrix.toarray() if np.prod(matrix.shape) <= _DENSE_ENTRIES else sparse.csr_array(matrix)
+_NO_SPIKES = np.empty(0, int)
 
 
 def _bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
@@ -44,7 +45,7 @@ def _bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Calla
 
 
 class FusedLoop:
-    """Linear plants and ideal channels: one product a step gives the next state and the next drive."""
+    """Linear plants, impulses and ideal channels: one product a step gives the next state and the next drive."""
 
     lost = 0
 
@@ -52,21 +53,22 @@ class FusedLoop:
         self, plants: Sequence[LinearPlant], feedback: Feedback, dt: float, encoder: Any, directions: Any
     ) -> None:
         self._system = system = stack(plants, feedback, dt)
-        size = len(system.initial)
+        size, shift = len(system.initial), system.shift[:, : system.shift.shape[1] if system.terms else 0]
         if encoder is None:
-            step, drive = system.analogue, sparse.csr_array((0, size))
+            step, drive = sparse.hstack([system.analogue, shift]), sparse.csr_array((0, size))
         else:
-            step = sparse.hstack([system.flow, system.jump @ directions])
+            step = sparse.hstack([system.flow, shift, system.jump @ directions])
             drive = encoder @ system.command
-        # The product reads the tail, [state; spikes], and writes the head, [drive; state].
+        # The product reads the tail, [state; shift; spikes], and writes the head, [drive; state].
         rows = drive.shape[0]
         self._head = np.concatenate([drive @ system.initial, system.initial])
         self._tail = np.zeros(step.shape[1])
         self._tail[:size] = system.initial
         self.drive, self._next = self._head[:rows], self._head[rows:]
-        self._state, self._fired = self._tail[:size], self._tail[size:]
-        self._product = _bound_product(_compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
-        self._output = _compact(system.output)
+        self._state, shifted, self._fired = np.split(self._tail, [size, size + shift.shape[1]])
+        self._shift, self._step = Shift(system.moves, system.terms, dt, shifted), 0
+        self._product = _bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
+        self._output, self._applied = compact(system.output), compact(system.applied)
 
     @property
     def x(self) -> np.ndarray:
@@ -76,7 +78,14 @@ class FusedLoop:
     def y(self) -> np.ndarray:
         return self._output @ self._state
 
+    @property
+    def u(self) -> np.ndarray:
+        return self._applied @ self._state
+
     def advance(self, spikes: np.ndarray | None) -> None:
+        if self._step >= self._shift.next_change:
+            self._shift.update(self._step)
+        self._step += 1
         if spikes is None:
             self._product()
         else:
@@ -86,15 +95,36 @@ class FusedLoop:
         self._state[:] = self._next
 
     def snapshot(self) -> Any:
-        return self._head.copy()
+        return self._head.copy(), self._step
 
     def restore(self, snapshot: Any) -> None:
-        self._head[:] = snapshot
+        self._head[:], self._step = snapshot
         self._state[:] = self._next
+        self._shift.rewind()
+
+
+class _Team:
+    """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
+
+    def __init__(self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float) -> None:
+        def places(sizes: list[int]) -> np.ndarray:
+            return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
+
+        laws = feedback.laws
+        self.members, self.stride = members, feedback.strides(dt)[members[0]]
+        self.holds, self.sampled = laws[members[0]].holds, bool(laws[members[0]].period)
+        self.tick = laws[members[0]].period or dt
+        self.inputs, self.outputs = places([len(law.K) for law in laws]), places([law.outputs for law in laws])
+        self.measured = places([law.measured for law in laws])
+        self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
+        self.regulator = Regulator([laws[k] for k in members], dt)
+        self.steppers = [plants[k].start(self.stride * dt) for k in members]
+        ends = np.cumsum([plants[k].inputs for k in members])
+        self.parts = [slice(end - plants[k].inputs, end) for k, end in zip(members, ends, strict=True)]
 
 
 class SteppedLoop:
-    """Any plants and any channel, one stage after another."""
+    """Any plants, any laws and any channel, one stage after another."""
 
     def __init__(
         self,
@@ -105,18 +135,27 @@ class SteppedLoop:
         directions: Any,
         faults: Imperfections,
     ) -> None:
-        self._steppers = [plant.start(dt) for plant in plants]
+        laws, kinds = feedback.laws, dict[tuple[float, bool], list[int]]()
+        for number, law in enumerate(laws):
+            kinds.setdefault((law.period, law.holds), []).append(number)
+        if len(plants) != len(laws):
+            feedback.check_fits([(0, 0, 0)] * len(plants))
+        self._teams = [_Team(members, plants, feedback, dt) for members in kinds.values()]
+        placed = {k: stepper for team in self._teams for k, stepper in zip(team.members, team.steppers, strict=True)}
+        self._steppers = [placed[k] for k in range(len(plants))]
         feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
-        ends = np.cumsum([plant.inputs for plant in plants])
-        self._inputs = [slice(end - plant.inputs, end) for plant, end in zip(plants, ends, strict=True)]
-        self._channel = Channel(faults, None if directions is None else _compact(directions), ends[-1], dt)
-        self._encoder = None if encoder is None else _compact(encoder)
-        self._K_x, self._K_zeta = map(_compact, feedback.gains())
-        self._Pi, self._Pi_hat = map(_compact, feedback.internal_models(dt))
-        self._R, self._offset = _compact(feedback.R), feedback.offset
-        self._zeta = feedback.zeta0
+        self._laws, inputs = laws, np.concatenate([initial_inputs(plant) for plant in plants])
+        holding = np.repeat([law.holds for law in laws], [len(law.K) for law in laws])
+        self._channel = Channel(faults, None if directions is None else compact(directions), holding, dt)
+        self._encoder = None if encoder is None else compact(encoder)
+        self._R, self._offset = compact(feedback.R), feedback.offset
+        self._command, self._step = np.zeros(len(inputs)), 0
         self.drive = np.zeros(0 if encoder is None else encoder.shape[0])
-        self._sample()
+        self._seen = measured, y = self._measure()
+        self._shift = Shift(feedback.moves, feedback.terms(y, dt), dt, np.zeros(len(y)))
+        for team in self._teams:
+            team.regulator.reset(inputs[team.inputs])
+        self._sample(self._teams, measured, y)
 
     @property
     def x(self) -> np.ndarray:
@@ -124,34 +163,66 @@ class SteppedLoop:
 
     @property
     def y(self) -> np.ndarray:
-        return np.concatenate([stepper.y for stepper in self._steppers])
+        return np.concatenate([s.y[: law.outputs] for s, law in zip(self._steppers, self._laws, strict=True)])
+
+    @property
+    def u(self) -> np.ndarray:
+        applied = np.empty(len(self._command))
+        for team in self._teams:
+            applied[team.inputs] = team.regulator.level if team.sampled else team.regulator.wanted
+        return applied
 
     @property
     def lost(self) -> int:
         return self._channel.lost
 
-    def _sample(self) -> None:
-        x, y = self._channel.measure(self.x, self.y)
-        self._error = self._R @ y + self._offset
-        self._command = self._K_x @ x + self._K_zeta @ self._zeta
+    def _measure(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the laws measure, and the outputs."""
+        pairs = zip(self._steppers, self._laws, strict=True)
+        return self._channel.measure(np.concatenate([s.y if law.period else s.x for s, law in pairs]), self.y)
+
+    def _sample(self, due: list[_Team], measured: np.ndarray, y: np.ndarray) -> None:
+        if self._step >= self._shift.next_change:
+            self._shift.update(self._step)
+        seen, heard = self._seen
+        for team in due:
+            seen[team.measured] = measured[team.measured]
+            # A sampled law reads each output once, among its measurements.
+            heard[team.outputs] = measured[team.read] if team.sampled else y[team.outputs]
+        error = self._R @ heard + self._offset + self._shift.value
+        for team in due:
+            self._command[team.inputs] = team.regulator.command(seen[team.measured], error[team.outputs])
         if self._encoder is not None:
             self.drive[:] = self._encoder @ self._command
 
     def advance(self, spikes: np.ndarray | None) -> None:
+        self._step += 1
         if self._encoder is None:
             held, impulse = self._channel.limit(self._command), None
         else:
             held = self._channel.pulse()
-            impulse = self._channel.transmit(np.empty(0, int) if spikes is None else spikes)
-        for stepper, inputs in zip(self._steppers, self._inputs, strict=True):
-            stepper.step(held[inputs])
-            if impulse is not None and impulse[inputs].any():
-                stepper.kick(impulse[inputs])
-        self._zeta = self._Pi @ self._zeta + self._Pi_hat @ self._error
-        self._sample()
+            impulse = self._channel.transmit(_NO_SPIKES if spikes is None else spikes)
+        due = [team for team in self._teams if not self._step % team.stride]
+        for team in due:
+            own = held[team.inputs]
+            if team.holds:
+                carried = (
+                    self._command[team.inputs] * team.tick
+                    if self._encoder is None
+                    else self._channel.gathered(team.inputs)
+                )
+                own = self._channel.actuate(team.inputs, team.regulator.deliver(carried), team.tick)
+            for stepper, part in zip(team.steppers, team.parts, strict=True):
+                stepper.step(own[part])
+                if impulse is not None and not team.holds and (kick := impulse[team.inputs[part]]).any():
+                    stepper.kick(kick)
+        if due:
+            self._sample(due, *self._measure())
 
     def snapshot(self) -> Any:
-        return deepcopy((self._steppers, self._channel, self._zeta, self._error, self._command, self.drive))
+        return deepcopy((self._teams, self._steppers, self._channel, self._seen, self._command, self._step, self.drive))
 
     def restore(self, snapshot: Any) -> None:
-        self._steppers, self._channel, self._zeta, self._error, self._command, self.drive[:] = deepcopy(snapshot)
+        *state, self.drive[:] = deepcopy(snapshot)
+        self._teams, self._steppers, self._channel, self._seen, self._command, self._step = state
+        self._shift.rewind()

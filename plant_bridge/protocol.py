@@ -14,7 +14,7 @@ class Stepper(Protocol):
 
     @property
     def y(self) -> np.ndarray:
-        """The outputs, (p,)."""
+        """The outputs, (p,); followed by the sensors, for a design that has any."""
 
     def step(self, held: np.ndarray) -> None:
         """Advance one time step, with the input (m,) held."""
@@ -42,3 +42,8 @@ class Plant(Protocol):
 def plant_sizes(plant: Plant) -> tuple[int, int, int]:
     """Return (states, inputs, outputs). Only a stepper shows the outputs; any time step will do."""
     return len(plant.x0), plant.inputs, len(plant.start(1e-6).y)
+
+
+def initial_inputs(plant: Plant) -> np.ndarray:
+    """Return the inputs that were applied before the start: a plant's `u0` if it has one, or else zero."""
+    return np.array(getattr(plant, "u0", np.zeros(plant.inputs)), dtype=float)

@@ -1,64 +1,146 @@
-"""Linear plants and their internal models as one sparse system."""
+"""Linear plants and their controllers as one sparse system."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from plant_bridge.arrays import block_diagonal, zero_order_hold
+from plant_bridge.arrays import block_diagonal
 from plant_bridge.feedback import Feedback
+from plant_bridge.law import Law
 from plant_bridge.linear import LinearPlant
+from plant_bridge.moves import Moves, Term
+from plant_bridge.sampled import SampledPlant, Stepped
 
 
 @dataclass(frozen=True, eq=False)
 class Stacked:
-    """ds/dt = flow · s + held · u, or s ← flow · s + held · u for a time step. An impulse adds jump · u.
+    """ds/dt = flow · s + held · u + shift · r, or the same for s⁺ with a time step. An impulse adds jump · u.
 
-    The state s is every plant's [x; ω], then every ζ, then a constant one. All matrices are sparse.
+    The state s holds each agent's plant and controller, and then a constant one. r is the sum of the moves' `terms`.
+    All matrices are sparse.
+
+    Where a law holds its levels, an impulse goes to the state `owed`; u = level · s and v = command · s are clipped
+    to the limits, and `unwind` times the clipped v is added to s⁺. Row k then changes only in the step `phase[k]`
+    of each `every[k]`.
     """
 
     flow: Any
     held: Any
     jump: Any
-    command: Any  # v = command · s
+    shift: Any
+    command: Any  # v - bias = command · s
+    level: Any  # less the bias, as `held` takes it
+    unwind: Any
     output: Any  # y = output · s
+    applied: Any  # the last level, or where there is none, the command
     x_index: np.ndarray  # x = s[x_index]
     initial: np.ndarray
+    every: np.ndarray
+    phase: np.ndarray
+    moves: Moves
+    terms: list[Term]
 
     @property
     def analogue(self) -> Any:
-        """The closed loop under u = v."""
+        """The closed loop under u = v, if all laws are impulsive."""
         return (self.flow + self.held @ self.command).tocsr()
 
+    def pieces(self, flow: Any) -> Iterator[tuple[float, float, Any]]:
+        """Yield (start, end, flow) in continuous time. States for the powers of t follow s, from zero at each start."""
+        breaks = self.moves.breaks(self.terms)
+        for start, end in pairwise(breaks):
+            forcing = sparse.csr_array(self.shift @ self.moves.polynomial(self.terms, start, self.shift.shape[1]))
+            degree, size = forcing.shape[1] - 1, flow.shape[0]
+            # The constant one is the last state of s, and the power before the first.
+            powers = sparse.eye_array(degree + 1, size + degree, k=size - 1, format="csr")
+            growth = sparse.csr_array(
+                np.eye(degree, degree + 1) * np.arange(1, degree + 2) / (self.moves.move_time or 1)
+            )
+            rows = [flow @ sparse.eye_array(size, size + degree) + forcing @ powers, growth @ powers]
+            yield start, end, sparse.vstack(rows, format="csr")
 
-def stack(plants: Sequence[LinearPlant], feedback: Feedback, dt: float | None = None) -> Stacked:
-    """Return the network in continuous time, or for a dt with u and e held over each step."""
-    feedback.check_fits([(len(plant.A), plant.inputs, len(plant.C)) for plant in plants])
-    As, Bs, Cs, starts = zip(*(plant.with_exosystem() for plant in plants), strict=True)
-    pairs = [(A, B) if dt is None else zero_order_hold(A, B, dt) for A, B in zip(As, Bs, strict=True)]
-    C = block_diagonal(Cs)
-    Pi, Pi_hat = feedback.internal_models(dt)
-    flow = sparse.block_array(
-        [
-            [block_diagonal([pair[0] for pair in pairs]), None, None],
-            [Pi_hat @ feedback.R @ C, Pi, sparse.csr_array((Pi_hat @ feedback.offset)[:, None])],
-            [None, None, sparse.csr_array([[0.0 if dt is None else 1.0]])],
-        ],
-        format="csr",
-    )
-    identity = sparse.eye_array(flow.shape[0], format="csr")
-    plant_part, zeta_part = identity[: C.shape[1]], identity[C.shape[1] : -1]
-    is_x = [np.arange(len(start)) < len(plant.A) for plant, start in zip(plants, starts, strict=True)]
-    x_index = np.flatnonzero(np.concatenate(is_x))
-    K_x, K_zeta = feedback.gains()
+
+def stack(plants: Sequence[LinearPlant | SampledPlant], feedback: Feedback, dt: float | None = None) -> Stacked:
+    """Return the network in continuous time, or for a dt with u and e held over each agent's tick."""
+    feedback.check_fits([(len(plant.x0), plant.inputs, len(plant.C)) for plant in plants])
+    strides = [1] * len(plants) if dt is None else feedback.strides(dt)
+    parts = [_agent(*triple, dt) for triple in zip(plants, feedback.laws, strides, strict=True)]
+
+    def joined(key: str, rows: bool, columns: bool) -> Any:
+        """Join the agents' blocks. Their rows or columns may be the state's, which has the constant at its end."""
+        blocks = [part[key] for part in parts]
+        matrix = block_diagonal([block[:, :-1] for block in blocks] if columns else blocks)
+        if columns:
+            matrix = sparse.hstack([matrix, sparse.csr_array(np.vstack([block[:, -1:] for block in blocks]))])
+        return sparse.vstack([matrix, sparse.csr_array((int(rows), matrix.shape[1]))], format="csr")
+
+    output, shift = joined("output", False, True), joined("shift", True, False)
+    size = shift.shape[0]
+    one = sparse.eye_array(1, size, k=size - 1, format="csr")
+    flow = joined("flow", True, True) + shift @ (feedback.R @ output + sparse.csr_array(feedback.offset[:, None]) @ one)
+    initial = np.concatenate([*(part["initial"] for part in parts), [1.0]])
     return Stacked(
-        flow=flow,
-        held=(plant_part.T @ block_diagonal([pair[1] for pair in pairs])).tocsr(),
-        jump=(plant_part.T @ block_diagonal(Bs)).tocsr(),
-        command=(K_x @ identity[x_index] + K_zeta @ zeta_part).tocsr(),
-        output=(C @ plant_part).tocsr(),
-        x_index=x_index,
-        initial=np.concatenate([*starts, feedback.zeta0, [1.0]]),
+        flow=(flow if dt is None else flow + one.T @ one).tocsr(),
+        **{key: joined(key, True, False) for key in ("held", "jump", "unwind")},
+        **{key: joined(key, False, True) for key in ("command", "level", "applied")},
+        shift=shift,
+        output=output,
+        x_index=np.flatnonzero(np.concatenate([part["is_x"] for part in parts])),
+        initial=initial,
+        every=np.r_[np.repeat(strides, [len(part["initial"]) for part in parts]), 1],
+        phase=np.concatenate([*(part["phase"] for part in parts), [0]]),
+        moves=feedback.moves,
+        terms=feedback.terms(output @ initial, dt),
     )
+
+
+def _agent(plant: LinearPlant | SampledPlant, law: Law, stride: int, dt: float | None) -> dict[str, np.ndarray]:
+    """Return one agent's blocks, in the state [the plant's; χ; ζ; owed; the last level; 1]."""
+    if dt is None:
+        assert isinstance(plant, LinearPlant)
+        model, (Pi, Pi_hat) = Stepped(*plant.with_exosystem()), (law.Pi, law.Pi_hat)
+    else:
+        model, (Pi, Pi_hat) = plant.stepped(stride * dt), law.internal_model(dt)
+    n, m, tick = len(plant.x0), plant.inputs, law.period or dt or 1.0
+    sizes = [len(model.initial), len(law.F), len(Pi), m * law.holds, m * bool(law.period)]
+    # Each signal is written as the matrix that takes the state to it.
+    own, chi, zeta, owed, last, one = np.vsplit(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+    measured = (model.C if law.period else np.eye(n, len(own))) @ own
+    u0 = np.clip(plant.u0, *law.bounds.T)
+    initial = model.initial @ own + law.zeta0 @ zeta + u0[: len(last)] @ last
+    moved = measured - np.outer(measured @ initial * law.from_rest, one)
+    resting = np.outer(law.bias - u0 * law.from_rest, one)
+    command = law.K @ np.vstack([moved, chi, zeta]) - resting
+    biased, (G_m, G_u) = np.outer(law.bias, one), law.feeds
+    keep = np.exp(-law.leak * tick)
+    flow = (
+        own.T @ (model.transition @ own + model.held @ biased)
+        + chi.T @ (law.F @ chi + G_m @ moved + G_u @ resting)
+        + zeta.T @ (Pi @ zeta - law.unwind @ command)
+        + keep * owed.T @ owed
+        + last.T @ biased[: len(last)]
+    )
+    held = (
+        own.T @ model.held + chi.T @ G_u + last.T @ np.eye(len(last), m) - keep * tick * owed.T @ np.eye(len(owed), m)
+    )
+    blocks = {
+        "flow": flow,
+        "held": held,
+        "jump": owed.T if law.holds else own[:n].T @ plant.B,
+        "shift": zeta.T @ Pi_hat,
+        "unwind": zeta.T @ law.unwind,
+        "initial": initial,
+        "is_x": own[:n].any(axis=0),
+        # The internal model takes the samples at the start of a tick, and all else waits for its spikes.
+        "phase": np.where(zeta.any(axis=0), 0, stride - 1),
+    }
+    return {key: block[:-1] for key, block in blocks.items()} | {
+        "command": command,
+        "level": np.eye(m, len(owed)) @ owed / tick,
+        "output": model.C[: law.outputs] @ own,
+        "applied": last if law.period else command + biased,
+    }
