@@ -33,6 +33,12 @@ def round_down(value: float, digits: int = 2) -> float:
     return float(f"{math.floor(value / 10.0**exponent * (1 + 1e-12))}e{exponent}")
 
 
+def round_up(value: float, digits: int = 2) -> float:
+    """Return the least number of so many digits that is not below a positive `value`."""
+    exponent = math.floor(math.log10(value)) - digits + 1
+    return float(f"{math.ceil(value / 10.0**exponent * (1 - 1e-12))}e{exponent}")
+
+
 def per_channel(key: str, values: Sequence[float], size: int) -> np.ndarray:
     """Return one value for each of `size` channels, from one for all or one for each."""
     if len(values) not in (1, size):

@@ -23,8 +23,9 @@ class LogColumns(Table):
     """What the columns of a log mean."""
 
     inputs: _Columns
-    states: _Columns
+    states: _Columns | None = None
     outputs: _Columns | None = None
+    sensors: _Columns | None = None
     time: _Column | None = None
     time_unit: str | None = None
     sample_time: Time | None = None
@@ -38,7 +39,11 @@ class LogColumns(Table):
     def _consistent(self) -> Self:
         if (self.time is None) == (self.sample_time is None):
             raise ValueError("give `time`, the time column, or else `sample_time` in seconds, and not both")
-        used = [self.time, *self.inputs, *self.states]
+        if self.states is None and self.outputs is None:
+            raise ValueError("needs `outputs`, the columns to control; or `states`, if the log holds the whole state")
+        used = [self.time, *self.inputs, *(self.states or self.outputs or ()), *(self.sensors or ())]
         if twice := [column for column in used if used.count(column) > 1]:
-            raise ValueError(f"column {twice[0]!r} is listed twice among time, inputs and states; list it once")
+            raise ValueError(
+                f"column {twice[0]!r} is listed twice among the time, the inputs and what is measured; list it once"
+            )
         return self

@@ -12,6 +12,7 @@ from neuroctl.base.quantities import seconds
 MAX_ROWS = 10_000_000
 MAX_STATES = 60
 MAX_INPUTS = 30
+MAX_MEASURED = 12  # outputs and sensors, in a log without states
 # A step this many times the median one is a gap: rows are missing, and the input in it is unknown.
 _GAP = 1.6
 
@@ -19,7 +20,8 @@ _GAP = 1.6
 class Log:
     """A recording, with one row for each time. Each input is held from its row to the next.
 
-    Give `t` in seconds, or `sample_time`. `outputs` defaults to the states. NaN marks an empty cell.
+    Give `t` in seconds, or `sample_time`. NaN marks an empty cell. Give `outputs`, with any more measured signals
+    as `sensors`; or give the whole state as `states`, which `outputs` then defaults to. `x` is what is measured.
     `noise` and `output_noise` bound the measurement errors, with one number or one for each column.
     `derivatives` and `derivative_noise` serve the paper's method alone.
     """
@@ -28,8 +30,9 @@ class Log:
         self,
         *,
         inputs: ArrayLike,
-        states: ArrayLike,
+        states: ArrayLike | None = None,
         outputs: ArrayLike | None = None,
+        sensors: ArrayLike | None = None,
         t: ArrayLike | None = None,
         sample_time: Any = None,
         noise: ArrayLike | None = None,
@@ -39,8 +42,14 @@ class Log:
         input_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        sensor_names: Sequence[str] | None = None,
         source: str = "arrays",
     ) -> None:
+        self.has_states = states is not None
+        if states is None:
+            states, state_names = _measured(outputs, sensors, output_names, sensor_names)
+        elif sensors is not None:
+            raise InputError("sensors: are for a log without `states`; list them among the states, or leave those out")
         self.x = _columns("states", states, None, MAX_STATES)
         rows, n = self.x.shape
         self.u = _columns("inputs", inputs, rows, MAX_INPUTS)
@@ -62,7 +71,7 @@ class Log:
             for column in self.y.T
         )
         repeats = [f"y{k + 1}" if i is None else self.state_names[i] for k, i in enumerate(self.output_states)]
-        self.output_names = _names("y", output_names or repeats, self.y)
+        self.output_names = _names("y", repeats if output_names is None else output_names, self.y)
         self._merge_repeated_rows()
         self.usable = self._usable_steps()
         self._check_stamps_not_rounded()
@@ -136,8 +145,19 @@ def check_alike(logs: Sequence[Log]) -> None:
                 f"{log.source}: has (states, inputs, outputs) = {log.sizes}, but {first.source} has {first.sizes}; "
                 "logs of one plant must have the same columns"
             )
+        if log.has_states != first.has_states:
+            raise InputError(f"{log.source}: name `states` for all logs of a plant, or for none")
         if (log.noise is None) != (first.noise is None):
             raise InputError(f"{log.source}: state `noise` for all logs of a plant, or for none")
+
+
+def _measured(outputs: Any, sensors: Any, output_names: Any, sensor_names: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the outputs followed by the sensors, and their names."""
+    if outputs is None:
+        raise InputError("outputs: are missing; name the signals to control, or give the whole state as `states`")
+    y = _columns("outputs", outputs, None, MAX_MEASURED)
+    more = y[:, :0] if sensors is None else _columns("sensors", sensors, len(y), MAX_MEASURED - y.shape[1])
+    return np.c_[y, more], _names("y", output_names, y) + _names("s", sensor_names, more)
 
 
 def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
@@ -198,4 +218,4 @@ def _bound(name: str, value: Any, size: int) -> np.ndarray | None:
 def _names(letter: str, names: Sequence[str] | None, columns: np.ndarray) -> tuple[str, ...]:
     if names is not None and len(names) != columns.shape[1]:
         raise InputError(f"names: must be one for each of {columns.shape[1]} columns (got {list(names)})")
-    return tuple(names or (f"{letter}{index + 1}" for index in range(columns.shape[1])))
+    return tuple(map(str, (f"{letter}{index + 1}" for index in range(columns.shape[1])) if names is None else names))

@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from neuroctl.base.systems import System, sampled
+from neuroctl.models.filters import Filters
 from neuroctl.scenario.internal_model import Exosystem
 
 
@@ -73,11 +75,15 @@ class OperatingPoint:
     sample_time: float
     duration: float  # of the longest log
     offset: bool  # whether the log lies far from the origin, held there by the constant term
+    inputs: np.ndarray | None = None  # that keep the central model at rest at x0; for a set with filters
 
 
 @dataclass(frozen=True, eq=False)
 class ConsistentSet:
-    """Every plant that fits one agent's logs."""
+    """Every plant that fits one agent's logs: δx = A x + B u and y = C x.
+
+    x is the measured signals, followed by the states of the `filters` if the log does not hold the plant's state.
+    """
 
     dynamics: Ellipsoid  # [A B]
     outputs: Ellipsoid  # C
@@ -86,12 +92,33 @@ class ConsistentSet:
     noise: Literal["stated", "estimated"]
     confidence: float | None  # of an estimated set
     samples: int
-    window: float | None  # seconds; None for the paper's method
+    window: float | None  # seconds; None for the paper's method, and with filters
     unexplained: float  # the largest share of a state's motion that the central model misses
     augmented: Ellipsoid | None = None  # the paper's [A_η B_η], for the paper's method
     warnings: tuple[str, ...] = ()
     doubt: str | None = None  # why no bound may rest on this set
     notes: tuple[str, ...] = ()
+    filters: Filters | None = None
+    innovation: np.ndarray | None = None  # a square root of the covariance of what one step cannot foresee
+
+    @property
+    def step(self) -> float:
+        """The controller's step in seconds, or zero for continuous time."""
+        return self.filters.step if self.filters else 0.0
+
+    @property
+    def measured(self) -> int:
+        """How many entries of x are measured."""
+        return self.filters.measured if self.filters else len(self.A)
+
+    def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pair of δζ = Π ζ + Π̂ e, at this set's step."""
+        return sampled(*self.exosystem.internal_model(outputs), self.step)
+
+    def plant(self) -> System:
+        """Return the central model, from the inputs to the measured signals."""
+        sensing = np.eye(self.measured, len(self.A))
+        return System(self.A, self.B, sensing, np.zeros((self.measured, self.B.shape[1])), self.step)
 
     @property
     def A(self) -> np.ndarray:
@@ -109,7 +136,7 @@ class ConsistentSet:
     def uncertainty(self) -> np.ndarray:
         """For each state, the most that dx/dt can differ within the set, as a share of its terms' size in the log."""
         scale = np.r_[self.point.state_scale, self.point.input_scale]
-        return (self.dynamics.half_widths @ scale) / (np.abs(self.dynamics.centre) @ scale)
+        return ((self.dynamics.half_widths @ scale) / (np.abs(self.dynamics.centre) @ scale))[: self.measured]
 
     @property
     def label(self) -> str:

@@ -16,6 +16,8 @@ _MOST_SAMPLES = 100_000
 _FEWEST_SAMPLES = 200
 # Default measurement noise, as a share of each state's spread.
 _NOISE = 1e-9
+# And where the outputs alone are measured, as a share of their moves in a step.
+_OUTPUT_NOISE = 0.02
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,19 @@ class _Plan:
 
 
 def simulated_logs(
-    plant: Plant, experiment: Experiment, rng: np.random.Generator, *, derivatives: bool = False
+    plant: Plant,
+    experiment: Experiment,
+    rng: np.random.Generator,
+    *,
+    derivatives: bool = False,
+    outputs: int | None = None,
 ) -> tuple[list[Log], str]:
     """Return the logs, and a line that says how they were made. `derivatives` is for the paper's method."""
     linear = plant if isinstance(plant, LinearPlant) else None
     if derivatives and linear is None:
         raise InputError('method = "paper" needs exact derivatives, which only a linear plant gives; use "structured"')
-    plan = _plan(plant, experiment)
+    hidden = experiment.measure == "outputs" or (experiment.measure is None and _dead_time(plant) > 0)
+    plan = _plan(plant, experiment, hidden)
     n = len(plant.x0)
     origin = np.zeros(n) if linear else plant.x0
     inputs = [_probe(plan, rng) for _ in range(plan.repeats)]
@@ -45,6 +53,9 @@ def simulated_logs(
         raise InputError(
             "experiment: the plant ran away; take fewer `samples` and more `repeats`, or a smaller `amplitude`"
         )
+    note = f"no log, so one was simulated: {plan.repeats} × {plan.samples} samples, {plan.sample_time:g} s apart"
+    if hidden:
+        return _output_logs(plant, experiment, rng, plan, inputs, [y for _, y, _ in runs], outputs), note
     spread = np.vstack([x for x, _, _ in runs]).std(axis=0)
     noise = _NOISE * spread if experiment.noise is None else per_channel("experiment.noise", experiment.noise, n)
     logs, names = [], {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
@@ -67,13 +78,36 @@ def simulated_logs(
         logs.append(
             Log(sample_time=plan.sample_time, inputs=u, states=x, outputs=y, source="the experiment", **names, **keys)
         )
-    return (
-        logs,
-        f"no log, so one was simulated: {plan.repeats} × {plan.samples} samples, {plan.sample_time:g} s apart",
-    )
+    return logs, note
 
 
-def _plan(plant: Plant, given: Experiment) -> _Plan:
+def _output_logs(
+    plant: Plant,
+    experiment: Experiment,
+    rng: np.random.Generator,
+    plan: _Plan,
+    inputs: list[np.ndarray],
+    measured: list[np.ndarray],
+    outputs: int | None,
+) -> list[Log]:
+    """The plant's first `outputs` rows are outputs, and any others are sensors."""
+    noise = _OUTPUT_NOISE * np.vstack([np.diff(y, axis=0) for y in measured]).std(axis=0)
+    noise = noise if experiment.noise is None else per_channel("experiment.noise", experiment.noise, len(noise))
+    keys: dict = {"input_names": getattr(plant, "input_names", None), "source": "the experiment"}
+    logs = []
+    for u, clean in zip(inputs, measured, strict=True):
+        y, sensors = np.hsplit(clean + noise * rng.uniform(-1, 1, clean.shape), [outputs or len(noise)])
+        logs.append(
+            Log(sample_time=plan.sample_time, inputs=u, outputs=y, sensors=sensors if sensors.size else None, **keys)
+        )
+    return logs
+
+
+def _dead_time(plant: Plant) -> float:
+    return float(plant.delay.max()) if isinstance(plant, LinearPlant) else 0.0
+
+
+def _plan(plant: Plant, given: Experiment, hidden: bool) -> _Plan:
     linear = isinstance(plant, LinearPlant)
     A, B = (plant.A, plant.B) if isinstance(plant, LinearPlant) else _linearised(plant, given.sample_time or 1e-4)
     n, m = B.shape
@@ -84,6 +118,11 @@ def _plan(plant: Plant, given: Experiment) -> _Plan:
     length = min(6 / slowest, 3 / modes.real.max()) if modes.real.max() > 0 else 6 / slowest
     # A stiff plant is sampled as coarsely as its fastest mode allows, so that its slowest one shows too.
     h = given.sample_time or round_down(np.clip(length / 10_000, 0.05 / fastest, 0.3 / fastest), 1)
+    if hidden:
+        # Filters need many rows, and a step in which the outputs move.
+        lag = 1 / slowest + _dead_time(plant)
+        length = length if modes.real.max() > 1e-6 * fastest else min(40 * lag, 5000 / fastest)
+        h = given.sample_time or round_down(min(max(0.3 / fastest, lag / 100), lag / 20), 1)
     samples = given.samples or int(np.clip(length / h, 40, _MOST_SAMPLES))
     repeats = given.repeats or (1 if given.samples else int(np.clip(_FEWEST_SAMPLES * (n + m) / 2 / samples, 2, 30)))
     reach = _reach(A, B, h * samples)
@@ -92,7 +131,7 @@ def _plan(plant: Plant, given: Experiment) -> _Plan:
     )
     # Random starts also show the modes that the inputs do not reach. A nonlinear plant starts where it is told.
     sizes = np.linalg.norm(reach * amplitude, axis=1)
-    spread = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (0.3 if linear else 0.0)
+    spread = np.where(sizes > 0, sizes, sizes.max() or 1.0) * (0.3 if linear and not hidden else 0.0)
     spread = spread if given.spread is None else per_channel("experiment.spread", given.spread, n)
     return _Plan(h, samples, repeats, given.hold, amplitude, spread)
 

@@ -20,7 +20,7 @@ from neuroctl.base.tables import (
 from plant_bridge import BasiliskPlant, LinearPlant, Plant, clohessy_wiltshire
 
 _PLANT_KEYS = {
-    "linear": ({"A", "B"}, {"C", "W", "E", "V", "omega0"}),
+    "linear": ({"A", "B"}, {"C", "W", "E", "V", "omega0", "delay", "u0"}),
     "clohessy-wiltshire": ({"mass", "mean_motion"}, {"disturbance"}),
     "basilisk": ({"mass", "mean_motion"}, {"inclination", "j2"}),
 }
@@ -40,6 +40,8 @@ class PlantTable(Table):
     E: Matrix | None = None
     V: Matrix | None = None
     omega0: Vector | None = None
+    delay: Vector | Matrix | None = None
+    u0: Vector | None = None
     mass: Positive | None = None
     mean_motion: Rate | None = None
     disturbance: Vector | None = None
@@ -69,6 +71,7 @@ class Experiment(Table):
 
     model_config = ConfigDict(title="[agents.experiment]")
 
+    measure: Annotated[Literal["states", "outputs"], Word] | None = None
     sample_time: Time | None = None
     samples: Annotated[Count, Field(le=1_000_000)] | None = None
     hold: Count | None = None

@@ -1,38 +1,15 @@
 """One agent's gain, from its own logs and its own cost alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
 
 from neuroctl.base.errors import InputError, NoDesignError
-from neuroctl.base.quantities import round_down
 from neuroctl.logs.log import Log, check_alike
-from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.states.excitation import nearly_collinear_inputs
-from neuroctl.models.states.paper import paper_set
-from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
-from neuroctl.synthesis import obstacles
-from neuroctl.synthesis.lmi import Solution, solve
-from neuroctl.synthesis.problem import Problem, pose
-from neuroctl.synthesis.rates import largest_rate, natural_rate
-from neuroctl.synthesis.riccati import Start, first_solution
-
-_SETS_TRIED = 4
-# A default rate is lowered until robustness costs no more than this many times the nominal objective.
-_FAIR_PRICE = 2.0
-# Where the uncertainty has a noticeable price, the gain is made for a larger set, if that is not too dear.
-_NOTICEABLE_PRICE, _CAUTION, _PRICE_OF_ROOM = 1.2, 1.6, 4.0
-
-
-@dataclass(frozen=True, eq=False)
-class Gain:
-    models: ConsistentSet
-    solution: Solution
-    rate: float
+from neuroctl.synthesis.filtered_gain import filtered_gain
+from neuroctl.synthesis.lmi import Gain
+from neuroctl.synthesis.state_gain import state_gain
 
 
 def synthesise(
@@ -52,90 +29,5 @@ def synthesise(
             "Regulate fewer outputs, or add inputs",
             "more-outputs-than-inputs",
         )
-    if options.method == "paper":
-        sets = [paper_set(logs, cost, exosystem)]
-    else:
-        sets = structured_sets(logs, exosystem, confidence=options.confidence, window=options.window)[:_SETS_TRIED]
-    search = _Search(sets, cost, options.effort, loop_gain)
-    rate = options.decay_rate or search.default_rate()
-    if (gain := search.gain(rate)) is not None:
-        return gain
-    lowest = 1e-3 * min(rate, natural_rate(sets[0]))
-    best = largest_rate(search.reachable, rate, lowest)
-    if (
-        best is not None
-        and options.decay_rate is None
-        and (gain := search.gain(round_down(best / 2)) or search.gain(best))
-    ):
-        return gain
-    raise _refusal(search, logs, rate, best, lowest)
-
-
-@dataclass(frozen=True)
-class _Search:
-    sets: Sequence[ConsistentSet]
-    cost: Cost
-    effort: float
-    loop_gain: float | None
-
-    def gain(self, rate: float, *, optimise: bool = True) -> Gain | None:
-        options: list[tuple[ConsistentSet, Problem, Start]] = []
-        # The smallest set by volume is not always the easiest to control, so a dear one has rivals.
-        for models in self.sets:
-            problem = pose(models, self.cost, rate, self.effort, self.loop_gain)
-            if (start := first_solution(problem)) is not None:
-                options.append((models, problem, start))
-                if start.price <= _FAIR_PRICE or not optimise or self.loop_gain is not None:
-                    break
-        for models, problem, start in sorted(options, key=lambda option: option[2].price):
-            if optimise and self.loop_gain is None and start.price > _NOTICEABLE_PRICE:
-                problem, start = self._with_room(models, rate, start.price) or (problem, start)
-            if (solution := solve(problem, start, optimise=optimise)) is not None:
-                return Gain(models, solution, rate)
-        return None
-
-    def _with_room(self, models: ConsistentSet, rate: float, price: float) -> tuple[Problem, Start] | None:
-        """A gain that only just holds for the set leaves no bound on the error. Try for a larger set."""
-        problem = pose(models, self.cost, rate, self.effort, self.loop_gain, _CAUTION)
-        start = first_solution(problem)
-        return (problem, start) if start is not None and start.price <= _PRICE_OF_ROOM * price else None
-
-    def reachable(self, rate: float) -> bool:
-        return self.gain(rate, optimise=False) is not None
-
-    def default_rate(self) -> float:
-        rates = [round_down(natural_rate(self.sets[0]) / 2**halvings) for halvings in range(6)]
-        prices = []
-        for rate in rates:
-            start = first_solution(pose(self.sets[0], self.cost, rate, self.effort))
-            prices.append(np.inf if start is None else start.price)
-            if prices[-1] <= _FAIR_PRICE:
-                return rate
-        return next(rate for rate, price in zip(rates, prices, strict=True) if price <= _FAIR_PRICE * min(prices))
-
-
-def _refusal(search: _Search, logs: Sequence[Log], rate: float, best: float | None, lowest: float) -> NoDesignError:
-    models = search.sets[0]
-    mend = "" if best is None else f" The largest rate that works is about {best:g}: set decay_rate = {best:g}"
-    if search.loop_gain is not None:
-        alone = _Search(search.sets, search.cost, search.effort, None)
-        if alone.reachable(rate) or (best is None and largest_rate(alone.reachable, rate, lowest)):
-            return NoDesignError(
-                f"the coupling around its cycle is too strong to certify at decay_rate {rate:g}: no gain keeps its "
-                f"loop gain under {search.loop_gain:.3g} for every model that fits the log."
-                + (mend or " Raise R_ii, weaken R_ij, or remove an edge"),
-                "coupling-too-strong",
-            )
-    if best is None:
-        return obstacles.explain(models, lowest, nearly_collinear_inputs(logs))
-    mode = obstacles.stuck_mode(models, rate)
-    if mode is not None and -mode.real < 2 * best and mode.real < 0:
-        cause = (
-            f"decay_rate {rate:g} is faster than a mode at {obstacles.describe(mode)}, which the inputs barely reach."
-        )
-        return NoDesignError(cause + mend, "slow-mode")
-    return NoDesignError(
-        f"too much noise for decay_rate {rate:g}: no one gain gives that rate to every model that fits the log."
-        f"{mend}, or record a longer log with larger inputs" + (f". Also, {models.doubt}" if models.doubt else ""),
-        "rate-too-high",
-    )
+    design = state_gain if logs[0].has_states else filtered_gain
+    return design(logs, cost, exosystem, options, loop_gain)

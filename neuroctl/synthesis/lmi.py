@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.synthesis.problem import Problem, inverse
 from neuroctl.synthesis.riccati import RATE_MARGIN, Start, decay_margin
 
 # An interior-point step costs about the sixth power of the size. Past it, the Riccati solution stands.
+# So it does with a step, where the gain's margins were judged on that solution.
 _LARGEST_SDP = 20
 _SOLVER_LOCK = threading.Lock()
 
@@ -25,10 +27,18 @@ class Solution:
     solver: str
 
 
+@dataclass(frozen=True, eq=False)
+class Gain:
+    models: ConsistentSet
+    solution: Solution
+    rate: float
+
+
 def solve(problem: Problem, start: Start, *, optimise: bool = True) -> Solution | None:
     """Return the LMI's optimum or, if that fails the recheck, `start`; None if that fails too."""
     candidates = [(start.problem, start.K, "riccati")]
-    if optimise and len(problem.A) <= _LARGEST_SDP and (optimum := _optimise(start.problem)) is not None:
+    small = len(problem.A) <= _LARGEST_SDP and not problem.step
+    if optimise and small and (optimum := _optimise(start.problem)) is not None:
         candidates.insert(0, (*optimum, "clarabel"))
     for solved, gain, solver in candidates:
         K = solved.gain_in_log_units(gain)

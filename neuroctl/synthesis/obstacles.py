@@ -4,6 +4,7 @@ import numpy as np
 
 from neuroctl.base.errors import NoDesignError
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.refusals import zero_at
 
 # The test points are the central model's modes, not each member's, so allow for the difference.
 _SLACK = 3.0
@@ -30,18 +31,7 @@ def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | 
             )
         for root in models.exosystem.roots:
             if _may_lose_rank(models, root, True):
-                return NoDesignError(
-                    f"the plant has a zero at the exosystem's frequency {abs(root):.3g} rad/s, by the log: "
-                    + (
-                        "no input can cancel that disturbance"
-                        if root
-                        else "no steady input holds the outputs at a target"
-                    )
-                    + ". Choose other outputs"
-                    + (", or drop that frequency" if root else ", such as a position in place of a velocity")
-                    + ". If the plant has no such zero, the log is too poor to show it",
-                    "zero",
-                )
+                return zero_at(abs(root))
     return NoDesignError(
         "too much noise for any decay rate: the models that fit the log differ too much to share one gain. "
         "Excite the plant harder or for longer, or pool several logs"

@@ -7,18 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.systems import System, operator_at
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 
 # The objective weighs output against input so that the loop's bandwidth is about this many decay rates.
-_BANDWIDTH = 5.0
+BANDWIDTH = 5.0
 # Relative to the outputs' weight. The states' weight only keeps P well conditioned.
 _INTERNAL_MODEL_WEIGHT = 0.1
 _STATE_WEIGHT = 0.03
+# Given a bandwidth apart from the rate, the weights alone must make the internal model quick.
+_QUICK_INTERNAL_MODEL_WEIGHT = 0.7
 
 
 class Channel(NamedTuple):
-    """An unknown term left · Y · right · [η; u] in dη/dt, with ‖Y‖ ≤ 1."""
+    """An unknown term left · Y · right · [η; u] in δη, with ‖Y‖ ≤ 1."""
 
     left: np.ndarray
     right: np.ndarray
@@ -26,8 +29,9 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """dη/dt = A η + B u + the channels' terms must decay at `rate`, with ∫ e^(2 rate t) ‖cost · [η; u]‖² least.
+    """δη = A η + B u + the channels' terms must decay at `rate`, with ∫ e^(2 rate t) ‖cost · [η; u]‖² least.
 
+    δ is the difference operator for `step`, and the derivative for a step of zero.
     The log's own units are η = states · (this η), u = inputs · (this u), and rates times `frequency`.
     """
 
@@ -39,6 +43,7 @@ class Problem:
     states: np.ndarray
     inputs: np.ndarray
     frequency: float = 1.0
+    step: float = 0.0
 
     def transformed(self, states: np.ndarray, inputs: np.ndarray | None = None, frequency: float = 1.0) -> "Problem":
         inputs = np.eye(self.B.shape[1]) if inputs is None else inputs
@@ -53,7 +58,14 @@ class Problem:
             self.states @ states,
             self.inputs @ inputs,
             self.frequency * frequency,
+            self.step * frequency,
         )
+
+    def shifted(self, rate: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (A, B, all channels' left factors) for η times e^(rate · t), which need only be stable."""
+        (n, m), inputs = self.B.shape, np.hstack([self.B, *(channel.left for channel in self.channels)])
+        system = System(self.A, inputs, np.zeros((0, n)), np.zeros((0, inputs.shape[1])), self.step).shifted(rate)
+        return system.A, system.B[:, :m], system.B[:, m:]
 
     def whitened(self, X: np.ndarray) -> "Problem":
         """Return the problem in coordinates where the quadratic form X is the identity."""
@@ -63,6 +75,13 @@ class Problem:
         """Return the same problem, in which a multiplier of one stands for each of these."""
         pairs = zip(self.channels, np.sqrt(multipliers), strict=True)
         return replace(self, channels=tuple(Channel(left * root, right / root) for (left, right), root in pairs))
+
+    def under(self, K: np.ndarray) -> "Problem":
+        """Return the problem with the gain fixed, so that no input is left to choose."""
+        feedback = np.vstack([np.eye(len(self.A)), K])
+        channels = tuple(Channel(left, right @ feedback) for left, right in self.channels)
+        closed = {"A": self.A + self.B @ K, "B": self.B[:, :0], "inputs": self.inputs[:0, :0]}
+        return replace(self, channels=channels, cost=self.cost @ feedback, **closed)
 
     def gain_in_log_units(self, K: np.ndarray) -> np.ndarray:
         return self.inputs @ K @ inverse(self.states)
@@ -81,12 +100,13 @@ def pose(
     effort: float = 1.0,
     loop_gain: float | None = None,
     caution: float = 1.0,
+    bandwidth: float | None = None,
 ) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
 
-    `caution` enlarges the set of models.
+    `caution` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
     """
-    Pi, Pi_hat = models.exosystem.internal_model(len(cost.S))
+    Pi, Pi_hat = models.internal_model(len(cost.S))
     (n, m), h = models.B.shape, len(Pi)
     x, zeta, u = np.vsplit(np.eye(n + h + m), [n, n + h])
     into_x, into_zeta = x[:, : n + h].T, zeta[:, : n + h].T @ Pi_hat @ cost.S
@@ -102,16 +122,18 @@ def pose(
     channels = [Channel(caution * left, right) for left, right in channels]
     if loop_gain is not None:
         channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
-    state_scale, output_scale, zeta_scale = _scales(models, _BANDWIDTH * rate)
+    state_scale, output_scale, zeta_scale = _scales(models, bandwidth or BANDWIDTH * rate)
     zeta_units = np.kron(cost.S * output_scale, np.diag(zeta_scale))
     weights = [
         models.C @ x / output_scale[:, None],
-        _INTERNAL_MODEL_WEIGHT * inverse(zeta_units) @ zeta,
-        _STATE_WEIGHT * x / state_scale[:, None],
+        (_QUICK_INTERNAL_MODEL_WEIGHT if bandwidth else _INTERNAL_MODEL_WEIGHT) * inverse(zeta_units) @ zeta,
+        _STATE_WEIGHT * (models.measured / n) * x / state_scale[:, None],
         np.sqrt(effort) * u / models.point.input_scale[:, None],
     ]
     uncertain = tuple(channel for channel in channels if channel.left.any())
-    return Problem(G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m))
+    return Problem(
+        G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m), 1.0, models.step
+    )
 
 
 def normalised(problem: Problem) -> Problem:
@@ -139,7 +161,8 @@ def _scales(models: ConsistentSet, bandwidth: float) -> tuple[np.ndarray, np.nda
     A, B = models.A * scale / scale[:, None], models.B * point.input_scale / scale[:, None]
     # Three points off the axis, so that no single pole or zero decides the scale.
     responses = [
-        scale[:, None] * np.linalg.solve(bandwidth * np.exp(1j * angle) * np.eye(len(A)) - A, B)
+        scale[:, None]
+        * np.linalg.solve(operator_at(bandwidth * np.exp(1j * angle), models.step) * np.eye(len(A)) - A, B)
         for angle in (0.6, 0.9, 1.2)
     ]
     states = np.median([np.linalg.norm(response, axis=1) for response in responses], axis=0)

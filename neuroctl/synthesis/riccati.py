@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.systems import System
 from neuroctl.synthesis.problem import Problem, normalised
 
 # Solve for a little more than the decay rate, so that rounding cannot take it away.
@@ -49,23 +50,58 @@ def first_solution(problem: Problem) -> Start | None:
     return None
 
 
-def _start(nominal: Problem, multipliers: np.ndarray) -> Start | None:
+def central_gain(problem: Problem) -> np.ndarray | None:
+    """Return the gain that is best for the central model alone, in the log's units."""
+    try:
+        nominal = normalised(replace(problem, channels=()))
+        return nominal.gain_in_log_units(_riccati(nominal)[1])
+    except np.linalg.LinAlgError:
+        return None
+
+
+def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> Start | None:
+    """Return a solution with this very gain if `keep`, or else the one that gives up least of its objective.
+
+    Filters have modes that no input reaches and that rule the objective's trace. So the multipliers weigh each
+    channel by its own effect under K.
+    """
+    scaled = normalised(problem)
+    K = np.linalg.solve(scaled.inputs, K @ scaled.states)
+    loop, ratios = scaled.under(K), []
+    for left, right in loop.channels:
+        spread = System(loop.A, left, right, right @ left, loop.step).covariance()
+        ratios.append(np.sum(right @ spread * right) / np.sum(loop.cost @ spread * loop.cost))
+    if not all(0 < ratio < np.inf for ratio in ratios):
+        return None
+    last = np.arange(len(ratios)) == len(ratios) - 1
+    for common, extra in itertools.product((3,) if keep else (1, 2, 4), (0, 1, -1, 2, -2) if len(ratios) > 1 else (0,)):
+        start = _start(scaled, np.array(ratios) * 10.0 ** -(common + extra * last), K if keep else None)
+        if start is not None:
+            return start
+    return None
+
+
+def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None = None) -> Start | None:
     weighted = nominal.with_multipliers(multipliers)
     try:
-        X, K = _riccati(weighted)
+        X, K = _riccati(weighted if fixed is None else weighted.under(fixed))
         whitened = weighted.whitened(X)
     except np.linalg.LinAlgError:
         return None
-    K = K @ np.linalg.inv(np.linalg.cholesky(X).T)
+    K = (K if fixed is None else fixed) @ np.linalg.inv(np.linalg.cholesky(X).T)
     return Start(whitened, K, np.trace(X) / len(X)) if decay_margin(whitened, K) > 0 else None
 
 
 def decay_margin(problem: Problem, K: np.ndarray) -> float:
     """Return the least eigenvalue of minus the LMI's Schur complement, for P = I and multipliers of one."""
-    closed, feedback = problem.A + problem.B @ K, np.vstack([np.eye(len(problem.A)), K])
-    total = closed + closed.T + 2 * problem.rate * np.eye(len(closed))
-    for left, right in problem.channels:
-        total += left @ left.T + (right @ feedback).T @ (right @ feedback)
+    (A, B, L), h = problem.shifted(problem.rate), problem.step
+    closed, feedback = A + B @ K, np.vstack([np.eye(len(A)), K])
+    room, pushed = np.eye(L.shape[1]) - h * L.T @ L, L + h * closed.T @ L
+    if not (np.isfinite(pushed).all() and np.isfinite(closed).all() and (np.linalg.eigvalsh(room) > 0).all()):
+        return -np.inf
+    total = closed + closed.T + h * closed.T @ closed + pushed @ np.linalg.solve(room, pushed.T)
+    for _, right in problem.channels:
+        total += (right @ feedback).T @ (right @ feedback)
     return float(-np.linalg.eigvalsh(total)[-1]) if np.isfinite(total).all() else -np.inf
 
 
@@ -76,25 +112,44 @@ def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     triangle = np.linalg.qr(np.c_[outputs[:, n:], outputs[:, :n]]).R
     input_unit, rest = np.linalg.inv(triangle[:m, :m]), triangle[m:, m:]
     K0 = -input_unit @ triangle[:m, m:]
-    B = np.hstack([problem.B @ input_unit, *(channel.left for channel in problem.channels)])
+    A, B, L = problem.shifted(RATE_MARGIN * problem.rate)
+    A, B, h = A + B @ K0, np.c_[B @ input_unit, L], problem.step
     signs = np.diag(np.where(np.arange(B.shape[1]) < m, 1.0, -1.0))
-    shifted = problem.A + problem.B @ K0 + RATE_MARGIN * problem.rate * np.eye(n)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            X = linalg.solve_continuous_are(shifted, B, rest.T @ rest, signs)
+            if h:
+                X = _doubling(np.eye(n) + h * A, h * B @ signs @ B.T, h * rest.T @ rest)
+            else:
+                X = linalg.solve_continuous_are(A, B, rest.T @ rest, signs)
     except ValueError as error:  # SciPy's word for a pencil that it cannot reorder
         raise np.linalg.LinAlgError(str(error)) from None
     if not np.isfinite(X).all():
         raise np.linalg.LinAlgError("no finite solution")
-    return X, K0 - input_unit @ B[:, :m].T @ X
+    # The gain must hold against the worst model error, which with a step acts before the next sample.
+    both = np.linalg.solve(signs + h * B.T @ X @ B, B.T @ X @ (np.eye(n) + h * A))
+    return X, K0 - input_unit @ both[:m]
+
+
+def _doubling(A: np.ndarray, G: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Solve the discrete Riccati equation by doubling the horizon. SciPy's QZ takes several times as long."""
+    for _ in range(40):
+        pulled, pushed = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ X, np.c_[A, G]), 2)
+        change = A.T @ X @ pulled
+        A, G, X = A @ pulled, G + A @ pushed @ A.T, X + (change + change.T) / 2
+        # The cost grows with the horizon, unless the model error has won.
+        if not (np.diag(change) >= -1e-9 * np.diag(X)).all():
+            break
+        if (np.diag(change) <= 1e-13 * np.diag(X)).all():
+            return X
+    raise np.linalg.LinAlgError("the cost has no finite limit")
 
 
 def _balanced_multipliers(nominal: Problem, K: np.ndarray) -> np.ndarray:
     """A channel adds about μ a + b / μ to the objective; return each √(b / a)."""
     size = len(nominal.A)
-    shifted = nominal.A + nominal.B @ K + nominal.rate * np.eye(size)
-    gramian = linalg.solve_continuous_lyapunov(shifted, -np.eye(size))
+    (A, B, _), identity = nominal.shifted(nominal.rate), np.eye(size)
+    gramian = System(A + B @ K, identity, identity, 0 * identity, nominal.step).covariance()
     feedback = np.vstack([np.eye(size), K])
     ratios = np.array(
         [

@@ -22,7 +22,7 @@ MAX_BYTES = 1_000_000_000
 
 
 def read(source: Any, spec: LogColumns) -> Log:
-    roles = {"inputs": spec.inputs, "states": spec.states, "outputs": spec.outputs, "derivatives": spec.derivatives}
+    roles = {role: getattr(spec, role) for role in ("inputs", "states", "outputs", "sensors", "derivatives")}
     timing = [] if spec.time is None else [spec.time]
     columns = list(dict.fromkeys([*timing, *(column for role in roles.values() for column in role or ())]))
     label = "the table" if isinstance(source, pd.DataFrame | Mapping) else str(source)
@@ -47,15 +47,17 @@ def read(source: Any, spec: LogColumns) -> Log:
             t=t,
             sample_time=spec.sample_time,
             inputs=signals["inputs"],
-            states=signals["states"],
+            states=signals.get("states"),
+            sensors=signals.get("sensors"),
             outputs=signals.get("outputs"),
             derivatives=signals.get("derivatives"),
             noise=spec.noise,
             output_noise=spec.output_noise,
             derivative_noise=spec.derivative_noise,
             input_names=names["inputs"],
-            state_names=names["states"],
-            output_names=names.get("outputs", names["states"]),
+            state_names=names.get("states"),
+            sensor_names=names.get("sensors"),
+            output_names=names.get("outputs", names.get("states")),
             source=label,
         )
     log.warnings = tuple(guesses)

@@ -1,9 +1,9 @@
 """The set's size from the residuals, at a confidence, where no noise bound is stated."""
 
 import numpy as np
-from scipy import special
 
 from neuroctl.models.consistent_set import minkowski_sum, square_root
+from neuroctl.models.quantiles import greatest_root
 from neuroctl.models.states.fit import Fit, autocorrelation
 from neuroctl.models.states.windows import TERMS, Equations
 
@@ -11,22 +11,6 @@ from neuroctl.models.states.windows import TERMS, Equations
 _OVERLAP = 2.0
 # The share of a signal that is put down to rounding, so that noise-free data still give a set.
 ROUNDING = 1e-11
-
-
-def greatest_root(rows: int, columns: int, spare: int, confidence: float) -> float:
-    """Return the quantile of λ_max(E⁻¹H), for Wishart H and E with `columns` and `spare` degrees of freedom.
-
-    It is exact (an F quantile) for one row or column. Otherwise it is the Tracy-Widom approximation of
-    Roy's greatest root, with that law's quantile from a shifted gamma distribution.
-    """
-    if min(rows, columns) == 1:
-        top, bottom = max(rows, columns), spare - rows + 1
-        return float(special.fdtri(top, bottom, confidence) * top / bottom)
-    total = spare + columns - 1
-    gamma, phi = (2 * np.arcsin(np.sqrt((size - 0.5) / total)) for size in sorted((rows, columns)))
-    centre = 2 * np.log(np.tan((phi + gamma) / 2))
-    spread = (16 / (total**2 * np.sin(phi + gamma) ** 2 * np.sin(phi) * np.sin(gamma))) ** (1 / 3)
-    return float(np.exp(centre + spread * (special.gammaincinv(46.446, confidence) * 0.186054 - 9.84801)))
 
 
 def noise_share(equations: Equations, W: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""What the best fit leaves unexplained, and the other fits that the log cannot rule out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from neuroctl.models.filtered.grid import Stretch
+from neuroctl.models.filtered.regression import Fit, Regression
+from neuroctl.models.filtered.search import Ranking
+from neuroctl.models.filters import stages
+from neuroctl.models.rivals import Rival
+
+# A fit whose error has at most this much more variance, as a logarithm, is not ruled out.
+_AS_GOOD = 0.2
+_NEAR_SCORE = 10.0
+_MOST_ROWS = 50_000
+_ARX_ORDERS, _MOST_ARX_STATES = (2, 3, 5, 8, 12), 60
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    ranking: Ranking
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """An even sample of the stretches, of bounded size."""
+        return list(self.ranking.stretches[:: -(-self.ranking.rows // _MOST_ROWS)])
+
+    @cached_property
+    def _equations(self) -> tuple[np.ndarray, np.ndarray]:
+        regressors, residual = map(np.vstack, zip(*map(self.ranking.best.residual, self.stretches), strict=True))
+        return regressors, residual
+
+    @cached_property
+    def spread(self) -> tuple[np.ndarray, np.ndarray]:
+        signals = np.vstack([np.c_[part.measured, part.inputs] for part in self.stretches])
+        return signals.mean(axis=0), signals.std(axis=0)
+
+    def _standard(self, stretch: Stretch) -> list[np.ndarray]:
+        """Return (measured, inputs) in deviations from their means, with one signal in each row."""
+        signals = (np.c_[stretch.measured, stretch.inputs] - self.spread[0]) / self.spread[1]
+        return np.vsplit(signals[:-1].T, [stretch.measured.shape[1]])
+
+    def _explained_by(self, features: Callable[[Stretch], np.ndarray]) -> tuple[float, np.ndarray]:
+        """Return the share of a residual that more regressors explain, or zero if chance could; and their weights."""
+        (regressors, residual), regression = self._equations, self.ranking.best.regression
+        more = np.vstack([regression.equations(part, features(part).T)[0] for part in self.stretches])
+        basis = linalg.qr(regressors, mode="economic", check_finite=False)[0]
+        sizes = np.linalg.norm(more, axis=0) + 1e-300
+        more = (more - basis @ (basis.T @ more)) / sizes
+        axes, values, turn = linalg.svd(more, full_matrices=False, check_finite=False, lapack_driver="gesvd")
+        axes, turn, values = axes[:, values > 1e-6], turn[values > 1e-6], values[values > 1e-6]
+        along, count = axes.T @ residual, len(values)
+        spare = len(residual) - regressors.shape[1]
+        share = float(((along**2).sum(axis=0) / (residual**2).sum(axis=0)).max())
+        weights = turn.T @ (along / values[:, None]) / sizes[:, None]
+        return (share - count / spare if share * spare > count + 7 * np.sqrt(2 * count) else 0.0), weights
+
+    @cached_property
+    def late_response(self) -> float:
+        """The share of the residual that older inputs explain than the filters remember."""
+        longest = max(len(part.t) for part in self.stretches)
+
+        def older(part: Stretch, reach: float) -> np.ndarray:
+            delay = max(reach / 16, 1.0)
+            inputs = self._standard(part)[1]
+            return stages(inputs - inputs[:, :1], (delay - 1) / (delay + 1), 16)[1:].reshape(-1, inputs.shape[1])
+
+        reaches = [reach for reach in (32, 128, 512) if reach < longest / 3]
+        return max((self._explained_by(lambda part, r=r: older(part, r))[0] for r in reaches), default=0.0)  # type: ignore[misc]
+
+    @cached_property
+    def curvature(self) -> float:
+        """The share of the residual that squares, cubes and products of the signals explain."""
+
+        def powers(part: Stretch) -> np.ndarray:
+            y, u = self._standard(part)
+            return self._lagged(np.vstack([y**2, y**3, u**2, u**3, y[0] * u]))
+
+        return self._explained_by(powers)[0]
+
+    @cached_property
+    def friction(self) -> float:
+        """The share of the residual that the direction of motion explains."""
+
+        def directions(part: Stretch) -> np.ndarray:
+            y = self._standard(part)[0]
+            return self._lagged(np.sign(np.diff(y, prepend=y[:, :1])))
+
+        return self._explained_by(directions)[0]
+
+    def _lagged(self, signals: np.ndarray) -> np.ndarray:
+        order = int(np.clip(self.ranking.rows // (40 * len(signals)), 0, 4))
+        return stages(signals, self.ranking.best.filters.pole, order).reshape(-1, signals.shape[1])
+
+    def _plain_fits(self) -> Iterator[Fit]:
+        """Plain lags are what an engineer would fit, so they count even where they take many more parameters."""
+        best = self.ranking.best
+        signals = best.filters.measured + best.filters.inputs
+        orders = [k - 1 for k in _ARX_ORDERS if k * signals <= min(_MOST_ARX_STATES, self.ranking.rows / 10)]
+        if orders:
+            largest = replace(best.filters, pole=0.0, measured_order=orders[-1], input_order=orders[-1])
+            regression = Regression(self.stretches, largest, best.regression.exosystem, best.regression.at_rest)
+            yield from (fit for order in orders for fit in regression.fits(order) if fit.filters.input_order == order)
+
+    def rivals(self) -> Iterator[Rival]:
+        ranking, best = self.ranking, self.ranking.best
+        leaders = {fit.filters.pole: fit for fit in reversed(ranking.fits)}
+        for fit in sorted(leaders.values(), key=lambda fit: fit.misfit):
+            if fit.score(ranking.rows) <= best.score(ranking.rows) + _NEAR_SCORE:
+                yield Rival("a model with other hidden states that fits the log as well", fit.plant())
+        for fit in self._plain_fits():
+            if fit.misfit <= best.misfit + _AS_GOOD:
+                yield Rival(
+                    f"an ARX model of order {fit.filters.input_order + 1}, which fits the log as well", fit.plant()
+                )
+        regressors, residual = self._equations
+        for name, rows in zip(("first", "second"), np.array_split(np.arange(len(residual)), 2), strict=True):
+            part = best.pulled_toward(regressors[rows], residual[rows])
+            yield Rival(f"the model that fits the {name} half of the log", part.plant())

@@ -1,0 +1,111 @@
+"""Logs on an even grid, as unbroken stretches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from neuroctl.logs.log import Log
+
+# Stamps that wander by less than this share of a step count as even.
+_JITTER = 0.03
+# Up to this many missing rows are bridged for the filters' sake. A longer gap starts a new stretch.
+_BRIDGED = 4
+_SHORTEST, _LONGEST = 12, 25_000
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Rows one step apart. A row that is not `known` was filled in, and gives no equation."""
+
+    t: np.ndarray
+    inputs: np.ndarray
+    measured: np.ndarray
+    known: np.ndarray
+
+    def rows(self, part: slice) -> "Stretch":
+        return Stretch(self.t[part], self.inputs[part], self.measured[part], self.known[part])
+
+
+def log_step(logs: Sequence[Log]) -> float:
+    """Return the step of the coarsest log, as a round number if its stamps wander."""
+    log = max(logs, key=lambda log: log.sample_time)
+    steps = np.diff(log.t)[log.usable]
+    if not len(steps):
+        return log.sample_time
+    mean = float(steps.mean())
+    return float(f"{mean:.12g}" if steps.std() <= 1e-6 * mean else f"{mean:.3g}")
+
+
+def on_grid(logs: Sequence[Log], step: float, multiple: int = 1) -> list[Stretch]:
+    """Return the stretches, with rows `multiple` steps apart. Each input is its mean over the step after a row."""
+    return [stretch for log in logs for stretch in _stretches(log, step, multiple)]
+
+
+def grid_notes(logs: Sequence[Log], step: float) -> list[str]:
+    """Say what `on_grid` does to these logs."""
+    notes = []
+    if not all(_is_even(log, step) for log in logs):
+        notes.append(f"put the rows on an even grid of {step:g} s: inputs are held, and measurements interpolated")
+    elif any(np.ptp(np.diff(log.t)[log.usable]) > 1e-5 * step for log in logs):
+        notes.append(f"the stamps wander a little, and were taken as {step:g} s apart")
+    if skipped := sum(int((~log.usable).sum()) for log in logs):
+        notes.append(f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp")
+    if glitches := sum(int(_glitches(log.x[_complete(log)]).sum()) for log in logs):
+        notes.append(f"skipped {glitches} rows in which a measurement jumps out and straight back")
+    return notes
+
+
+def _complete(log: Log) -> np.ndarray:
+    rows = np.flatnonzero(np.isfinite(np.c_[log.t, log.u, log.x]).all(axis=1))
+    return rows[np.append(np.diff(log.t[rows]) > 0, True)] if len(rows) else rows
+
+
+def _is_even(log: Log, step: float) -> bool:
+    steps = np.diff(log.t)[log.usable] / step
+    return bool(len(steps) and steps.std() < _JITTER and abs(steps.mean() - 1) < 0.01)
+
+
+def _glitches(measured: np.ndarray) -> np.ndarray:
+    """Mark the rows that lie far outside both their neighbours and the signal's usual bends."""
+    if len(measured) < _SHORTEST:
+        return np.zeros(len(measured), bool)
+    away = np.abs(measured - ndimage.median_filter(measured, (5, 1), mode="mirror"))
+    sample = measured[:: 1 + len(measured) // 50_000]
+    usual = np.ptp(np.percentile(sample, [1, 99], axis=0), axis=0)
+    moves = np.percentile(np.abs(np.diff(measured, axis=0)), 95, axis=0)
+    return ((away > 0.2 * usual) & (away > 8 * moves) & (usual > 0)).any(axis=1)
+
+
+def _stretches(log: Log, step: float, multiple: int) -> Iterator[Stretch]:
+    rows = _complete(log)
+    rows = rows[~_glitches(log.x[rows])]
+    even, own = _is_even(log, step), log.sample_time
+    for part in np.split(rows, np.flatnonzero(np.diff(log.t[rows]) > (_BRIDGED + 1.5) * own) + 1):
+        if len(part) < _SHORTEST:
+            continue
+        # Places are counted in steps, so that even rows fall on the grid exactly.
+        widths = np.diff(log.t[part]) / step
+        widths = np.maximum(np.round(widths), 1) if even else widths
+        places = np.r_[0.0, np.cumsum(widths)]
+        grid = np.arange(0, places[-1] + 1e-6, multiple)
+        inputs = log.u[part]
+        if multiple > 1 or not even:
+            edges = np.r_[grid, grid[-1] + multiple]
+            areas = np.cumsum(np.r_[widths, multiple][:, None] * (inputs - inputs[0]), axis=0)
+            areas = _interpolated(edges, np.r_[places, places[-1] + multiple], np.vstack([0 * areas[:1], areas]))
+            inputs = inputs[0] + np.diff(areas, axis=0) / multiple
+        else:
+            inputs = inputs[np.searchsorted(places, grid, side="right") - 1]
+        before = np.minimum(np.searchsorted(places, grid + 1e-6) - 1, len(widths) - 1)
+        known = (widths[before] < 1.6 * own / step) | (grid - places[before] < 1e-6)
+        whole = Stretch(log.t[part[0]] + step * grid, inputs, _interpolated(grid, places, log.x[part]), known)
+        # Pieces of bounded length keep the memory bounded.
+        for piece in np.array_split(np.arange(len(grid)), -(-len(grid) // _LONGEST)):
+            if len(piece) >= _SHORTEST:
+                yield whole.rows(slice(piece[0], piece[-1] + 1))
+
+
+def _interpolated(at: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.interp(at, places, column) for column in values.T])

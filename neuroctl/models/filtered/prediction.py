@@ -1,0 +1,58 @@
+"""The model's prediction of rows that its fit did not see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuroctl.base.systems import decay_of
+from neuroctl.logs.log import Log
+from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.filtered.grid import log_step, on_grid
+from neuroctl.models.filtered.regression import Regression
+
+_SEEN, _MOST_ROWS = 0.7, 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    t: np.ndarray
+    measured: np.ndarray
+    predicted: np.ndarray
+    horizon: float  # seconds for which the model runs on the inputs alone, before it starts again from the log
+
+    @property
+    def fit(self) -> np.ndarray:
+        """For each signal, the share of its deviation that the prediction accounts for."""
+        return 1 - np.sqrt(((self.predicted - self.measured) ** 2).mean(axis=0)) / self.measured.std(axis=0)
+
+
+def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Prediction | None:
+    """Fit this set's filters again without the end of the last log, and predict that end. None if it is too short."""
+    filters, h = models.filters, log_step(logs)
+    assert filters is not None
+    stretches = on_grid(logs, h, max(1, round(filters.step / h)))
+    if (
+        not stretches
+        or stretches[0].measured.shape[1] + stretches[0].inputs.shape[1] != filters.measured + filters.inputs
+    ):
+        return None
+    *others, last = stretches
+    seen = max(int(_SEEN * len(last.t)), len(last.t) - _MOST_ROWS)
+    regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False)
+    fits = [fit for fit in regression.fits(filters.measured_order) if fit.filters == filters]
+    if not fits:
+        return None
+    (fit,), q = fits, filters.measured
+    columns, nuisance = regression.raw(last)
+    misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
+    misses = (misses - nuisance @ np.linalg.lstsq(nuisance[: seen - 1], misses[: seen - 1])[0])[seen - 1 :]
+    # A prediction errs by the model's own answer to the one-step errors since it last started.
+    plant = fit.plant()
+    growth = max(-decay_of(plant.A, plant.step), 1e-300)
+    steps = max(1, int(min(horizon, 2 / growth) / plant.step))
+    error, errors = np.zeros(len(plant.A)), []
+    for k, miss in enumerate(misses):
+        error = (error + plant.step * plant.A @ error) * bool(k % steps) + miss @ plant.C
+        errors.append(error[:q])
+    return Prediction(last.t[seen:], last.measured[seen:], last.measured[seen:] - errors, steps * plant.step)

@@ -1,0 +1,157 @@
+"""Least squares for the next measurement, from the present signals and their filters: measured⁺ = Θ [x; u] + ε."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from neuroctl.base.systems import System
+from neuroctl.models.filtered.grid import Stretch
+from neuroctl.models.filters import Filters, stages
+from neuroctl.scenario.internal_model import Exosystem
+
+# No signal is taken as exact: each gets noise of this share of its moves, or a noise-free log would have no rank.
+_FLOOR = 2e-4
+# The filters' start is unknown. Its effect is projected out, as far as it lasts for this share of a stretch.
+_START = 0.12
+_SAY_OF_THE_WHOLE = 0.2
+
+
+class Regression:
+    """All equations for one pole, reduced to a triangle from which every lower order's fit follows."""
+
+    def __init__(self, stretches: Sequence[Stretch], largest: Filters, exosystem: Exosystem, at_rest: bool) -> None:
+        self.stretches, self.largest, self.exosystem, self.at_rest = stretches, largest, exosystem, at_rest
+        self.spare = 0
+        triangle = np.zeros((0, len(largest.sources) + 2 * largest.measured + largest.inputs))
+        for stretch in stretches:
+            columns, removed = self.equations(stretch)
+            self.spare += max(0, len(columns) - removed)
+            if len(columns) > removed:
+                triangle = _reduced(np.vstack([triangle, columns]))
+        self.triangle = np.vstack([triangle, np.zeros((triangle.shape[1] - len(triangle), triangle.shape[1]))])
+
+    def raw(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row for each step: the measured signals' stages, the inputs' stages, and the next measurement.
+
+        Also return the signals that are projected out: the exosystem's, and the filters' free responses.
+        """
+        filters, rng = self.largest, np.random.default_rng(len(stretch.t))
+        signals = np.vstack([stretch.measured.T, stretch.inputs.T])
+        signals -= signals[:, :1].copy()
+        signals += _FLOOR * np.diff(signals).std(axis=1, keepdims=True) * rng.standard_normal(signals.shape)
+        measured, inputs = np.vsplit(signals, [filters.measured])
+        steps = len(stretch.t) - 1
+        banks = [
+            stages(own[:, :-1], filters.pole, order).reshape(-1, steps)
+            for own, order in ((measured, filters.measured_order), (inputs, filters.input_order))
+        ]
+        lasting = int(_START * steps * (1 - filters.pole) / (1 + filters.pole))
+        count = 1 if self.at_rest else int(np.clip(lasting, 2, max(filters.input_order, filters.measured_order)))
+        # A small constant keeps the responses' tails from the slow subnormal numbers.
+        free = stages(np.eye(1, steps + 1) + 1e-30, filters.pole, count)[1:, 0, 1:]
+        nuisance = np.c_[self.exosystem.signals(filters.step * np.arange(steps)), free.T]
+        return np.vstack([*banks, measured[:, 1:]]).T, nuisance
+
+    def equations(self, stretch: Stretch, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
+        """Return the known rows, or those of `others`, after the projection; and the degrees of freedom it took."""
+        columns, nuisance = self.raw(stretch)
+        columns = columns if others is None else others
+        if not (known := stretch.known[1:] & stretch.known[:-1]).all():
+            columns, nuisance = columns[known], nuisance[known]
+        basis = orthonormal(nuisance)
+        return columns - basis @ (basis.T @ columns), basis.shape[1]
+
+    def fits(self, measured_order: int) -> Iterator["Fit"]:
+        """Yield the fits with this many stages for the measurements, and each number for the inputs."""
+        q, m = self.largest.measured, self.largest.inputs
+        first = q * (self.largest.measured_order + 1)
+        chosen = np.r_[: q * (measured_order + 1), first : len(self.triangle)]
+        triangle = _reduced(self.triangle[:, chosen])
+        for input_order in range(self.largest.input_order + 1):
+            size = q * (measured_order + 1) + m * (input_order + 1)
+            if self.spare < 3 * size + q:
+                return
+            filters = replace(self.largest, measured_order=measured_order, input_order=input_order)
+            yield Fit(self, filters, chosen[:size], triangle[:size, :size], *np.vsplit(triangle[:, -q:], [size]))
+
+
+def _reduced(columns: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(columns, axis=0)
+    kept = sizes > 1e-12 * sizes.max(initial=0.0)
+    basis, triangle = linalg.qr(columns[:, kept] / sizes[kept], mode="economic", check_finite=False)
+    return basis[:, np.abs(np.diag(triangle)) > 1e-13]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    regression: Regression
+    filters: Filters
+    columns: np.ndarray  # of the regression, which go by stage and then by signal
+    triangle: np.ndarray  # of those columns
+    explained: np.ndarray
+    missed: np.ndarray  # has the residual's Gram matrix
+
+    @property
+    def spare(self) -> int:
+        return self.regression.spare - len(self.columns)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the error in predicting one step."""
+        return self.missed.T @ self.missed / self.spare
+
+    @cached_property
+    def misfit(self) -> float:
+        """The logarithm of the error's variance, for a typical measured signal."""
+        return float(np.linalg.slogdet(self.covariance)[1]) / self.filters.measured
+
+    def score(self, rows: int) -> float:
+        """Return Schwarz's criterion for each measured signal. Lower is better."""
+        return rows * self.misfit + len(self.columns) * float(np.log(rows) - 1)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        return linalg.solve_triangular(self.triangle, self.explained, check_finite=False)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """For each entry of [x; u], its place among the columns."""
+        filters, (q, m) = self.filters, (self.filters.measured, self.filters.inputs)
+        measured = np.arange(q * (filters.measured_order + 1)).reshape(-1, q)
+        inputs = measured.size + np.arange(m * (filters.input_order + 1)).reshape(-1, m)
+        return np.r_[measured[0], measured[1:].T.ravel(), inputs[1:].T.ravel(), inputs[0]]
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """[A B] of δx = A x + B u, in the state x = [measured; χ]."""
+        (F, G), q = self.filters.matrices(), self.filters.measured
+        ahead = np.vstack([self.coefficients[self.order].T, np.c_[G[:, :q], F, G[:, q:]]])
+        return (ahead - np.eye(*ahead.shape)) / self.filters.step
+
+    @property
+    def whitener(self) -> np.ndarray:
+        """W, with WᵀW the inverse of the Gram matrix of [x; u]."""
+        return linalg.solve_triangular(self.triangle, np.eye(len(self.triangle)), check_finite=False)[self.order].T
+
+    def plant(self) -> System:
+        n, q, m = len(self.centre), self.filters.measured, self.filters.inputs
+        return System(self.centre[:, :n], self.centre[:, n:], np.eye(q, n), np.zeros((q, m)), self.filters.step)
+
+    def pulled_toward(self, regressors: np.ndarray, residual: np.ndarray) -> "Fit":
+        """Return the fit to a part of the rows. The whole keeps a small say, for what that part does not excite."""
+        stacked = np.vstack([regressors, _SAY_OF_THE_WHOLE * self.triangle])
+        change = linalg.lstsq(stacked, np.vstack([residual, 0 * self.explained]), lapack_driver="gelsy")[0]
+        return replace(self, explained=self.explained + self.triangle @ change)
+
+    def residual(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regressors and the residual of the stretch's known rows."""
+        columns, _ = self.regression.equations(stretch)
+        regressors = columns[:, self.columns]
+        return regressors, columns[:, -self.filters.measured :] - regressors @ self.coefficients

@@ -1,0 +1,130 @@
+"""One agent's linear controller around any plant: its poles, its margins and its answer to a new target."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from neuroctl.base.systems import System, decay_of, pole_rates, sampled
+from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.scenario.game import Cost
+
+_POINTS_IN_A_DECADE = 60
+
+
+@dataclass(frozen=True)
+class Margins:
+    """At the plant's inputs, each alone, on the central model. None means that no change of that kind is fatal."""
+
+    gain: float | None  # the factor by which the plant's gain may grow
+    least_gain: float | None  # and to which it may shrink
+    phase: float | None  # degrees
+    delay: float | None  # seconds of further dead time
+    sensitivity: float  # its peak
+
+
+def controller_of(models: ConsistentSet, cost: Cost, K: np.ndarray) -> System:
+    """Return the controller from [the measured signals; the target] to the inputs, with its command delivered."""
+    (n, m), q = models.B.shape, models.measured
+    Pi, Pi_hat = models.internal_model(len(cost.S))
+    # Rows are [χ; ζ], and columns [measured; χ; ζ].
+    flow = np.block([[models.A[q:], np.zeros((n - q, len(Pi)))], [Pi_hat @ cost.S @ models.C, Pi]])
+    flow[: n - q] += models.B[q:] @ K
+    target = np.vstack([np.zeros((n - q, len(cost.S))), -Pi_hat @ cost.S])
+    direct = np.c_[K[:, :q], np.zeros((m, len(cost.S)))]
+    return System(flow[:, q:], np.c_[flow[:, :q], target], K[:, q:], direct, models.step)
+
+
+def closed(plant: System, controller: System) -> System:
+    """Return the loop from [an error in each input; in each measured signal; the target] to [inputs; measured].
+
+    The one with the finer step is sampled at the other's.
+    """
+    step = max(plant.step, controller.step)
+    (A, B), (F, G) = (sampled(part.A, part.B, step, part.step) for part in (plant, controller))
+    q, m = plant.D.shape
+    x, xi, upset, noise, target = np.vsplit(np.eye(len(A) + len(F) + m + G.shape[1]), np.cumsum([len(A), len(F), m, q]))
+    seen = np.vstack([plant.C @ x + noise, target])
+    u = controller.C @ xi + controller.D @ seen + upset
+    size = len(A) + len(F)
+    flow, watched = np.vstack([A @ x + B @ u, F @ xi + G @ seen]), np.vstack([u, plant.C @ x])
+    return System(flow[:, :size], flow[:, size:], watched[:, :size], watched[:, size:], step)
+
+
+class Loop:
+    """A gain of this set, closed around a plant: by default, the set's central model."""
+
+    def __init__(self, models: ConsistentSet, cost: Cost, K: np.ndarray, plant: System | None = None) -> None:
+        self.models, self._inputs = models, len(K)
+        self.system = closed(plant or models.plant(), controller_of(models, cost, K))
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return pole_rates(self.system.A, self.system.step)
+
+    @property
+    def decay(self) -> float:
+        return float(-self.poles.real.max())
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        sizes, step = np.abs(self.poles), self.system.step
+        low, high = max(sizes.min(), 1e-9 * sizes.max()) / 10, np.pi / step if step else 30 * sizes.max()
+        grid = np.geomspace(low, high, 2 + int(_POINTS_IN_A_DECADE * np.log10(high / low)))
+        ringing = self.poles.imag[self.poles.imag > -self.poles.real]
+        return np.unique(np.r_[grid, ringing, np.linspace(high / 64, high, 64)])
+
+    @cached_property
+    def _sensitivities(self) -> np.ndarray:
+        """(I - controller · plant)⁻¹ at each frequency."""
+        m, system = self._inputs, self.system
+        return replace(system, B=system.B[:, :m], C=system.C[:m], D=system.D[:m, :m]).response(self.frequencies)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """The peak of the sensitivity, with the inputs in whatever units make it least. Infinite if unstable."""
+        if not self.decay > 0:
+            return np.inf
+        sizes = np.abs(self._sensitivities)
+        if self._inputs == 1:
+            return float(sizes.max())
+        scale = linalg.matrix_balance(sizes.max(axis=0), permute=False, separate=True)[1][0]
+        return float(np.linalg.norm(self._sensitivities * scale / scale[:, None], 2, axis=(1, 2)).max())
+
+    def margins(self) -> Margins:
+        gains, lags, delays = [], [], []
+        for own in np.diagonal(self._sensitivities, axis1=1, axis2=2).T:
+            loop = 1 / own - 1
+            real = _crossings(
+                np.r_[loop.imag, -loop.imag[-1] if self.system.step else loop.imag[-1]], np.r_[loop, loop[-1]]
+            ).real
+            gains += list(-1 / real[real < -1e-9])
+            level = np.log(np.abs(loop) + 1e-300)
+            lag = np.angle(-_crossings(level, loop)) % (2 * np.pi)
+            lags += list(np.minimum(lag, 2 * np.pi - lag))
+            delays += list(lag / _crossings(level, self.frequencies))
+        return Margins(
+            gain=min((float(gain) for gain in gains if gain > 1), default=None),
+            least_gain=max((float(gain) for gain in gains if 1e-3 < gain < 1), default=None),
+            phase=float(np.degrees(min(lags))) if lags else None,
+            delay=float(min(delays)) if delays else None,
+            sensitivity=self.sensitivity,
+        )
+
+    def moves(self, duration: float, count: int = 1000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (times, inputs, outputs) after a unit step of each target, which is the last axis."""
+        m, q, system = self._inputs, self.models.measured, self.system
+        t, values = replace(system, B=system.B[:, m + q :], D=system.D[:, m + q :]).steps(duration, count)
+        return t, values[:, :m], self.models.C[:, :q] @ values[:, m:]
+
+
+def holds_on(plant: System, controller: System) -> bool:
+    loop = closed(plant, controller)
+    return decay_of(loop.A, loop.step) > 0
+
+
+def _crossings(level: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the values, interpolated, where `level` changes its sign."""
+    k = np.flatnonzero(level[:-1] * level[1:] < 0)
+    return values[k] + (values[k + 1] - values[k]) * level[k] / (level[k] - level[k + 1])
