@@ -1,6 +1,6 @@
 """Measure neuroctl beside its baselines, and print the tables of docs/benchmarks.md.
 
-    python benchmarks/run.py [examples] [engines] [scale] [logs] [sweep] [c] [coverage] [limits]
+    python benchmarks/run.py [SECTION]...
 
 With no argument it runs all sections. It needs a C++ compiler, and Linux or macOS.
 """
@@ -10,6 +10,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
+import hidden
 import robustness
 import speed
 from joblib import cpu_count
@@ -23,6 +24,8 @@ SECTIONS = {
     "c": speed.c_export,
     "coverage": robustness.coverage,
     "limits": robustness.limits,
+    "rigs": hidden.campaign,
+    "rows": hidden.cost,
 }
 
 if __name__ == "__main__":

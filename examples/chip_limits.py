@@ -2,6 +2,8 @@
 
 import neuroctl
 
-scenario = neuroctl.load_scenario("motor").changed({"hardware.preset": "loihi", "hardware.tick": 0.005})
+scenario = neuroctl.load_scenario("motor").changed(
+    {"decay_rate": 0.3, "hardware.preset": "loihi", "hardware.tick": 0.005}
+)
 rows = neuroctl.sweep(scenario, {"hardware.delay": [0.0, 0.1, 0.3, 1.0]}, units="lif", duration=30, jobs=1)
 print(rows[["hardware.delay", "status", "spikes", "final_E_F", "violated"]].to_string(index=False))

@@ -13,7 +13,7 @@ from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design, load_design
 from neuroctl.designs.designing import design_options, design_scenario
-from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, known_model_bounds
+from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.reporting.results import Result, leftovers
 from neuroctl.scenario.game import listing
 from neuroctl.scenario.loading import load_scenario
@@ -160,7 +160,7 @@ def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
 
 def _known_model(made: Design, plants: Sequence[Plant | None]) -> dict[str, KnownModelBounds]:
     linear = [plant for plant in plants if isinstance(plant, LinearPlant)]
-    if len(linear) < len(plants) or sum(len(agent.P) for agent in made.agents) >= MAX_STATES:
+    if not has_known_model(made, plants) or sum(len(agent.P) for agent in made.agents) >= MAX_STATES:
         return {}
     with threadpool_limits(1):
         return known_model_bounds(made, linear)

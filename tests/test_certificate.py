@@ -175,14 +175,20 @@ def test_epsilon_gives_the_largest_weights_that_certify_it(pair):
         assert recomputed == pytest.approx(0.05, rel=2e-3)
 
 
-def test_poor_data_leave_the_design_standing_without_a_bound():
+@pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
+def test_poor_data_still_give_a_bound_that_holds():
+    """The model error's ℓ1 loop gain is above one here, so the bound rests on that error's being constant."""
     log = record(MOTOR.A, MOTOR.B, MOTOR.C, sample_time=0.01, level=2e-2)
-    with pytest.warns(NeuroctlWarning, match="no bound"):
-        design = neuroctl.design(single(log, design={"decay_rate": 10}))
-    assert design.certificate["lif"].delta is None
-    assert abscissa(design, [MOTOR]) < -10
+    design, rng = neuroctl.design(single(log, design={"decay_rate": 4})), np.random.default_rng(0)
+    assert abscissa(design, [MOTOR]) < -4
+    for plant in (MOTOR, *(boundary_plant(design.agents[0], rng) for _ in range(20))):
+        assert_certificate_holds(design, [plant])
+
+
+def test_epsilon_is_refused_where_there_is_no_bound():
+    log = record([[-1, 1], [0, -5000]], [[0], [5000]], [[1, 0]])
     with pytest.raises(NoDesignError, match="no spike weight certifies"):
-        neuroctl.design(single(log, design={"decay_rate": 10}, units={"epsilon": 0.1}))
+        neuroctl.design(single(log, units={"epsilon": 0.1}))
 
 
 def test_the_observed_error_is_taken_when_the_transient_is_small_beside_delta():
@@ -193,7 +199,7 @@ def test_the_observed_error_is_taken_when_the_transient_is_small_beside_delta():
 
 
 def test_an_error_above_the_certificate_is_a_loud_warning(motor_design):
-    shaken = LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, W=[[0, 0], [8, 0], [0, 0]], E=[[0, 2], [-2, 0]], omega0=[1, 0])
+    shaken = LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, W=[[0, 0], [80, 0], [0, 0]], E=[[0, 2], [-2, 0]], omega0=[1, 0])
     with pytest.warns(NeuroctlWarning, match="ABOVE THE CERTIFICATE"):
         assert neuroctl.simulate(motor_design, [shaken]).audit.violated
 

@@ -40,7 +40,7 @@ def test_the_example_runs_with_no_compiler_and_writes_the_documented_files(tmp_p
     assert "T = 80, rank 12" in done.stdout
     assert "warning" not in done.stderr.lower()
     design, summary = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("design", "summary"))
-    assert design["format"] == summary["format"] == 1
+    assert (design["format"], summary["format"]) == (2, 1)
     assert {"name", "K", "Pi", "Pi_hat", "decay_rate"} <= design["agents"][0].keys()
     assert 0 < design["certificate"]["lif"]["delta"] < design["certificate"]["coupled"]["delta"]
     assert summary["equilibrium"]["sc2"] == pytest.approx([-5, 9])
@@ -50,7 +50,7 @@ def test_the_example_runs_with_no_compiler_and_writes_the_documented_files(tmp_p
             assert len(run["spike_times"]) == len(run["spike_agents"]) == summary["runs"][units]["spikes"]
             assert set(run["spike_units"]) == set(range(count))
     report = Page(tmp_path / "report.html")
-    assert len(report.sources) == len(list(tmp_path.glob("*.png"))) == 9
+    assert len(report.sources) == len(list(tmp_path.glob("*.png"))) == 11
     assert all(source.startswith("data:image/png") for source in report.sources)
 
 

@@ -3,7 +3,7 @@ import pytest
 from support import random_input, random_plant, record, response
 
 from neuroctl import Log
-from neuroctl.models.states.estimated import greatest_root
+from neuroctl.models.quantiles import greatest_root
 from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.internal_model import Exosystem
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
@@ -12,10 +14,12 @@ class Certificate:
     epsilon: float | None = None  # on every agent's regret
     agent_epsilon: Mapping[str, float] = field(default_factory=dict)
     reason: str | None = None
+    output_bounds: Mapping[str, np.ndarray] = field(default_factory=dict)  # on each agent's |y - y*|, entry by entry
 
     def scaled(self, factor: float) -> "Certificate":
         """Return the certificate for spike weights `factor` times as large: δ is linear in them."""
         if self.delta is None or self.epsilon is None:
             return self
         agents = {name: epsilon * factor**2 for name, epsilon in self.agent_epsilon.items()}
-        return Certificate(self.delta * factor, self.epsilon * factor**2, agents)
+        outputs = {name: bounds * factor for name, bounds in self.output_bounds.items()}
+        return Certificate(self.delta * factor, self.epsilon * factor**2, agents, None, outputs)

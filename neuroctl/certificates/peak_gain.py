@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.systems import System, decay_of
+from neuroctl.certificates.constant_error import UnstableError, memory
 from plant_bridge.arrays import balance
 
 _TOLERANCE = 0.01
 _MOST_VALUES = 20_000_000
-
-
-class UnstableError(ArithmeticError):
-    """The system does not decay, so it has no gain."""
+_MOST_SPANS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +37,16 @@ class InputSets:
         return np.moveaxis(result, 1, -1)
 
 
-def peak_gains(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sets: InputSets) -> np.ndarray:
+def peak_gains(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sets: InputSets, step: float = 0.0
+) -> np.ndarray:
     """Bound the most that each input group can add to each output and take from it: (2, outputs, groups)."""
     A, scale = balance(A)
     A, U = linalg.schur(A)
     B, C = U.T @ (B / scale[:, None]), (C * scale) @ U
-    energy = _Energy(A, C, sets)
+    energy = _Energy(A, C, sets, step)
+    if step:
+        return (_summed(A, B, C, sets, energy, step) + sets.support(D)) * (1 + 1e-9)
     points = 32
     while True:
         total, error = _integrate(A, B, C, sets, energy, points)
@@ -59,13 +62,19 @@ def peak_gains(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, sets:
 
 
 class _Energy:
-    """Bounds on ∫ e^(2βt) ‖c e^(At) b‖² dt, for each output row c, from its Gramian. A is in Schur form."""
+    """Bounds on ∫ e^(2βt) ‖c e^(At) b‖² dt, for each output row c, from its Gramian. A is in Schur form.
 
-    def __init__(self, A: np.ndarray, C: np.ndarray, sets: InputSets) -> None:
-        self.beta = -np.diag(A).max() / 2
+    With a step, each integral is the step times a sum.
+    """
+
+    def __init__(self, A: np.ndarray, C: np.ndarray, sets: InputSets, step: float) -> None:
+        self.beta = (decay_of(A, step) if step else -np.diag(A).max()) / 2
         if not self.beta > 0:
             raise UnstableError
-        shifted, self._starts = A + self.beta * np.eye(len(A)), sets.starts
+        self.beta = min(self.beta, 1 / step) if step else self.beta
+        self._memory, self._starts = memory(self.beta, step), sets.starts
+        flat = System(A, A[:, :0], C, C[:, :0], step).shifted(self.beta).bilinear()
+        shifted, C = np.triu(flat.A, -1), flat.C
         sources = np.concatenate([C[:, :, None] * C[:, None, :], np.eye(len(A))[None]])
         gramians = []
         for source in sources:
@@ -86,7 +95,21 @@ class _Energy:
 
     def tail(self, b: np.ndarray) -> np.ndarray:
         """Bound ∫ ‖c e^(At) b‖ dt over all t ≥ 0, by Cauchy-Schwarz."""
-        return self.root(b) / np.sqrt(2 * self.beta)
+        return self.root(b) * np.sqrt(self._memory)
+
+
+def _summed(A: np.ndarray, B: np.ndarray, C: np.ndarray, sets: InputSets, energy: _Energy, step: float) -> np.ndarray:
+    """Return the sums over the impulse response of a system with a step, and a bound on its tail."""
+    rows, jump = C[None], np.eye(len(A)) + step * A
+    total = np.zeros((2, len(C), len(sets.sizes)))
+    for _ in range(_MOST_SPANS):
+        if len(rows) < 1024 and 2 * rows.size <= _MOST_VALUES / 10:
+            rows, jump = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)]), jump @ jump
+        total += step * sets.support((rows.reshape(-1, len(A)) @ B).reshape(len(rows), len(C), -1)).sum(axis=1)
+        B = jump @ B
+        if ((tail := energy.tail(B)) <= _TOLERANCE / 4 * total[0] + 1e-9 * total[0].max(axis=1, keepdims=True)).all():
+            break
+    return total + tail
 
 
 def _integrate(

@@ -33,7 +33,7 @@ def _output_gains(agent: AgentDesign, weights: np.ndarray) -> tuple[np.ndarray, 
     trial = replace(agent, spike_weight=dict.fromkeys(REALIZATIONS, weights))
     loop = local_loop(trial, Ellipsoid.exact(agent.models.dynamics.centre), Ellipsoid.exact(agent.models.C))
     sets = InputSets(np.array(loop.sizes), np.zeros(len(loop.sizes), bool))
-    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets), np.array(loop.roles)
+    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets, loop.step), np.array(loop.roles)
 
 
 def reference_errors(errors: list[np.ndarray], scales: list[np.ndarray]) -> list[np.ndarray]:

@@ -95,7 +95,7 @@ def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed
 
 @app.command()
 def init(
-    example: Annotated[str, Argument(help="motor, spacecraft, ring, hardware or basilisk.")] = "motor",
+    example: Annotated[str, Argument(help="motor, oven, spacecraft, ring, hardware or basilisk.")] = "motor",
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
 ) -> None:
     """Write a commented scenario to edit, with its sample log if it has one."""
@@ -156,22 +156,23 @@ def export(
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs or C99."""
     with command():
-        from neuroctl.deploy.digital import default_tick
+        from neuroctl.deploy.exporters.exporting import exported
 
-        loaded = neuroctl.load_design(design)
-        tick = default_tick(loaded, units) if dt is None else dt
-        files = neuroctl.export(loaded, to=to, units=units, dt=tick, agent=agent, out=out)
+        files, ticks = exported(design, to, units, dt, agent, out)
         say_all(
-            f"Wrote the {units} controller for a tick of {tick:g} s",
+            f"Wrote the {units} controller for a tick of {' or '.join(f'{tick:g}' for tick in ticks)} s",
             [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
         )
 
 
 def _show_design(design: "Design", choices: tuple[str, ...], known: dict) -> None:
     from neuroctl.reporting import tables
+    from neuroctl.reporting.promises import promises
 
+    say_all("In the long run", promises(design, _AGENTS_SHOWN))
     say_all("Chosen", choices)
     show(tables.agents_table(design, _AGENTS_SHOWN))
+    show(tables.margins_table(design, _AGENTS_SHOWN))
     show(tables.certificate_table(design, known))
     reason = design.certificate["lif"].reason
     say_all("There is no bound" if reason else "It assumes", [reason] if reason else design.assumptions)

@@ -5,24 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from brian_models import Units
-from brian_models.chip import step_coefficients
+from brian_models.units import MOST_IN_A_PERIOD
+from neuroctl.base.errors import InputError
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge.arrays import zero_order_hold
+from plant_bridge.law import Law
 
 
 @dataclass(frozen=True, eq=False)
 class DigitalController:
-    """One tick, from the samples x, y and the neighbours' outputs y_N:
+    """One tick, from the measurements, the outputs y and the neighbours' outputs y_N:
 
-    z ← keep · z + gain · drive(K [x; ζ])         then fire, and subtract the resets
-    ζ ← zeta_step ζ + error_step e,               e = S y + R y_N + offset
+    z ← keep · z + gain · drive(the law's command)     then fire, and subtract the resets
+    ζ ← zeta_step ζ + error_step e,                    e = S y + R y_N + offset
     """
 
     agent: AgentDesign
+    law: Law
     units: Units
     dt: float
     keep: np.ndarray
@@ -32,8 +34,9 @@ class DigitalController:
 
     @classmethod
     def of(cls, agent: AgentDesign, realization: str, dt: float) -> "DigitalController":
-        units = agent.units(realization)
-        return cls(agent, units, dt, *step_coefficients(units.leak, dt), *zero_order_hold(agent.Pi, agent.Pi_hat, dt))
+        """An agent that has a step of its own ignores `dt`."""
+        law, units, dt = agent.law(), agent.units(realization), agent.step or dt
+        return cls(agent, law, units, dt, *units.coefficients(dt), *law.internal_model(dt))
 
     @property
     def neighbors(self) -> tuple[str, ...]:
@@ -44,14 +47,37 @@ class DigitalController:
         return np.hstack([np.zeros((len(self.agent.cost.S), 0)), *self.agent.cost.R_ij.values()])
 
     @property
+    def C(self) -> np.ndarray:
+        """From what is measured to the outputs."""
+        return self.agent.models.C[:, : self.law.measured]
+
+    @property
     def outputs_are_states(self) -> bool:
         return not self.agent.models.outputs.left.size
+
+    @property
+    def rounds(self) -> int:
+        """How often a unit may fire in a tick."""
+        return MOST_IN_A_PERIOD if self.law.period else 1
+
+    @property
+    def patience(self) -> int:
+        """From this many ticks in a row that end with a unit still active, the units are not keeping up."""
+        return 1 if self.law.period else self.units.cascade_bound()
 
 
 def own_forecast(design: Design) -> Forecast:
     """Return the forecast from the design alone: its central models, from the scenario's start."""
-    return forecast(design, [agent.central_plant(agent.start) for agent in design.agents])
+    return forecast(design, [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents])
 
 
-def default_tick(design: Design, realization: str) -> float:
-    return design.tick or own_forecast(design).dt(design, choice("units", realization, Realization))
+def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: float | None) -> float:
+    """Return the tick for these agents: the one that is given, or else the design's."""
+    choice("units", realization, Realization)
+    if not all(agent.step for agent in agents):
+        return dt or design.tick or own_forecast(design).dt(design, realization)
+    if wrong := [agent for agent in agents if dt and abs(dt / agent.step - 1) > 1e-6]:
+        raise InputError(
+            f"dt: agent {wrong[0].name!r} was designed for a step of {wrong[0].step:g} s (got {dt:g}); leave dt out"
+        )
+    return agents[0].step

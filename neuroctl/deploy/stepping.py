@@ -9,15 +9,29 @@ from numpy.typing import ArrayLike
 
 from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.base.files import PathLike
-from neuroctl.deploy.digital import DigitalController, default_tick
+from neuroctl.deploy.digital import DigitalController, tick_of
 from neuroctl.designs.design import Design, load_design
 from neuroctl.scenario.options import SimulationOptions
 from plant_bridge.arrays import checked
+from plant_bridge.law import Regulator
+
+Neighbors = Mapping[str, ArrayLike] | Sequence[ArrayLike]
 
 
-class Tick(NamedTuple):
-    spikes: np.ndarray  # the zero-based units that fired
-    impulse: np.ndarray  # in input units times seconds; apply it at the end of the tick
+class _Fired(NamedTuple):
+    spikes: np.ndarray  # the zero-based units that fired, once for each spike
+    impulse: np.ndarray  # of those spikes, in input units times seconds
+
+
+class Tick(_Fired):
+    """It unpacks as (spikes, impulse). Hold `level` until the next tick, or apply the impulse at this one's end."""
+
+    level: np.ndarray
+
+    def __new__(cls, spikes: np.ndarray, impulse: np.ndarray, level: np.ndarray | None = None) -> "Tick":
+        tick = super().__new__(cls, spikes, impulse)
+        tick.level = np.full(np.shape(impulse), np.nan) if level is None else level
+        return tick
 
 
 class SteppingController:
@@ -34,51 +48,63 @@ class SteppingController:
             design = load_design(design)
             warn(design.warnings)
         self._agent = design.agent(agent)
-        self.dt: float = SimulationOptions(dt=dt).dt or default_tick(design, units)
-        self._digital = DigitalController.of(self._agent, units, self.dt)
-        self._units, self.neighbors = self._digital.units, self._digital.neighbors
-        self._R, self._cascade_bound = self._digital.R, self._units.cascade_bound()
+        self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
+        self._digital = digital = DigitalController.of(self._agent, units, self.dt)
+        self._regulator = Regulator([digital.law], self.dt)
+        self.neighbors, self._R, self._patience = digital.neighbors, digital.R, digital.patience
         self._warned: set[str] = set()
         self.reset()
 
-    def reset(self) -> None:
-        """Return to the state before the first tick."""
-        self.z = np.zeros(self._units.count)
-        self.zeta = np.array(self._agent.zeta0)
+    @property
+    def zeta(self) -> np.ndarray:
+        return self._regulator.zeta
+
+    @zeta.setter
+    def zeta(self, value: ArrayLike) -> None:
+        self._regulator.zeta = np.array(value, dtype=float)
+
+    def reset(self, inputs: ArrayLike | None = None) -> None:
+        """Return to the state before the first tick. It takes over from `inputs`, which are now applied."""
+        count = len(self._agent.input_names)
+        with as_input_error():
+            self._regulator.reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
+        self.z = np.zeros(self._digital.units.count)
         self._ticks_behind = 0
 
     def step(
-        self, x: ArrayLike, neighbors: Mapping[str, ArrayLike] | Sequence[ArrayLike] = (), *, y: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        neighbors: Neighbors = (),
+        *,
+        y: ArrayLike | None = None,
+        measured: ArrayLike | None = None,
     ) -> Tick:
-        """Take the samples from the start of a tick, and return what fires at its end.
+        """Take the samples from the start of a tick, and return what to apply.
 
-        `neighbors` holds their outputs, by name or in the order of `self.neighbors`. Give `y`, the agent's
+        `x`, or by its other name `measured`, holds the log's states; or if it named none, the outputs and then the
+        sensors. `neighbors` holds their outputs, by name or in the order of `self.neighbors`. Give `y`, the agent's
         own outputs, if they are measured apart from the states. Bad samples raise, and change nothing.
         """
-        agent, units, digital = self._agent, self._units, self._digital
+        agent, digital, units = self._agent, self._digital, self._digital.units
         with as_input_error():
-            state = checked("x", x, len(agent.state_names))
-            outputs = self._estimated_outputs(state) if y is None else checked("y", y, len(agent.output_names))
+            sample = checked("x", x if measured is None else measured, len(agent.state_names))
+            outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
             error = agent.cost.S @ outputs + self._R @ self._heard(neighbors) + agent.cost.Q_ii
-        self.z = digital.keep * self.z + digital.gain * units.drive(agent.K @ np.concatenate([state, self.zeta]))
-        self.zeta = digital.zeta_step @ self.zeta + digital.error_step @ error
-
-        excess = self.z - units.thresholds
-        spikes = np.flatnonzero(excess >= 0)
-        if units.kind == "coupled" and len(spikes):
-            spikes = np.array([excess.argmax()])
-        self.z -= units.resets[:, spikes].sum(axis=1)
+        self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
+        spikes = units.fire(self.z, digital.rounds)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
-        if self._ticks_behind >= self._cascade_bound:
-            self._warn_once(f"a backlog of spikes is building up: dt = {self.dt:g} s is too coarse for this command")
-        return Tick(spikes, units.directions[:, spikes].sum(axis=1))
+        if self._ticks_behind >= self._patience:
+            cause = "check the measurements" if agent.step else f"dt = {self.dt:g} s is too coarse for this command"
+            self._warn_once(f"a backlog of spikes is building up: {cause}")
+        impulse = units.directions @ np.bincount(spikes, minlength=units.count)
+        return Tick(spikes, impulse, self._regulator.deliver(impulse))
 
-    def _estimated_outputs(self, state: np.ndarray) -> np.ndarray:
+    def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:
         if not self._digital.outputs_are_states:
             self._warn_once("the outputs are estimated from x, which the certificate does not cover; pass y")
-        return self._agent.models.C @ state + self._agent.models.point.output_offset
+        return self._digital.C @ sample + self._agent.models.point.output_offset
 
-    def _heard(self, neighbors: Mapping[str, ArrayLike] | Sequence[ArrayLike]) -> np.ndarray:
+    def _heard(self, neighbors: Neighbors) -> np.ndarray:
         if isinstance(neighbors, Mapping):
             if missing := [name for name in self.neighbors if name not in neighbors]:
                 raise InputError(f"neighbors: lacks the outputs of {missing[0]!r} (got those of {list(neighbors)})")

@@ -14,12 +14,13 @@ from neuroctl.base.errors import InputError, as_input_error, located, suggestion
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.designs import records
+from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback
+from plant_bridge.moves import Moves
 
-FORMAT = 1
 MAX_BYTES = 500_000_000
 
 
@@ -50,9 +51,15 @@ class Design:
             else f"The noise is {self.noise} for each agent: it was judged from the residuals, as independent noise. "
             "This is a statistical statement, not a guarantee."
         )
+        kinds = [
+            "The filters of a design from inputs and outputs can express its plant, and its bounds hold at its samples."
+            if agent.step
+            else "A log with `states` holds its plant's whole state."
+            for agent in self.agents
+        ]
         doubts = ["The warnings about the logs cast doubt on the first two of these."]
         return [
-            "Each plant is linear, its log holds its whole state, and no mode is too fast for the log's sampling.",
+            " ".join(["Each plant is linear, and no mode is too fast for its log's sampling.", *dict.fromkeys(kinds)]),
             noise,
             "Disturbances are constant, or have the stated frequencies.",
             "Spike timing is ideal: no time step, delay, lost spike, sensor noise or actuator limit.",
@@ -74,8 +81,7 @@ class Design:
 
     def feedback(self) -> Feedback:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
-        parts = {key: [getattr(agent, key) for agent in self.agents] for key in ("K", "Pi", "Pi_hat", "zeta0")}
-        return Feedback(R=self.game.matrix, offset=self.game.offset, **parts)
+        return Feedback.of([agent.law() for agent in self.agents], self.game.matrix, self.game.offset, Moves())
 
     def scaled(self, factors: Mapping[str, float]) -> "Design":
         """Return the design with these realizations' spike weights multiplied, and certificates to match."""
@@ -110,10 +116,7 @@ def load_design(path: PathLike) -> Design:
     path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
     with located(str(path)), as_input_error():
         try:
-            content = json.loads(decode(read_bytes(path, MAX_BYTES)))
-            if content["format"] != FORMAT:
-                raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
-            return _design(content)
+            return _design(migrated(json.loads(decode(read_bytes(path, MAX_BYTES)))))
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
             raise InputError(f"is not a whole design ({problem}); make one with `neuroctl design`") from None

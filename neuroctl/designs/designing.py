@@ -9,30 +9,30 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brian_models import coupled_units
-from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
+from neuroctl.base.errors import InputError, NeuroctlError, as_input_error, located
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.certificates.network import certify
-from neuroctl.certificates.spike_weights import reference_errors, weights_for
 from neuroctl.designs.design import Design
+from neuroctl.designs.forecast import start_of
+from neuroctl.designs.sizing import biased, meeting, weighted
 from neuroctl.logs.log import Log
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.game import Game, listing
 from neuroctl.scenario.model import Agent, Scenario
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, UnitOptions
 from neuroctl.scenario.sources import Experiment
-from neuroctl.synthesis.agent import Gain, synthesise
+from neuroctl.synthesis.agent import synthesise
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.cycles import loop_gain_limits
-from plant_bridge.protocol import plant_sizes
+from neuroctl.synthesis.lmi import Gain
+from plant_bridge.protocol import initial_inputs, plant_sizes
 
 # With fewer agents, starting worker processes costs more than it saves.
 _PARALLEL_FROM = 48
 _MOST_NOTES = 12
 # The default leak, in decay rates: the ratio of the spacecraft example.
 _LEAK = 0.4
-# By default an agent's own spikes may cause this share of its initial error. Neighbours add theirs.
-_ERROR_ALONE, _ERROR_IN_NETWORK = 0.04, 0.025
 
 
 def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
@@ -45,13 +45,16 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
             notes.append(own_notes)
             progress("designing", len(agents) / len(scenario.agents))
         if scenario.units.spike_weight is None:
-            agents = _weighted(agents, scenario, game)
+            agents = weighted(agents, scenario, game)
+        agents = [
+            biased(agent, goal) for agent, goal in zip(agents, game.split(game.equilibrium).values(), strict=True)
+        ]
         progress("certifying", 0.0)
         certificates = certify(agents, game)
         progress("certifying", 1.0)
     design = Design(tuple(agents), certificates, options=design_options(scenario), tick=scenario.hardware.tick)
     if scenario.units.epsilon is not None:
-        design = _meeting(scenario.units.epsilon, design)
+        design = meeting(scenario.units.epsilon, design)
     warnings = _merged(agents, [agent.models.warnings for agent in agents])
     if certificates["lif"].reason and not any(agent.models.doubt for agent in agents):
         warnings.append(f"the design stands, but has no bound on its error: {certificates['lif'].reason}")
@@ -72,7 +75,13 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
         return logs, [f"read {rows:,} rows, {logs[0].sample_time:.3g} s apart"]
     rng = np.random.default_rng([seed, number])
     with as_input_error():
-        logs, note = simulated_logs(plant, agent.experiment or Experiment(), rng, derivatives=options.method == "paper")
+        logs, note = simulated_logs(
+            plant,
+            agent.experiment or Experiment(),
+            rng,
+            derivatives=options.method == "paper",
+            outputs=len(agent.cost().S),
+        )
     return logs, [note]
 
 
@@ -121,7 +130,13 @@ def _check_plant(agent: Agent, log: Log) -> None:
     plant = agent.true_plant()
     with as_input_error():
         sizes = log.sizes if plant is None else plant_sizes(plant)
-    if sizes != log.sizes:
+    if plant is not None and not log.has_states:
+        if sizes[1:] != (log.sizes[1], log.sizes[0]):
+            raise InputError(
+                f"plant: has {sizes[1]} inputs and {sizes[2]} outputs, but the log has {log.sizes[1]} inputs and "
+                f"{log.sizes[0]} measured signals; give C one row for each output, and then one for each sensor"
+            )
+    elif sizes != log.sizes:
         raise InputError(
             f"plant: has (states, inputs, outputs) = {sizes}, but the log has {log.sizes}; make them agree"
             + (" (with no C, all states are outputs)" if sizes[0] == sizes[2] != log.sizes[2] else "")
@@ -139,7 +154,8 @@ def _assembled(
         Pi=Pi,
         Pi_hat=Pi_hat,
         zeta0=np.zeros(len(Pi)),
-        start=gain.models.point.x0 if plant is None else plant.x0,
+        start=gain.models.point.x0 if plant is None else start_of(gain.models, plant),
+        start_inputs=gain.models.point.inputs if plant is None else initial_inputs(plant),
         decay_rate=gain.rate,
         P=gain.solution.P,
         loop_gain=loop_gain,
@@ -165,48 +181,6 @@ def _resting_state(agent: AgentDesign) -> np.ndarray:
     return np.linalg.solve(agent.closed_loop(), np.r_[-point.drift, held])[len(models.A) :]
 
 
-def _weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> list[AgentDesign]:
-    if scenario.units.epsilon is not None:
-        # Equal regrets for all agents; the common factor follows from the certificate.
-        allowed = [np.diag(agent.cost.S) ** -0.5 for agent in agents]
-    else:
-        goals = game.split(game.equilibrium)
-        errors = [
-            _initial_error(design, agent, goals[agent.name])
-            for design, agent in zip(agents, scenario.agents, strict=True)
-        ]
-        share = _ERROR_IN_NETWORK if game.graph.edges else _ERROR_ALONE
-        allowed = [
-            share * error for error in reference_errors(errors, [agent.models.point.output_scale for agent in agents])
-        ]
-    weighted = []
-    for agent, error in zip(agents, allowed, strict=True):
-        weights = {kind: np.array([round_down(w) for w in each]) for kind, each in weights_for(agent, error).items()}
-        weighted.append(replace(agent, spike_weight=weights))
-    return weighted
-
-
-def _initial_error(design: AgentDesign, agent: Agent, goal: np.ndarray) -> np.ndarray:
-    """The outputs at the start are a measurement that any controller has; nothing else of the plant is used."""
-    if (plant := agent.true_plant()) is not None:
-        return np.abs(plant.start(design.models.point.sample_time).y - goal)
-    error = np.abs(design.central_plant().start(design.models.point.sample_time).y - goal)
-    # A log's first row holds noise, which is no distance to be covered.
-    return error if (error > 1e-3 * design.models.point.output_scale).any() else 0 * error
-
-
-def _meeting(epsilon: float, design: Design) -> Design:
-    """Scale each realization's weights to the largest that certify `epsilon`."""
-    factors = {}
-    for kind, certificate in design.certificate.items():
-        if certificate.epsilon is None:
-            raise NoDesignError(
-                f"no spike weight certifies epsilon = {epsilon:g}, since {certificate.reason}", "no-bound"
-            )
-        factors[kind] = float(np.sqrt(epsilon / certificate.epsilon) * (1 - 1e-9))
-    return design.scaled(factors)
-
-
 def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
     def span(values: Sequence[float] | np.ndarray) -> str:
         low, high = f"{min(values):.3g}", f"{max(values):.3g}"
@@ -215,10 +189,10 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
     lines = []
     if scenario.design.decay_rate is None:
         lines.append(
-            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, from the slowest poles and zeros, and the noise"
+            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, for the fastest sound loop that the log allows"
         )
-    if scenario.design.window is None and scenario.design.method == "structured":
-        lines.append(f"window {span([a.models.window or 0.0 for a in agents])} s, which pins the plant down best")
+    if scenario.design.window is None and (windows := [a.models.window for a in agents if a.models.window]):
+        lines.append(f"window {span(windows)} s, which pins the plant down best")
     if scenario.units.spike_weight is None:
         weights = ", ".join(
             f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS
@@ -231,9 +205,15 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
         lines.append(f"spike_weight {weights}, {aim}")
     if scenario.units.leak is None:
         lines.append(f"leak {span([a.leak for a in agents])} 1/s, {_LEAK} times the decay rate")
-    return lines + _merged(
-        agents, [["the internal model starts at the log's operating point"] * bool(a.zeta0.any()) for a in agents]
-    )
+    return lines + _merged(agents, [list(_own_choices(agent)) for agent in agents])[:_MOST_NOTES]
+
+
+def _own_choices(agent: AgentDesign) -> Iterator[str]:
+    if agent.zeta0.any():
+        yield "the internal model starts at the log's operating point"
+    if agent.bias is not None and agent.bias.any():
+        values = ", ".join(f"{value:g}" for value in agent.bias)
+        yield f"a constant bias of {values} carries the steady input, which saves spikes"
 
 
 def _merged(agents: Sequence[AgentDesign], remarks: Sequence[Sequence[str]]) -> list[str]:

@@ -8,14 +8,20 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from neuroctl.base.quantities import round_down
+from neuroctl.base.systems import pole_rates
 from neuroctl.designs.design import Design
+from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge import LinearPlant, Plant
+from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 from plant_bridge.arrays import balance
+from plant_bridge.loops import SteppedLoop
+from plant_bridge.protocol import initial_inputs
+from plant_bridge.sampled import SampledPlant
 from plant_bridge.stacked import Stacked, stack
 
 _STEPS_IN_A_SPAN = 32
 _MOST_STEPS_IN_A_SPAN = 4096
+_SAMPLES_IN_A_SPAN, _MOST_STEPS = 256, 200_000
 # The transient counts as over when it has fallen to these shares of the initial error and of δ.
 _SETTLED, _QUIET = 1e-3, 0.02
 # At the peak command, units may be asked to fire in this share of the steps.
@@ -41,16 +47,29 @@ class Forecast:
         return round_down(max(1.6 * self.settling, 1.25 * self.quiet))
 
     def dt(self, design: Design, controller: str) -> float:
-        """Return a round step at which the units keep up with the peak command."""
-        dt = min(self.stable_dt, self.settling / 500)
+        """Return a round step at which the units keep up with the peak command, and which divides the agents' own."""
+        dt = self.stable_dt if all(agent.step for agent in design.agents) else min(self.stable_dt, self.settling / 500)
         if controller != "analogue":
             ends = np.cumsum([len(agent.K) for agent in design.agents])
             for agent, commands in zip(design.agents, np.hsplit(self.commands, ends[:-1]), strict=True):
                 units = agent.units(controller)
                 # The impulse that is owed moves the state, and through it the command.
                 ripple = -agent.K[:, : len(agent.models.A)] @ agent.models.B @ np.hstack(units.owed_set())
-                dt = min(dt, _DUTY / (units.peak_rate(commands.T) + 2 * units.peak_rate(ripple) + 1e-300))
+                rate = units.peak_rate((commands - agent.law().bias).T) + 2 * units.peak_rate(ripple) + 1e-300
+                dt = min(dt, _DUTY / (rate + (units.cascade_bound() / agent.step if agent.step else 0.0)))
+        return fitting_step(design, dt)
+
+
+def fitting_step(design: Design, dt: float) -> float:
+    """Return the largest step not above `dt` that is round, or that divides the steps of all agents that have one."""
+    periods = np.unique([agent.step for agent in design.agents if agent.step])
+    if not len(periods):
         return round_step(dt)
+    counts = np.ceil(periods[0] / dt - 1e-9) + np.arange(1000)
+    shares = np.outer(counts, periods / periods[0])
+    misses = np.abs(np.round(shares) / shares - 1).max(axis=1)
+    exact = np.flatnonzero((misses < 1e-9) & (counts <= 4 * counts[0] + 20))
+    return float(periods[0] / counts[exact[0] if len(exact) else (misses < 0.002).argmax()])
 
 
 def round_step(dt: float) -> float:
@@ -60,14 +79,14 @@ def round_step(dt: float) -> float:
 
 
 def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
-    system = stack(
-        [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)], design.feedback()
-    )
-    loops = [_LocalLoop(agent) for agent in design.agents]
-    slowest = min(agent.decay_rate for agent in design.agents)
-    t, y, commands = _integrate(
-        system, design, max(loop.speed for loop in loops), max(loop.ringing for loop in loops), slowest
-    )
+    expected = [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)]
+    loops, feedback = [_LocalLoop(agent) for agent in design.agents], design.feedback()
+    slowest, stable_dt = min(loop.pace for loop in loops), min(loop.stable_dt() for loop in loops)
+    if feedback.impulsive:
+        speed, ringing = max(loop.speed for loop in loops), max(loop.ringing for loop in loops)
+        t, y, commands = _integrate(stack(expected, feedback), design, speed, ringing, slowest)
+    else:
+        t, y, commands = _step(expected, feedback, fitting_step(design, stable_dt), slowest)
     distance = np.abs(y - design.game.equilibrium)
     remaining = _from_here_on(np.linalg.norm(design.game.pseudo_gradient(y), axis=1))
     away = _from_here_on(np.linalg.norm(distance, axis=1))
@@ -88,7 +107,7 @@ def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
         float(quiet),
         distance.max(axis=0),
         commands,
-        min(loop.stable_dt() for loop in loops),
+        stable_dt,
     )
 
 
@@ -96,13 +115,42 @@ def _from_here_on(values: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(values[::-1])[::-1]
 
 
-def _expected(agent: AgentDesign, plant: Plant) -> LinearPlant:
+def start_of(models: ConsistentSet, plant: Plant) -> np.ndarray:
+    """Return the x of this set at which a plant starts. Filters start at rest."""
+    if models.filters is None:
+        return plant.x0
+    return models.filters.at_rest(plant.start(models.step).y, initial_inputs(plant))
+
+
+def _expected(agent: AgentDesign, plant: Plant) -> LinearPlant | SampledPlant:
     """Return the central model, from the plant's start and under its disturbance, where that is known."""
-    central = agent.central_plant()
-    source = plant if isinstance(plant, LinearPlant) else central
-    return LinearPlant(
-        central.A, central.B, central.C, x0=plant.x0, W=source.W, E=source.E, V=source.V, omega0=source.omega0
-    )
+    central = agent.central_plant(start_of(agent.models, plant), initial_inputs(plant))
+    if not (isinstance(central, LinearPlant) and isinstance(plant, LinearPlant)):
+        return central
+    disturbance = {key: getattr(plant, key) for key in ("W", "E", "V", "omega0")}
+    return LinearPlant(central.A, central.B, central.C, x0=central.x0, u0=central.u0, **disturbance)
+
+
+def _step(
+    plants: Sequence[Plant], feedback: Feedback, dt: float, slowest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Step a loop that holds levels, over spans that double in length, until it has come to rest."""
+    loop = SteppedLoop(plants, feedback, dt, None, None, Imperfections())
+    steps, y, commands = [0], [loop.y], [loop.u]
+    span = _STEPS_IN_A_SPAN
+    while steps[-1] < _MOST_STEPS:
+        first, stride = len(y), -(-span // _SAMPLES_IN_A_SPAN)
+        for _ in range(span // stride):
+            for _ in range(stride):
+                loop.advance(None)
+            steps.append(steps[-1] + stride)
+            y.append(loop.y)
+            commands.append(loop.u)
+        moved, in_all = (np.linalg.norm(np.ptp(part, axis=0)) for part in (y[(first + len(y)) // 2 :], y))
+        if steps[-1] * dt > 4 / slowest and not moved > 1e-4 * in_all:
+            break
+        span = steps[-1] // 2
+    return dt * np.array(steps), np.array(y), np.array(commands)
 
 
 def _integrate(
@@ -112,7 +160,7 @@ def _integrate(
     A = system.analogue.tocsc()
     pole, weight = 2 + 1j * np.sqrt(2), 2 - 5j * np.sqrt(2)  # e^z ≈ Re(weight / (z - pole))
     state, span = system.initial, 0.5 / speed
-    t, y, commands = [0.0], [system.output @ state], [system.command @ state]
+    t, y, commands = [0.0], [system.output @ state], [system.applied @ state]
     while t[-1] < 1000 / slowest:
         steps = int(np.clip(2 * span * ringing, _STEPS_IN_A_SPAN, _MOST_STEPS_IN_A_SPAN))
         solve = splu((A * (span / steps) - pole * sparse.eye_array(A.shape[0])).tocsc()).solve
@@ -120,7 +168,7 @@ def _integrate(
             state = (weight * solve(state.astype(complex))).real
             t.append(t[-1] + span / steps)
             y.append(system.output @ state)
-            commands.append(system.command @ state)
+            commands.append(system.applied @ state)
         if t[-1] > 4 / slowest:
             errors = np.linalg.norm(np.array(y) - design.game.equilibrium, axis=1)
             if not errors[-steps // 2 :].max() > 1e-8 * errors.max():
@@ -134,7 +182,9 @@ class _LocalLoop:
 
     def __init__(self, agent: AgentDesign) -> None:
         self._agent = agent
-        self.poles = np.linalg.eigvals(balance(agent.closed_loop())[0])
+        self.poles = pole_rates(balance(agent.closed_loop())[0], agent.step)
+        # With filters, the certified rate can be far below the one that a run shows.
+        self.pace = -self.poles.real.max() / 2 if agent.step else agent.decay_rate
         exosystem = max(map(abs, agent.models.exosystem.roots))
         direct = np.abs(np.linalg.eigvals(np.abs(agent.K[:, : len(agent.models.A)] @ agent.models.B))).max()
         # What the controller itself does quickly. A stiff pole that it leaves alone is stepped exactly.
@@ -143,6 +193,8 @@ class _LocalLoop:
         self.ringing = max(exosystem, np.abs(lasting.imag).max(initial=0.0))
 
     def stable_dt(self) -> float:
+        if self._agent.step:
+            return self._agent.step
         wanted = 0.9 * min(-self.poles.real.max(), 2 * self._agent.decay_rate)
         dt = 0.05 / self.speed
         for _ in range(20 if wanted > 0 else 0):

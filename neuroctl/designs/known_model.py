@@ -32,13 +32,18 @@ class KnownModelBounds:
     paper_epsilon: float | None
 
 
+def has_known_model(design: Design, plants: Sequence[object]) -> bool:
+    linear = all(isinstance(plant, LinearPlant) and not plant.delay.any() for plant in plants)
+    return linear and not any(agent.step for agent in design.agents)
+
+
 def known_model_bounds(design: Design, plants: Sequence[LinearPlant]) -> dict[str, KnownModelBounds]:
     """Return the ℓ1 bound and the paper's bound for these linear plants. The paper's needs at most 600 states."""
-    if not all(isinstance(plant, LinearPlant) for plant in plants):
-        raise InputError("plants: must all be linear for a bound from a known model")
+    if not has_known_model(design, plants):
+        raise InputError("a bound from a known model needs linear plants with no dead time, and a design from states")
     bare = [LinearPlant(plant.A, plant.B, plant.C) for plant in plants]
     with as_input_error():
-        system = stack(bare, design.feedback())
+        system = stack(bare, design.feedback().linear_part())
     sets = [(Ellipsoid.exact(np.c_[plant.A, plant.B]), Ellipsoid.exact(plant.C)) for plant in plants]
     tight = certify_sets(design.agents, design.game, sets)
     alpha = min(np.linalg.eigvalsh(agent.cost.S)[0] for agent in design.agents)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
+from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import REALIZATIONS
@@ -32,6 +33,8 @@ def checksum(agents: Sequence[AgentDesign]) -> str:
             agent.leak,
             *weights,
             *directions,
+            # Format 1 had none of these, so its digests still match.
+            *(astuple(agent.models.filters) if agent.models.filters else ()),
         ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
@@ -46,8 +49,10 @@ def agent_record(agent: AgentDesign) -> dict[str, Any]:
 def read_agent(record: dict[str, Any]) -> AgentDesign:
     with located(f"agent {record['name']!r}"), as_input_error():
         cost, Pi = Cost(**record["cost"]), square("Pi", record["Pi"])
-        names = {key: texts(record[key]) for key in ("state_names", "input_names", "output_names")}
-        n, m, p = map(len, names.values())
+        names: dict[str, Any] = {key: texts(record[key]) for key in ("state_names", "input_names", "output_names")}
+        measured, m, p = map(len, names.values())
+        filters = _filters(record["models"]["filters"], measured, m)
+        n = measured + (len(filters.sources) if filters else 0)
         agent = AgentDesign(
             name=str(record["name"]),
             K=checked("K", record["K"], m, n + len(Pi)),
@@ -59,10 +64,12 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
             P=checked("P", record["P"], n + len(Pi), n + len(Pi)),
             loop_gain=_optional(record["loop_gain"]),
             cost=cost,
-            models=_models(record["models"], n, m, p),
+            models=_models(record["models"], filters, n, m, p),
             leak=float(record["leak"]),
             spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
-            directions=None if record["directions"] is None else checked("directions", record["directions"], m, None),
+            directions=_array(record, "directions", m, None),
+            bias=_array(record, "bias", m),
+            start_inputs=_array(record, "start_inputs", m),
             **names,
         )
         for kind in REALIZATIONS:
@@ -70,7 +77,20 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
     return agent
 
 
-def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
+def _array(record: dict[str, Any], key: str, *shape: int | None) -> np.ndarray | None:
+    return None if record[key] is None else checked(key, record[key], *shape)
+
+
+def _filters(record: dict[str, Any] | None, measured: int, inputs: int) -> Filters | None:
+    if record is None:
+        return None
+    pole, orders = float(record["pole"]), [int(record[key]) for key in ("measured_order", "input_order")]
+    if not (0 <= pole < 1 and all(0 <= order <= 100 for order in orders)):
+        raise InputError("filters: must have a pole from 0 to below 1, and orders from 0 to 100")
+    return Filters(positive("step", record["step"]), pole, measured, inputs, *orders)
+
+
+def _models(record: dict[str, Any], filters: Filters | None, n: int, m: int, p: int) -> ConsistentSet:
     point = record["point"]
     lengths = {"x0": n, "drift": n, "output_offset": p, "state_scale": n, "input_scale": m, "output_scale": p}
     return ConsistentSet(
@@ -82,6 +102,7 @@ def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
             sample_time=positive("sample_time", point["sample_time"]),
             duration=positive("duration", point["duration"]),
             offset=bool(point["offset"]),
+            inputs=checked("inputs", point["inputs"], m) if filters else _array(point, "inputs", m),
         ),
         noise="stated" if record["noise"] == "stated" else "estimated",
         confidence=_optional(record["confidence"]),
@@ -92,6 +113,8 @@ def _models(record: dict[str, Any], n: int, m: int, p: int) -> ConsistentSet:
         warnings=texts(record["warnings"]),
         doubt=record["doubt"] and str(record["doubt"]),
         notes=texts(record["notes"]),
+        filters=filters,
+        innovation=_array(record, "innovation", None, None),
     )
 
 
@@ -106,7 +129,8 @@ def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) ->
 def read_certificate(record: dict[str, Any]) -> Certificate:
     delta, epsilon = (None if record[key] is None else positive(key, record[key]) for key in ("delta", "epsilon"))
     agents = {str(name): positive("agent_epsilon", value) for name, value in record["agent_epsilon"].items()}
-    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]))
+    outputs = {str(name): checked("output_bounds", bounds, None) for name, bounds in record["output_bounds"].items()}
+    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]), outputs)
 
 
 def positive(name: str, value: Any) -> float:

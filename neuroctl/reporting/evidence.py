@@ -5,14 +5,19 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
+from neuroctl.base.systems import System, decay_of, pole_rates
 from neuroctl.logs.log import Log
-from neuroctl.models.consistent_set import Ellipsoid
-from neuroctl.reporting.canvas import COLOURS, label, panels
+from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid
+from neuroctl.models.filtered.prediction import Prediction
+from neuroctl.reporting.canvas import COLOURS, drawable, label, panels
 from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.loop import Loop
+from neuroctl.synthesis.speed import Trial
 
 _MOST_ROWS = 3000
 _MOST_SIGNALS = 12
-_MODELS_DRAWN = 150
+_MODELS_DRAWN, _CURVES_DRAWN = 150, 30
+_MOST_PANELS = 4
 
 
 def log_figure(log: Log) -> Figure:
@@ -26,29 +31,77 @@ def log_figure(log: Log) -> Figure:
     for ax, (name, values, is_input) in zip(axes.flat, signals, strict=False):
         style = {"drawstyle": "steps-post", "color": COLOURS["coupled"]} if is_input else {"color": COLOURS["lif"]}
         ax.plot(log.t[every], values[every], linewidth=1, **style)
-        ax.set_title(f"{'input' if is_input else 'state'} {label(name)}", fontsize=10)
+        ax.set_title(f"{'input' if is_input else 'measured'} {label(name)}", fontsize=10)
     for ax in axes.flat[len(signals) :]:
         ax.set_axis_off()
     figure.supxlabel("time (s)", fontsize=10)
     return figure
 
 
+def prediction_figure(agent: AgentDesign, prediction: Prediction) -> Figure:
+    count = min(len(agent.state_names), _MOST_PANELS)
+    figure, axes = panels(count, height=0.9 + 1.9 * count, sharex=True)
+    for k, (ax,) in enumerate(axes):
+        ax.plot(prediction.t, prediction.measured[:, k], color="#999999", linewidth=1, label="logged")
+        ax.plot(prediction.t, prediction.predicted[:, k], color=COLOURS["lif"], linewidth=1.1, label="predicted")
+        ax.set_title(f"{label(agent.state_names[k])}: {prediction.fit[k]:.0%} fit", fontsize=10)
+    axes[-1, 0].set_xlabel("time (s)")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _members(models: ConsistentSet, count: int) -> list[ConsistentSet]:
+    """Return models from the boundary of the set."""
+    rng = np.random.default_rng(0)
+    pairs = (
+        [Ellipsoid.exact(part.boundary_sample(rng)) for part in (models.dynamics, models.outputs)] for _ in range(count)
+    )
+    return [replace(models, dynamics=dynamics, outputs=outputs) for dynamics, outputs in pairs]
+
+
+def responses(agent: AgentDesign) -> Figure:
+    """Each output's answer to the input that moves it most, and to its target, over the set."""
+    models, point = agent.models, agent.models.point
+    trial, (p, m) = Trial(models, agent.cost, agent.K), (len(agent.output_names), len(agent.K))
+    span, top = 1.5 * trial.settling, np.pi / point.sample_time
+    frequencies = np.geomspace(min(0.1 / span, top / 100), min(top, 3000 / span), 200)
+    count = min(p, _MOST_PANELS)
+    figure, axes = panels(count, 3, width=11.0, height=0.9 + 2.3 * count)
+    drawn = [*_members(models, _CURVES_DRAWN), models]
+    plants = [System(member.A, member.B, member.C, np.zeros((p, m)), models.step) for member in drawn]
+    growth = max(-decay_of(models.A, models.step), 1e-300)
+    steps = [plant.steps(min(span, 3 / growth), 200) for plant in plants]
+    strongest = (np.abs(steps[-1][1]).max(axis=0) * point.input_scale).argmax(axis=1)
+    for member, plant, (t, step) in zip(drawn, plants, steps, strict=True):
+        style: dict = {"color": "k", "linewidth": 1.2} if member is models else {"color": COLOURS["lif"], "alpha": 0.15}
+        gains = np.abs(plant.response(frequencies))
+        times, _, outputs = Loop(member, agent.cost, agent.K).moves(span, 200)
+        for k, (left, middle, right) in enumerate(axes):
+            left.plot(t, drawable(step[:, k, strongest[k]]), **style)
+            middle.loglog(frequencies, gains[:, k, strongest[k]], **style)
+            right.plot(times, drawable(outputs[:, k, k]), **style)
+    for k, (left, middle, right) in enumerate(axes):
+        left.set_ylabel(label(agent.output_names[k]))
+        left.set_title(f"a unit step of {label(agent.input_names[strongest[k]])}", fontsize=10)
+        middle.set_title("gain from that input", fontsize=10)
+        right.set_title("a unit step of the target", fontsize=10)
+    for ax, name in zip(axes[-1], ("time (s)", "frequency (rad/s)", "time (s)"), strict=True):
+        ax.set_xlabel(name)
+    return figure
+
+
 def pole_clouds(agent: AgentDesign) -> Figure:
     """The poles of models from the boundary of the set, without the controller and with it."""
-    rng, models = np.random.default_rng(0), agent.models
-    pairs = (
-        [Ellipsoid.exact(part.boundary_sample(rng)) for part in (models.dynamics, models.outputs)]
-        for _ in range(_MODELS_DRAWN)
-    )
-    drawn = [replace(models, dynamics=dynamics, outputs=outputs) for dynamics, outputs in pairs]
+    models = agent.models
+    drawn = _members(models, _MODELS_DRAWN)
     figure, ((left, right),) = panels(1, 2)
     for ax, matrix, title in (
         (left, lambda member: member.A, "The plant's poles"),
         (right, lambda member: replace(agent, models=member).closed_loop(), "With the controller"),
     ):
         cloud, centre = (
-            np.concatenate([np.linalg.eigvals(matrix(member)) for member in drawn]),
-            np.linalg.eigvals(matrix(models)),
+            np.concatenate([pole_rates(matrix(member), agent.step) for member in drawn]),
+            pole_rates(matrix(models), agent.step),
         )
         ax.scatter(cloud.real, cloud.imag, s=6, color=COLOURS["lif"], alpha=0.35, label="models that fit the log")
         ax.scatter(centre.real, centre.imag, marker="x", color="k", label="central model")

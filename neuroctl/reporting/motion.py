@@ -151,3 +151,18 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
             ax.set_ylim(max(low, min(1e-3, 1e-2 * high) if relative else 1e-6 * high), high)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
+
+
+def inputs(design: Design, runs: Mapping[str, Run], number: int) -> Figure:
+    """What one agent's plant was given in each run."""
+    agent, first = design.agents[number], sum(len(other.K) for other in design.agents[:number])
+    count = min(len(agent.K), _MOST_OUTPUTS)
+    figure, axes = panels(count, height=1.0 + 1.8 * count, sharex=True)
+    for k, (ax,) in enumerate(axes):
+        for name, run in reversed(list(runs.items())):
+            style = {"drawstyle": "steps-pre" if agent.step else "default", "label": None if k else TITLES[name]}
+            ax.plot(run.t, drawable(run.u[:, first + k]), color=COLOURS[name], linewidth=1, **style)
+        ax.set_ylabel(label(agent.input_names[k]))
+    axes[-1, 0].set_xlabel("time (s)")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure

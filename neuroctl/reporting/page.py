@@ -12,12 +12,15 @@ from neuroctl.base.errors import NeuroctlError
 from neuroctl.base.files import printable, write_text
 from neuroctl.base.progress import Progress
 from neuroctl.designs.designing import agent_logs
+from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.findings import Findings
+from neuroctl.reporting.promises import promises
 from neuroctl.scenario.options import SimulationOptions
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
+from neuroctl.synthesis.speed import Trial
 from plant_bridge import LinearPlant
 
 _MOST_AGENTS = 200
@@ -44,6 +47,8 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
         runs=tables.runs_table(result.runs),
         certificate=tables.certificate_table(design, result.known_model),
         agents=tables.agents_table(design, _MOST_AGENTS),
+        margins=tables.margins_table(design, _MOST_AGENTS),
+        promises=promises(design, _MOST_AGENTS),
         budget=tables.budget_table(result.runs),
         data=tables.data_table(design, _MOST_AGENTS),
     )
@@ -67,9 +72,14 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
     )
     yield ("errors", partial(motion.errors, design, runs), "Errors relative to the start. Dashed: the certified bound.")
     yield "comparison", partial(spikes.comparison, runs), "Spikes and residual error of each controller."
+    number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
+    agent = design.agents[number]
+    given = "The levels that were held" if agent.step else "The command that the impulses carried"
+    yield "inputs", partial(motion.inputs, design, runs, number), f"{given}, for agent {agent.name!r}."
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
+    if spiking and not any(own.step for own in design.agents):
         caption = (
             "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
         )
@@ -79,19 +89,23 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
             "Error against spikes. Ringed: this run. Any other points are runs with 4 and 16 times the spike weight."
         )
         yield ("trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption)
-    number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
-    agent = design.agents[number]
     whose = f"agent {agent.name!r}" + (", whose log is the least well explained" if len(design.agents) > 1 else "")
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
         yield ("log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}.")
+        horizon = Trial(agent.models, agent.cost, agent.K).settling
+        if agent.step and (prediction := held_out(logs, agent.models, horizon)):
+            caption = (
+                "The end of the log, against a model of the same form that was fitted without it. The model runs on "
+                f"the inputs alone for {prediction.horizon:.3g} s at a time, and then starts again from the log."
+            )
+            yield "prediction", partial(evidence.prediction_figure, agent, prediction), caption
     except NeuroctlError:
         pass  # a stored design runs without its logs
-    yield (
-        "poles",
-        partial(evidence.pole_clouds, agent),
-        f"Poles of models from the boundary of the set, for agent {agent.name!r}.",
-    )
+    members = f"the boundary of the set, for agent {agent.name!r}"
+    yield "responses", partial(evidence.responses, agent), f"The central model in black, and models from {members}."
+    if not agent.step:
+        yield "poles", partial(evidence.pole_clouds, agent), f"Poles of models from {members}."
 
 
 def _close_up(result: Findings, run: Run) -> Figure:

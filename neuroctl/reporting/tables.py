@@ -54,6 +54,16 @@ def agents_table(design: Design, most: int | None = None) -> Table:
     return table(title, ["agent", "equilibrium", "decay rate", "lif weight", "ε lif", "ε coupled"], rows)
 
 
+def margins_table(design: Design, most: int) -> Table:
+    rows = []
+    for agent in design.agents[:most]:
+        own = agent.margins
+        gains = f"{cell(own.least_gain or 0)} to {cell(own.gain or 'any')}"
+        rows.append([agent.name, gains, own.phase or "any", own.delay or "any", own.sensitivity])
+    header = ["agent", "gain (times)", "phase (°)", "delay (s)", "peak sensitivity"]
+    return table("Margins on the central model", header, rows)
+
+
 def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> Table:
     rows: dict[str, Callable[[Any], Any]] = {
         "δ: bound on ‖F(y)‖, from data alone": lambda kind: design.certificate[kind].delta or "none",
@@ -113,8 +123,18 @@ def data_table(design: Design, most: int) -> Table:
     for agent in design.agents[:most]:
         models, shares = agent.models, agent.models.uncertainty
         rows.append(
-            [agent.name, models.samples, models.window, models.label, 100 * models.unexplained, 100 * shares.max()]
+            [
+                agent.name,
+                models.samples,
+                models.step or None,
+                models.window,
+                models.label,
+                100 * models.unexplained,
+                100 * shares.max(),
+            ]
         )
     return table(
-        "Data", ["agent", "samples", "window (s)", "noise bound", "unexplained (%)", "uncertainty of dx/dt (%)"], rows
+        "Data",
+        ["agent", "samples", "step (s)", "window (s)", "noise bound", "unexplained (%)", "uncertainty of dx/dt (%)"],
+        rows,
     )

@@ -38,8 +38,8 @@ def audit(
             result = replace(
                 result, violated=violated if violated or result.observed_delta <= certificate.delta else None
             )
-    if not units:
-        return result
+    if not units or any(own.period for own in units):
+        return result  # within a period, the spikes' times mean nothing
     driven = trace.peak_drive > 0
     thresholds = np.concatenate([own.thresholds for own in units])
     bound = float((thresholds[driven] / trace.peak_drive[driven]).min()) if driven.any() else None
@@ -60,7 +60,7 @@ def least_interval(times: np.ndarray, units: np.ndarray) -> float | None:
     return float(gaps.min()) if len(gaps) else None
 
 
-def longest_cascade(trace: Trace, units: Sequence[Units], from_step: int = 0) -> int:
+def longest_cascade(trace: Trace, units: Sequence[Units], from_step: int = 0, strides: np.ndarray | None = None) -> int:
     """Return the most spikes in a row that one agent owed. A clocked engine pays them out one a step."""
     if trace.longest_cascade is not None:
         return trace.longest_cascade
@@ -68,6 +68,7 @@ def longest_cascade(trace: Trace, units: Sequence[Units], from_step: int = 0) ->
     if not recent.any():
         return min(1, len(trace.spike_times))
     agents = np.repeat(np.arange(len(units)), [own.count for own in units])[trace.waiting_units[recent]]
-    keys = np.unique(agents * (trace.waiting_steps.max() + 2) + trace.waiting_steps[recent])
+    ticks = trace.waiting_steps[recent] // (1 if strides is None else strides[trace.waiting_units[recent]])
+    keys = np.unique(agents * (trace.waiting_steps.max() + 2) + ticks)
     breaks = np.flatnonzero(np.diff(keys) != 1)
     return 1 + int(np.diff(np.r_[-1, breaks, len(keys) - 1]).max())

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from neuroctl.base.systems import decay_of
 from neuroctl.designs.design import Design
 from neuroctl.simulation.engines.job import Trace
 from neuroctl.simulation.hardware import quantised_gain
@@ -23,7 +24,7 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
     )
     state_bits = leak_bits = None
     if dt is not None:
-        slowest = min(agent.leak or agent.decay_rate for agent in design.agents) * dt
+        slowest = min((agent.leak or agent.decay_rate) * (agent.step or dt) for agent in design.agents)
         thresholds = np.concatenate([own.thresholds for own in units])
         swing = max(2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max())
         state_bits = 1 + int(np.ceil(np.log2(swing / slowest)))
@@ -60,7 +61,7 @@ def _weight_bits(agent: AgentDesign, controller: str, least: int) -> int:
 
     def holds(bits: int) -> bool:
         rounded = replace(agent, K=quantised_gain(agent.K, agent.spike_weight[controller], bits))
-        return bool(np.linalg.eigvals(rounded.closed_loop()).real.max() <= -agent.decay_rate)
+        return decay_of(rounded.closed_loop(), agent.step) >= agent.decay_rate
 
     # Coarse rounding can work by luck, so a width counts only if the next few do too.
     return next((bits for bits in range(least, 48) if all(map(holds, range(bits, bits + 4)))), 52)

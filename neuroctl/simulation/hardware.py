@@ -63,13 +63,15 @@ def chip_limits(hardware: Hardware) -> ChipLimits:
 
 
 def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) -> Imperfections:
-    state_noise = [per_channel("hardware.sensor_noise", hardware.sensor_noise, len(a.models.A)) for a in agents]
+    state_noise = [per_channel("hardware.sensor_noise", hardware.sensor_noise, a.models.measured) for a in agents]
+    pairs = list(zip(agents, state_noise, strict=True))
     if hardware.output_noise is None:
-        output_noise = [
-            np.linalg.norm(a.models.C * noise, axis=1) for a, noise in zip(agents, state_noise, strict=True)
-        ]
+        output_noise = [np.linalg.norm(a.models.C[:, : len(noise)] * noise, axis=1) for a, noise in pairs]
     else:
         output_noise = [per_channel("hardware.output_noise", hardware.output_noise, len(a.models.C)) for a in agents]
+    for (agent, noise), own in zip(pairs, output_noise, strict=True):
+        if agent.step:
+            noise[: len(own)] = own  # it reads each output once
     height = hardware.pulse_height
     heights = [per_channel("hardware.pulse_height", height, len(a.K)) for a in agents] if height else []
     return Imperfections(
@@ -89,6 +91,8 @@ def rounding_warnings(agents: Sequence[AgentDesign], hardware: Hardware, dt: flo
         for key, value, shortest in (("delay", hardware.delay, dt / 2), ("refractory", hardware.refractory, 1.999 * dt))
         if 0 < value <= shortest
     ]
-    if hardware.leak_bits and any(0 < agent.leak * dt < 0.5 / 2**hardware.leak_bits for agent in agents):
+    if hardware.leak_bits and any(
+        0 < agent.leak * (agent.step or dt) < 0.5 / 2**hardware.leak_bits for agent in agents
+    ):
         lines.append(f"with {hardware.leak_bits} leak bits and dt = {dt:g} s, the leak rounds to zero")
     return lines

@@ -1,7 +1,7 @@
 """The one result type of all engines."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -50,6 +50,8 @@ class Run:
     budget: Mapping[str, float | None] | None = None  # what a chip would need
     choices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # The level held up to each sample, for a design with a step; else the command that the impulses carry.
+    u: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def diverged(self) -> bool:
@@ -80,7 +82,9 @@ class Run:
 
     def save(self, path: PathLike) -> Path:
         """Write the arrays to a .npz file that loads without pickle."""
-        arrays = {key: getattr(self, key) for key in ("t", "y", "x", "z", "spike_times", "spike_agents", "spike_units")}
+        arrays = {
+            key: getattr(self, key) for key in ("t", "y", "x", "z", "u", "spike_times", "spike_agents", "spike_units")
+        }
         with replacing(Path(path)) as scratch, scratch.open("wb") as file:
             np.savez(file, format=FORMAT, diverged=self.diverged, **arrays)
         return Path(path)

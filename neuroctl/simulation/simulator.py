@@ -13,7 +13,7 @@ from neuroctl.base.errors import InputError, as_input_error
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import forecast, round_step
+from neuroctl.designs.forecast import fitting_step, forecast
 from neuroctl.scenario.game import listing
 from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
 from neuroctl.simulation import hardware as chip
@@ -58,24 +58,28 @@ class Simulator:
         if modelled := [agent.name for agent, plant in pairs if plant is None]:
             self.choices.append(
                 f"agent {listing(modelled)}: no plant was given, so the run simulates the data's central model, "
-                "from the log's first state"
+                "from where the log starts"
             )
 
     def run(self, controller: str, progress: Progress = silent) -> Run:
         choice("units", controller, Controller)
         given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
         given = None if self._engine == "exact" else given
-        job = self._job(controller, given or min(safe, round_step(self._duration / 10)), progress)
+        job = self._job(controller, given or min(safe, fitting_step(self._design, self._duration / 10)), progress)
+        with as_input_error():
+            job.feedback.strides(job.dt)
         progress(controller, 0.0)
         engine = _engine_module(self._engine)
-        for retries_left in range(0 if given or self._hardware.limits or self._engine == "exact" else _RETRIES, -1, -1):
+        # Where every agent has a step of its own, dt is no property of the hardware.
+        free = not self._hardware.limits or all(agent.step for agent in self._design.agents)
+        for retries_left in range(_RETRIES if free and not given and self._engine != "exact" else 0, -1, -1):
             self._check_length(job)
             with threadpool_limits(1):
                 trace = engine.run(job)
             # The true plants may ask for more than the central models did.
             if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
                 break
-            job = replace(job, dt=round_step(job.dt / 2))
+            job = replace(job, dt=fitting_step(self._design, job.dt / 2))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
             run = judged(self._design, controller, self._engine, job, trace, self._expected, self._hardware, safe)

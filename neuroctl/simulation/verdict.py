@@ -21,6 +21,10 @@ _STUCK = 20
 
 def is_behind(units: Sequence[Units], trace: Trace) -> bool:
     """Whether units were left waiting for longer than a cascade can explain."""
+    if len(trace.waiting_units):
+        periodic = np.repeat([own.period > 0 for own in units], [own.count for own in units])
+        if periodic[trace.waiting_units].any():
+            return True
     return len(trace.waiting_steps) > 0 and longest_cascade(trace, units) > max(own.cascade_bound() for own in units)
 
 
@@ -61,6 +65,7 @@ def judged(
         y=trace.y,
         x=trace.x,
         z=trace.z,
+        u=trace.u,
         spike_times=trace.spike_times,
         spike_agents=agents,
         spike_units=trace.spike_units - (np.cumsum(counts) - counts)[agents],
@@ -90,7 +95,7 @@ def _failure(job: Job, trace: Trace, checked: Audit, expected: Forecast, behind:
     if job.escaped(trace.y[-1]):
         return f"diverged at {trace.t[-1]:.4g} s"
     if behind and (trace.t[-1] >= expected.settling or checked.observed_delta > 2 * expected.remaining[0]):
-        stuck = longest_cascade(trace, job.units, int(0.9 * job.steps))
+        stuck = longest_cascade(trace, job.units, int(0.9 * job.steps), job.unit_strides)
         if stuck > max(_STUCK, checked.cascade_bound or 0):
             return f"diverged from the design, with a backlog of up to {trace.backlog:.0f} spikes that did not clear"
     return None

@@ -13,9 +13,11 @@ FORMAT = 1
 _LEAST_LOSS = 1e-12
 
 
-def write_graph(controller: DigitalController, path: Path) -> None:
-    units, dt = controller.units, controller.dt
-    ones, loss = np.ones(units.count), np.maximum(1 - controller.keep, _LEAST_LOSS)
+def write_graph(controller: DigitalController, dt: float, path: Path) -> None:
+    """`dt` is the units' step. With a period, their leak comes once in it, and is the host's to apply."""
+    units, ones = controller.units, np.ones(controller.units.count)
+    keep = ones if units.period else controller.keep
+    loss = np.maximum(1 - keep, _LEAST_LOSS)
     nodes = {
         "drive": nir.Input(np.array([units.count])),
         # v = z / θ. With τ_syn = dt the synapse passes its input on, and these values make forward Euler exact.
@@ -33,14 +35,14 @@ def write_graph(controller: DigitalController, path: Path) -> None:
     if units.kind == "coupled":
         # A recurrent spike arrives one step late, as drive, so it is scaled by what that step would keep of it.
         lateral = units.resets - np.diag(np.diag(units.resets))
-        nodes["lateral"] = nir.Linear(-(controller.keep / controller.gain)[:, None] * lateral)
+        nodes["lateral"] = nir.Linear(-(keep / controller.gain)[:, None] * lateral)
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
-    nir.write(path, nir.NIRGraph(nodes, edges, metadata=_metadata(controller)))
+    nir.write(path, nir.NIRGraph(nodes, edges, metadata=_metadata(controller, dt) | _levels(controller)))
 
 
-def _metadata(controller: DigitalController) -> dict[str, object]:
+def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
     agent, units = controller.agent, controller.units
     is_lif = units.kind == "lif"
     names = {"agent": agent.name, "neighbors": controller.neighbors, "states": agent.state_names}
@@ -48,7 +50,7 @@ def _metadata(controller: DigitalController) -> dict[str, object]:
         "format": FORMAT,
         "names": json.dumps(names | {"inputs": agent.input_names, "outputs": agent.output_names}),
         "realization": units.kind,
-        "dt": controller.dt,
+        "dt": dt,
         "time_step": "NIR has no time step. Step this graph by forward Euler at `dt` seconds, and at no other.",
         "reset": "NIR has no subtractive reset. A spike must subtract v_threshold from v; ignore v_reset.",
         "rectifier": "NIR has no rectifier. "
@@ -72,3 +74,35 @@ def _metadata(controller: DigitalController) -> dict[str, object]:
         "error_step": controller.error_step,
         "thresholds": units.thresholds,
     }
+
+
+def _levels(controller: DigitalController) -> dict[str, object]:
+    """Return the host's part for a law that is more than K [x; ζ] and impulses."""
+    law = controller.law
+    if not (law.holds or law.from_rest):
+        return {}
+    host = (
+        "In each tick of `tick` seconds: sample the measured signals m, y and the neighbors' outputs; form "
+        "command = u0 + K [m - m0; chi; zeta], with m0 the first sample and u0 the inputs then applied, both times "
+        "from_rest; clip it to the limits, and add unwind times the change to the next zeta; feed "
+        "drive = encoder (command - bias), rectified for LIF units; set zeta = zeta_step zeta + error_step (error_gain "
+        "[y; neighbors' outputs] + error_offset), starting from zeta0. "
+    )
+    if law.period:
+        host += "Feed the drive in the tick's first step alone, after multiplying v by `keep`, and zero in the others. "
+    if law.holds:
+        host += (
+            "Hold level = bias + (the tick's impulse + owed) / tick, clipped to the limits; set owed = keep tick "
+            "(what was clipped); set chi = filter_step chi + filter_feed [m - m0; level - u0]."
+        )
+    else:
+        host += "Apply the graph's output to the plant as an impulse at the end of the tick."
+    arrays = {
+        "K": law.K,
+        "encoder": controller.units.encoder,
+        "bias": law.bias,
+        "limits": law.bounds,
+        "unwind": law.unwind,
+    }
+    arrays |= {"filter_step": law.F, "filter_feed": law.G} if len(law.F) else {}
+    return {"host": host, "tick": controller.dt, "keep": controller.keep, "from_rest": int(law.from_rest), **arrays}

@@ -24,13 +24,13 @@ def literal(array: np.ndarray, brackets: str, indent: int) -> str:
     """Return the numbers with all their digits, one row to a line."""
     opening, closing = brackets[0], brackets[1]
     if array.ndim == 1:
-        return opening + ", ".join(repr(float(value)) for value in array) + closing
+        return opening + ", ".join(repr(float(value)) for value in np.clip(array, -1e300, 1e300)) + closing
     rows = "".join(f"\n{' ' * (indent + 4)}{literal(row, brackets, indent)}," for row in array)
     return f"{opening}{rows}\n{' ' * indent}{closing}"
 
 
 def _numpy_literal(array: np.ndarray, indent: int = 8) -> str:
-    return f"np.array({literal(array, '[]', indent)})"
+    return f"np.array({literal(array, '[]', indent)})" if array.size else f"np.zeros({array.shape})"
 
 
 def _render(template: str, **values: object) -> str:
@@ -49,15 +49,15 @@ def _render(template: str, **values: object) -> str:
     return environment.get_template(template).render(**values)
 
 
-def brian2_script(controllers: Sequence[DigitalController], duration: float) -> str:
-    first = controllers[0]
-    return _render(
-        "script.py.j2", controllers=controllers, dt=first.dt, duration=duration, coupled=first.units.kind == "coupled"
-    )
+def brian2_script(controllers: Sequence[DigitalController], dt: float, duration: float) -> str:
+    plants = [c.agent.central_plant(c.agent.start, c.agent.start_inputs) for c in controllers]
+    coupled = controllers[0].units.kind == "coupled"
+    values = {"agents": list(zip(controllers, plants, strict=True)), "dt": dt, "duration": duration}
+    return _render("script.py.j2", coupled=coupled, **values)
 
 
 def c_sources(controller: DigitalController, stem: str) -> dict[str, str]:
     """Return the header and the source, by suffix. `stem` prefixes every identifier."""
     values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
-    values |= {"coupled": controller.units.kind == "coupled", "cascade_bound": controller.units.cascade_bound()}
+    values |= {"coupled": controller.units.kind == "coupled", "law": controller.law}
     return {suffix: _render(f"controller.{suffix}.j2", **values) for suffix in "hc"}

@@ -1,15 +1,19 @@
 """The `exact` engine: event-driven, with no time step. It is the reference for the clocked engines."""
 
+import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from brian_models.units import MOST_IN_A_PERIOD
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.exact_kernel import Csr, Network, advance
 from neuroctl.simulation.engines.job import Job, Trace
 from plant_bridge.arrays import block_diagonal
+from plant_bridge.loops import SteppedLoop
 from plant_bridge.stacked import Stacked, stack
 
 MAX_STRETCHES = 1e9
@@ -18,36 +22,47 @@ _SAMPLES_IN_A_CALL = 50
 
 
 def run(job: Job) -> Trace:
-    system = stack(job.linear_plants("exact"), job.feedback)
-    net = _network(job, system)
-    if job.duration > MAX_STRETCHES * net.longest_stretch:
-        raise InputError("the plant is too stiff for the exact engine over this duration; use --engine standalone")
-    state, z = system.initial.copy(), np.zeros(len(net.thresholds))
-    peak, times = np.zeros(len(z)), np.linspace(0.0, job.duration, job.samples + 1)
-    samples = np.empty((len(times), len(state) + len(z)))
+    plants = job.linear_plants("exact")
+    if not job.feedback.impulsive:
+        return _by_periods(job)
+    system, times = stack(plants, job.feedback), np.linspace(0.0, job.duration, job.samples + 1)
+    size, state, z = len(system.initial), system.initial, np.zeros(sum(units.count for units in job.units))
+    peak, samples = np.zeros(len(z)), np.empty((len(times), size + len(z)))
     samples[0] = np.r_[state, z]
     y = np.empty((len(times), len(job.goal)))
     y[0] = system.output @ state
     # One more than the proven bound, so that a cascade which broke it would show.
     reserve = 1 + max((units.cascade_bound() for units in job.units), default=0)
     buffer, spikes = np.empty((10_000 + reserve, 2)), []
-    advance(net, 0.0, times[:0], state, z, peak, samples, buffer, reserve)  # compiles, or loads from the cache
+    seconds, t, done, longest, total, escaped = 0.0, 0.0, 1, 0, 0, False
 
-    started, t, done, longest, total = time.perf_counter(), 0.0, 1, 0, 0
-    while done < len(times):
-        wanted = times[done : done + _SAMPLES_IN_A_CALL]
-        t, taken, count, cascade = advance(net, t, wanted, state, z, peak, samples[done:], buffer, reserve)
-        spikes.append(buffer[:count].copy())
-        if (total := total + count) > MAX_SPIKES:
-            raise InputError(f"over {MAX_SPIKES:,} spikes by {t:.3g} s; shorten the duration, or raise spike_weight")
-        fresh = slice(done, done + taken)
-        y[fresh] = (system.output @ samples[fresh, : len(state)].T).T
-        done, longest = done + taken, max(longest, cascade)
-        job.progress(job.controller, t / job.duration)
-        if job.escaped(y[fresh]):
-            done = next(k for k in range(fresh.start, done) if job.escaped(y[k])) + 1
-            break
-    seconds = time.perf_counter() - started
+    for _, end, flow in system.pieces(system.flow if job.units else system.analogue):
+        net = _network(job, system, flow)
+        if job.duration > MAX_STRETCHES * net.longest_stretch:
+            raise InputError("the plant is too stiff for the exact engine over this duration; use --engine standalone")
+        state = np.r_[state[:size], np.zeros(flow.shape[0] - size)]
+        taken_rows = np.empty((_SAMPLES_IN_A_CALL, len(state) + len(z)))
+        advance(net, t, times[:0], state, z, peak, taken_rows, buffer, reserve)  # compiles, or loads from the cache
+        started = time.perf_counter()
+        while done < len(times) and t < end and not escaped:
+            due = times[done : done + _SAMPLES_IN_A_CALL]
+            due = due[due <= end]
+            t, taken, count, cascade = advance(
+                net, t, due if len(due) else np.array([end]), state, z, peak, taken_rows, buffer, reserve
+            )
+            spikes.append(buffer[:count].copy())
+            if (total := total + count) > MAX_SPIKES:
+                raise InputError(
+                    f"over {MAX_SPIKES:,} spikes by {t:.3g} s; shorten the duration, or raise spike_weight"
+                )
+            fresh = slice(done, done + min(taken, len(due)))
+            samples[fresh] = np.delete(taken_rows[: fresh.stop - done], np.s_[size : len(state)], axis=1)
+            y[fresh] = (system.output @ samples[fresh, :size].T).T
+            done, longest = fresh.stop, max(longest, cascade)
+            job.progress(job.controller, t / job.duration)
+            if escaped := job.escaped(y[fresh]):
+                done = next(k for k in range(fresh.start, done) if job.escaped(y[k])) + 1
+        seconds += time.perf_counter() - started
 
     fired = np.concatenate(spikes)
     fired = fired[fired[:, 0] <= times[done - 1]]
@@ -55,7 +70,8 @@ def run(job: Job) -> Trace:
         t=times[:done],
         x=samples[:done, system.x_index],
         y=y[:done],
-        z=samples[:done, len(state) :],
+        z=samples[:done, size:],
+        u=(system.applied @ samples[:done, :size].T).T,
         seconds=seconds,
         spike_times=fired[:, 0],
         spike_units=fired[:, 1].astype(int),
@@ -64,8 +80,60 @@ def run(job: Job) -> Trace:
     )
 
 
-def _network(job: Job, system: Stacked) -> Network:
-    flow = system.flow if job.units else system.analogue
+def _by_periods(job: Job) -> Trace:
+    """With a step, the only events are the samples. Each period's spikes fall at its start, in zero time."""
+    periods = [law.period for law in job.feedback.laws]
+    if not all(periods):
+        raise InputError(
+            "the exact engine cannot run a design from states with input_limits, or beside one from inputs and "
+            "outputs, since its events then have no closed form; use --engine brian2 or standalone"
+        )
+    job = replace(job, dt=job.dt * math.gcd(*job.feedback.strides(job.dt)))
+    encoder, directions = (
+        block_diagonal([getattr(units, key) for units in job.units]) if job.units else None
+        for key in ("encoder", "directions")
+    )
+    loop = SteppedLoop(job.plants, job.feedback, job.dt, encoder, directions, job.imperfections)
+    ends = np.cumsum([0, *(units.count for units in job.units)])
+    z, strides, steps = (
+        np.zeros(ends[-1]),
+        job.feedback.strides(job.dt),
+        [units.coefficients(job.dt) for units in job.units],
+    )
+    samples, times, spikes = [(loop.x, loop.y, z.copy(), loop.u)], [np.zeros(0)], [np.zeros(0, int)]
+    started, total = time.perf_counter(), 0
+    for step in range(job.steps):
+        fired = [np.zeros(0, int)]
+        for units, (keep, gain), stride, first in zip(job.units, steps, strides, ends, strict=False):
+            if not step % stride:
+                own, drive = z[first : first + units.count], loop.drive[first : first + units.count]
+                own[:] = keep * own + gain * (np.maximum(drive, 0.0) if units.kind == "lif" else drive)
+                fired.append(first + units.fire(own, MOST_IN_A_PERIOD))
+        spikes.append(np.concatenate(fired))
+        times.append(np.full(len(spikes[-1]), step * job.dt))
+        if (total := total + len(spikes[-1])) > MAX_SPIKES:
+            raise InputError(f"over {MAX_SPIKES:,} spikes; shorten the duration, or raise spike_weight")
+        loop.advance(spikes[-1])
+        if not (step + 1) % job.stride or step + 1 == job.steps:
+            samples.append((loop.x, loop.y, z.copy(), loop.u))
+            job.progress(job.controller, step / job.steps)
+            if job.escaped(loop.y):
+                break
+    x, y, potentials, u = map(np.array, zip(*samples, strict=True))
+    return Trace(
+        job.sample_times(len(y)),
+        x,
+        y,
+        potentials,
+        u,
+        time.perf_counter() - started,
+        np.concatenate(times),
+        np.concatenate(spikes),
+        np.zeros(0),
+    )
+
+
+def _network(job: Job, system: Stacked, flow: Any) -> Network:
     drive = jumps = resets = sparse.csr_array((0, flow.shape[0]))
     if job.units:
         drive = block_diagonal([units.encoder for units in job.units]) @ system.command

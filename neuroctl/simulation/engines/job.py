@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from brian_models import ChipLimits, Units
 from neuroctl.base.errors import InputError
 from neuroctl.base.progress import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
+from plant_bridge.sampled import SampledPlant
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +29,24 @@ class Job:
     controller: str
     progress: Progress
 
-    @property
+    @cached_property
     def steps(self) -> int:
-        return max(1, round(self.duration / self.dt))
+        return max(1, round(self.duration / self.dt / self._period)) * self._period
+
+    @cached_property
+    def _period(self) -> int:
+        """Steps in the longest of the agents' ticks."""
+        return max(self.feedback.strides(self.dt))
+
+    @cached_property
+    def unit_strides(self) -> np.ndarray:
+        """Steps in each unit's tick."""
+        return np.repeat(self.feedback.strides(self.dt)[: len(self.units)], [units.count for units in self.units])
 
     @property
     def stride(self) -> int:
         """Steps from one sample to the next. The last step is recorded too."""
-        return -(-self.steps // self.samples)
+        return -(-self.steps // (self.samples * self._period)) * self._period
 
     def sample_times(self, count: int) -> np.ndarray:
         return np.minimum(np.arange(count) * self.stride, self.steps) * self.dt
@@ -49,10 +61,13 @@ class Job:
         yield
         self.progress(stage, 1.0)
 
-    def linear_plants(self, engine: str) -> list[LinearPlant]:
-        linear = [plant for plant in self.plants if isinstance(plant, LinearPlant)]
+    def linear_plants(self, engine: str) -> list[LinearPlant | SampledPlant]:
+        linear = [plant for plant in self.plants if isinstance(plant, LinearPlant | SampledPlant)]
         if len(linear) < len(self.plants):
             raise InputError(f"the {engine} engine takes linear plants only, and one needs Python; use --engine brian2")
+        for plant, law in zip(linear, self.feedback.laws, strict=True):
+            if isinstance(plant, LinearPlant) and plant.delay.any() and not law.period:
+                raise InputError(f"the {engine} engine has no dead time for a state design; use --engine brian2")
         return linear
 
 
@@ -68,11 +83,12 @@ class Trace:
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
+    u: np.ndarray
     seconds: float  # of the simulation alone
     spike_times: np.ndarray
     spike_units: np.ndarray
     peak_drive: np.ndarray  # of each LIF unit
-    # A clocked engine lists each step after which a unit was still at or above its threshold.
+    # A clocked engine lists the last step of each tick after which a unit was still at or above its threshold.
     waiting_steps: np.ndarray = field(default_factory=_none)
     waiting_units: np.ndarray = field(default_factory=_none)
     backlog: float = 0.0  # the largest z / θ of those

@@ -97,7 +97,8 @@ class _Recorder(Bridge):
         )
         self._above = np.zeros(len(self._z), bool)
         self._spikes, self._waiting, self._backlog = _Events(), _Events(), 0.0
-        self._samples = [(self.x, self.y, self._z.copy())]
+        self._samples = [(self.x, self.y, self._z.copy(), self.u)]
+        self._strides = job.unit_strides if job.unit_strides.max(initial=1) > 1 else None
         self._started = 0.0
         self.finished: float | None = None
         self.stop: Any = None
@@ -110,14 +111,21 @@ class _Recorder(Bridge):
         if spikes is not None:
             self._spikes.add(self._step, spikes)
             if np.count_nonzero(np.greater_equal(self._z, self._theta, self._above)):
-                self._waiting.add(self._step, np.flatnonzero(self._above))
-                self._backlog = max(self._backlog, (self._z / self._theta).max())
+                self._note_waiting()
         if self._step == self._next_sample:
             self._sample()
 
+    def _note_waiting(self) -> None:
+        waiting = np.flatnonzero(
+            self._above if self._strides is None else self._above & (self._step % self._strides == 0)
+        )
+        if len(waiting):
+            self._waiting.add(self._step, waiting)
+            self._backlog = max(self._backlog, (self._z / self._theta)[waiting].max())
+
     def _sample(self) -> None:
         job, y = self._job, self.y
-        self._samples.append((self.x, y, self._z.copy()))
+        self._samples.append((self.x, y, self._z.copy(), self.u))
         self._next_sample = min(self._step + job.stride, job.steps)
         if len(self._samples) % 32 == 0:
             job.progress(job.controller, self._step / job.steps)
@@ -127,7 +135,7 @@ class _Recorder(Bridge):
 
     def trace(self) -> Trace:
         assert self.finished is not None
-        x, y, z = map(np.array, zip(*self._samples, strict=True))
+        x, y, z, u = map(np.array, zip(*self._samples, strict=True))
         variables = {} if self._group is None else self._group.variables
         peak, overflows = (
             np.array(variables[name].get_value()) if name in variables else np.zeros(0)
@@ -140,6 +148,7 @@ class _Recorder(Bridge):
             x=x,
             y=y,
             z=z,
+            u=u,
             seconds=self.finished - self._started,
             spike_times=spike_steps * self._job.dt,
             spike_units=spike_units,

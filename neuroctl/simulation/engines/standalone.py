@@ -10,29 +10,28 @@ import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import brian_models
-from brian_models.chip import step_coefficients
 from brian_models.units import lateral_resets
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.job import Job, Trace
 from plant_bridge.arrays import block_diagonal
-from plant_bridge.stacked import stack
+from plant_bridge.moves import in_steps
+from plant_bridge.stacked import Stacked, stack
 
 _PROGRAM = "main.exe" if os.name == "nt" else "main"
 
 
 def run(job: Job) -> Trace:
     system = stack(job.linear_plants("standalone"), job.feedback, job.dt)
-    wiring = {"flow": system.flow if job.units else system.analogue, "output": system.output}
-    values = {"loop.s": system.initial, "watch.goal": job.goal, "watch.reach": job.reach}
     coupled = any(units.kind == "coupled" for units in job.units)
-    if job.units:
-        wiring["drive"] = block_diagonal([units.encoder for units in job.units]) @ system.command
-        wiring["jump"] = system.jump @ block_diagonal([units.directions for units in job.units])
-        values |= _unit_values(job, coupled)
+    wiring, values = _loop(job, system)
+    values |= {"loop.s": system.initial, "watch.goal": job.goal, "watch.reach": job.reach}
+    values |= _unit_values(job, coupled) if job.units else {}
     # In order of source, successive synapses add to different targets, which the processor overlaps.
     entries = {name: matrix.tocsc().sorted_indices().tocoo() for name, matrix in wiring.items()}
     structure = {name: np.array([matrix.row, matrix.col], np.int32) for name, matrix in entries.items()}
@@ -41,6 +40,9 @@ def run(job: Job) -> Trace:
         "outputs": len(job.goal),
         "counts": [u.count for u in job.units],
         "coupled": coupled,
+        "periodic": any(units.period for units in job.units),
+        "inputs": 0 if job.feedback.impulsive else system.command.shape[0],
+        "terms": len(system.terms),
     }
     program = _program(job, structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
 
@@ -65,6 +67,7 @@ def run(job: Job) -> Trace:
         t=t,
         x=states[:, system.x_index],
         y=y,
+        u=np.clip(states @ system.applied.T, *np.vstack([law.bounds for law in job.feedback.laws]).T),
         z=results.get("z", np.zeros(0)).reshape(len(t), -1 if job.units else 0),
         seconds=seconds,
         spike_times=spike_steps[inside] * job.dt,
@@ -76,14 +79,49 @@ def run(job: Job) -> Trace:
     )
 
 
+def _loop(job: Job, system: Stacked) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the weights of each Synapses object of `standalone_build`, and the numbers of its groups."""
+    laws, ideal = job.feedback.laws, job.feedback.impulsive
+    wiring = {"flow": system.analogue if ideal and not job.units else system.flow, "output": system.output}
+    values: dict[str, np.ndarray] = {}
+    if system.terms:
+        wiring["shift"] = sparse.csr_array(system.shift @ np.column_stack([term.size for term in system.terms]))
+        first, last = np.minimum([in_steps(term, job.dt) for term in system.terms], 1e15).T
+        pace = [term.fades and job.dt / system.moves.move_time for term in system.terms]
+        values |= {"terms.begin": first, "terms.finish": last, "terms.pace": np.array(pace)}
+    if not ideal:
+        wiring |= {"asking": system.command, "holding": system.held, "unwinding": system.unwind}
+        wiring["carrying"] = system.level if job.units else sparse.eye_array(system.command.shape[0])
+        room = np.clip(np.vstack([law.bounds - law.bias[:, None] for law in laws]), -1e300, 1e300)
+        values |= {
+            f"{group}.{key}": side
+            for group in ("command", "level")
+            for key, side in zip(("low", "high"), room.T, strict=True)
+        }
+        values["command.every"] = np.repeat(job.feedback.strides(job.dt), [len(law.K) for law in laws])
+        values |= {"loop.every": system.every, "loop.phase": system.phase}
+    if job.units:
+        encoder, directions = (
+            block_diagonal([getattr(u, key) for u in job.units]) for key in ("encoder", "directions")
+        )
+        wiring["drive"] = encoder @ system.command if ideal else encoder
+        holds = np.repeat([law.holds for law in laws], [units.count for units in job.units])
+        for name, kept in (("jump", ~holds), *([] if ideal else [("gather", holds)])):
+            wiring[name] = system.jump @ directions @ sparse.diags_array(kept.astype(float))
+    return {name: matrix for name, matrix in wiring.items() if matrix.count_nonzero()}, values
+
+
 def _unit_values(job: Job, coupled: bool) -> dict[str, np.ndarray]:
-    keep, gain = step_coefficients(np.concatenate([units.leak for units in job.units]), job.dt)
-    return {
+    keep, gain = np.hstack([units.coefficients(job.dt) for units in job.units])
+    values = {
         "units.keep": keep,
         "units.gain": gain,
         "units.theta": np.concatenate([units.thresholds for units in job.units]),
         "units.self_reset": np.concatenate([np.diag(units.resets) for units in job.units]),
-    } | ({"units_lateral.weight": lateral_resets(job.units)[2]} if coupled else {})
+    }
+    if any(units.period for units in job.units):
+        values["units.every"] = job.unit_strides
+    return values | ({"units_lateral.weight": lateral_resets(job.units)[2]} if coupled else {})
 
 
 def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str]) -> tuple[dict[str, np.ndarray], float]:

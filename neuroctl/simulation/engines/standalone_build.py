@@ -18,6 +18,10 @@ from neuroctl.simulation.engines.runtime import exact_flags
 
 _TIMING = "stride : integer (shared, constant)\nlast : integer (shared, constant)\n"
 _SAMPLING = "(t_in_timesteps % stride == 0 or t_in_timesteps == last)"
+_TERM = """
+done = clip((t_in_timesteps - begin)*pace, 0, 1)
+value = int(t_in_timesteps >= begin and t_in_timesteps < finish)*(1 - done*done*done*(10 - done*(15 - 6*done)))
+"""
 
 
 @brian2.implementation(
@@ -40,31 +44,75 @@ def build(folder: Path) -> None:
     clock = brian2.defaultclock
     clock.dt = 1 * second
 
-    def wire(name: str, source: Any, target: Any, model: str = "", **keywords: Any) -> Any:
-        synapses = Synapses(source, target, f"w : 1\n{model}", name=name, **keywords)
-        synapses.connect(i=structure[name][1], j=structure[name][0])
-        return synapses
+    objects = []
 
-    # The plants, their exosystems and the internal models: one "neuron" for each state.
-    loop = _sampled("loop", int(structure["states"]), "s : 1\nahead : 1\n")
-    loop.run_regularly("s = ahead", when="groups", order=1, name="advance")
+    def wire(
+        name: str, source: Any, target: Any, summed: str = "", when: tuple[str, int] | None = None, **keywords: Any
+    ) -> None:
+        """Connect two groups, if the structure has these Synapses. `summed` is "target's variable = expression"."""
+        if name in structure:
+            model = f"w : 1\n{summed} (summed)" if summed else "w : 1"
+            synapses = Synapses(source, target, model, name=name, **keywords)
+            synapses.connect(i=structure[name][1], j=structure[name][0])
+            if when is not None:
+                (updater,) = synapses.summed_updaters.values()
+                updater.when, updater.order = when
+            objects.append(synapses)
+
+    # The plants, their exosystems and the controllers: one "neuron" for each state.
+    inputs = int(structure["inputs"])
+    loop = _sampled("loop", int(structure["states"]), _variables("s ahead shifted held unwound kicked every phase"))
+    if inputs:
+        # A held level needs the step's spikes, so the states advance after those.
+        due = "int(t_in_timesteps % every == phase)"
+        update = f"s = {due}*(ahead + shifted + held + unwound) + (1 - {due})*s + kicked\nkicked = 0"
+        loop.run_regularly(update, when="after_resets", order=4, name="advance")
+        command, level = (
+            NeuronGroup(inputs, _variables("asked value low high every"), name=name) for name in ("command", "level")
+        )
+        due = "int(t_in_timesteps % every == 0)"
+        command.run_regularly(
+            f"value = {due}*clip(asked, low, high) + (1 - {due})*value", when="before_groups", order=1, name="limit"
+        )
+        level.run_regularly("value = clip(asked, low, high)", when="after_resets", order=2, name="deliver")
+        objects += [command, level]
+        wire("asking", loop, command, "asked_post = w*s_pre : 1", ("before_groups", 0))
+        carried = (loop, "s") if len(structure["counts"]) else (command, "value")
+        wire("carrying", carried[0], level, f"asked_post = w*{carried[1]}_pre : 1", ("after_resets", 1))
+        wire("holding", level, loop, "held_post = w*value_pre : 1", ("after_resets", 3))
+        wire("unwinding", command, loop, "unwound_post = w*value_pre : 1")
+    else:
+        loop.run_regularly("s = ahead + shifted", when="groups", order=1, name="advance")
+    wire("flow", loop, loop, "ahead_post = w*s_pre : 1", ("after_resets", 3) if inputs else None)
+    if structure["terms"]:
+        terms = NeuronGroup(int(structure["terms"]), _variables("begin finish pace value"), name="terms")
+        terms.run_regularly(_TERM, when="before_groups", name="fade")
+        objects.append(terms)
+        wire("shift", terms, loop, "shifted_post = w*value_pre : 1")
     watch = NeuronGroup(
         int(structure["outputs"]), _TIMING + "y : 1\ngoal : 1\nreach : 1\nstopped : integer", name="watch"
     )
     escaped = f"{_SAMPLING} and t_in_timesteps > 0 and not (abs(y - goal) < reach)"
     watch.run_regularly(f"stopped = halt(t_in_timesteps >= last or ({escaped}))", when="groups", order=1, name="check")
     monitors = {"s": EventMonitor(loop, "sample", "s", record=False, when="start", order=1, name="states")}
-    objects = [loop, watch, wire("flow", loop, loop, "ahead_post = w*s_pre : 1 (summed)")]
-    objects.append(wire("output", loop, watch, "y_post = w*s_pre : 1 (summed)"))
+    objects += [loop, watch]
+    wire("output", loop, watch, "y_post = w*s_pre : 1")
     results = {"s": monitors["s"].variables["s"]}
 
     if len(structure["counts"]):
         kind = "coupled" if structure["coupled"] else "lif"
-        units = UnitGroup([_placeholder(kind, count) for count in structure["counts"]], name="units")
-        probe = _sampled("probe", len(units), "z : 1 (linked)\ntheta : 1 (linked)\n", waiting="z >= theta")
-        probe.z, probe.theta = linked_var(units, "z"), linked_var(units, "theta")
-        objects += [units, probe, wire("drive", loop, units, "drive_post = w*s_pre*Hz : Hz (summed)")]
-        objects.append(wire("jump", units, loop, on_pre="s_post += w"))
+        period = float(structure["periodic"])
+        units = UnitGroup([_placeholder(kind, count, period) for count in structure["counts"]], name="units")
+        linked = ("z", "theta", "every") if period else ("z", "theta")
+        waiting = "z >= theta" + " and t_in_timesteps % every == 0" * bool(period)
+        probe = _sampled("probe", len(units), "".join(f"{name} : 1 (linked)\n" for name in linked), waiting=waiting)
+        for name in linked:
+            setattr(probe, name, linked_var(units, name))
+        objects += [units, probe]
+        source = (command, "value") if inputs else (loop, "s")
+        wire("drive", source[0], units, f"drive_post = w*{source[1]}_pre*Hz : Hz")
+        wire("jump", units, loop, on_pre="kicked_post += w" if inputs else "s_post += w")
+        wire("gather", units, loop, on_pre="s_post += w")
         monitors["z"] = EventMonitor(probe, "sample", "z", record=False, when="start", order=1, name="potentials")
         monitors["waiting"] = EventMonitor(probe, "waiting", "z", when="start", order=1, name="backlog")
         monitors["spike"] = SpikeMonitor(units, name="spikes")
@@ -79,6 +127,10 @@ def build(folder: Path) -> None:
     (folder / "monitors.json").write_text(json.dumps(files))
 
 
+def _variables(names: str) -> str:
+    return "".join(f"{name} : 1\n" for name in names.split())
+
+
 def _sampled(name: str, size: int, model: str, **events: str) -> Any:
     """Return a group whose events are looked for at the start of a step, before anything moves."""
     group = NeuronGroup(size, _TIMING + model, events={"sample": _SAMPLING, **events}, name=name)
@@ -87,10 +139,10 @@ def _sampled(name: str, size: int, model: str, **events: str) -> Any:
     return group
 
 
-def _placeholder(kind: Any, count: int) -> Units:
+def _placeholder(kind: Any, count: int, period: float) -> Units:
     """Return units of the right number. Their values are set when the program starts."""
     row = np.ones((1, count))
-    return Units(kind, row, row[0], row[0], np.ones((count, count)), row.T, row)
+    return Units(kind, row, row[0], row[0], np.ones((count, count)), row.T, row, period=period)
 
 
 if __name__ == "__main__":
