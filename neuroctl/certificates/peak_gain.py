@@ -68,7 +68,8 @@ class _Energy:
     """
 
     def __init__(self, A: np.ndarray, C: np.ndarray, sets: InputSets, step: float) -> None:
-        self.beta = (decay_of(A, step) if step else -np.diag(A).max()) / 2
+        # A chain of like agents repeats its poles, and each repeat multiplies the Gramian of a shifted system.
+        self.beta = (decay_of(A, step) if step else -np.diag(A).max()) / max(2, len(A) / 4)
         if not self.beta > 0:
             raise UnstableError
         self.beta = min(self.beta, 1 / step) if step else self.beta
@@ -136,4 +137,6 @@ def _integrate(
         error += (span / points) ** 2 / 8 * np.sqrt(span) * energy.root(bend)
         B, bend, elapsed = jump @ B, jump @ bend, elapsed + span
         span, step = 2 * span, step @ step
+        if energy.beta * elapsed > 1 and (energy.tail(B) <= 1e-6 * total[0].max(axis=1, keepdims=True)).all():
+            break
     return total, error + energy.tail(B)
