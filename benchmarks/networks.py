@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 import neuroctl
-from plant_bridge import clohessy_wiltshire
+from plant_bridge import LinearPlant, clohessy_wiltshire
 
 
 def formation(graph: Any, *, decay_rate: float = 0.5, method: str = "paper", seed: int = 0) -> neuroctl.Scenario:
@@ -45,3 +45,13 @@ def shallow_graph(count: int, seed: int = 0) -> nx.DiGraph:
             (int(source), int(node)) for node in layer for source in rng.choice(above, 2, replace=False)
         )
     return graph
+
+
+def platoon(count: int) -> neuroctl.Scenario:
+    """Return vehicles of which each follows the one ahead."""
+    plant = LinearPlant([[0, 1, 0], [0, 0, 1], [0, 0, -2]], [[0], [0], [2]], [[1, 0, 0]])
+    agents = [
+        neuroctl.Agent(name=str(k), R_ii=1, Q_ii=2 if k else -2, R_ij={str(k - 1): -2} if k else {}, plant=plant)
+        for k in range(count)
+    ]
+    return neuroctl.Scenario(agents=agents, design={"decay_rate": 0.3})

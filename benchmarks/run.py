@@ -10,6 +10,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
+import faults
 import hidden
 import robustness
 import speed
@@ -26,6 +27,7 @@ SECTIONS = {
     "limits": robustness.limits,
     "rigs": hidden.campaign,
     "rows": hidden.cost,
+    "faults": faults.campaign,
 }
 
 if __name__ == "__main__":

@@ -1,21 +1,22 @@
 """The three entry points: design, simulate, and run, which does both and writes the results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
 from neuroctl.base.files import PathLike, check_writable
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
+from neuroctl.certificates.conditions import COVERED
 from neuroctl.designs.design import Design, load_design
-from neuroctl.designs.designing import design_options, design_scenario
+from neuroctl.designs.designing import design_for_hardware, design_options
 from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
+from neuroctl.designs.provenance import check_agents, mismatches
 from neuroctl.reporting.results import Result, leftovers
-from neuroctl.scenario.game import listing
 from neuroctl.scenario.loading import load_scenario
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
@@ -69,7 +70,7 @@ def simulate(
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
     result = Simulator(design, built, options, hardware or Hardware(), engine).run(units, progress)
-    warn(result.warnings)
+    warn([*(line for line in result.design.warnings if line not in design.warnings), *result.warnings])
     if result.failure:
         raise DivergenceError(result.failure, result)
     return result
@@ -104,12 +105,15 @@ def run(
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine)
     runs = {name: simulator.run(name, progress) for name in controllers}
     raised = [line for done in runs.values() for line in done.warnings]
-    if limits := resolved.hardware.limits:
-        raised.insert(
-            0, f"the certificate assumes ideal spikes, so it does not cover these hardware limits: {', '.join(limits)}"
-        )
+    if limits := [key for key in resolved.hardware.limits if key not in COVERED]:
+        raised.insert(0, f"the certificate does not cover these hardware limits: {', '.join(limits)}")
     warn(raised)
-    choices = (*made.choices, *simulator.choices, *(line for done in runs.values() for line in done.choices))
+    stored = "" if design is None else "when it was designed, "
+    choices = (
+        *(stored + line for line in made.choices),
+        *simulator.choices,
+        *(line for done in runs.values() for line in done.choices),
+    )
     result = Result(resolved, made, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
     if out is not None:
         _note_leftovers(Path(out), result.save(out, report=report, progress=progress))
@@ -134,7 +138,7 @@ def controller_names(units: str | Sequence[str]) -> list[str]:
 
 def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress) -> Design:
     with located(scenario.name if isinstance(source, Scenario) else str(source)):
-        made = design_scenario(scenario, jobs=jobs, progress=progress)
+        made = design_for_hardware(scenario, jobs=jobs, progress=progress)
     warn(made.warnings)
     return made
 
@@ -143,14 +147,9 @@ def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
     """Return a stored design, once it is clear that it was made for this scenario's game."""
     made = source if isinstance(source, Design) else load_design(source)
     with located("design" if isinstance(source, Design) else str(source)):
-        designed, wanted = ([agent.name for agent in holder.agents] for holder in (made, scenario))
-        if designed != wanted:
-            raise InputError(
-                f"is for the agents {listing(designed)}, but the scenario has {listing(wanted)}; design again"
-            )
-        game = scenario.game()
-        if not np.array_equal(game.offset, made.game.offset) or (game.matrix != made.game.matrix).nnz:
-            raise InputError("was made for other targets, costs or neighbors than the scenario's; design again")
+        check_agents(made, scenario)
+    made = made.under(scenario.hardware)
+    made = replace(made, warnings=(*made.warnings, *mismatches(made, scenario)))
     warn(made.warnings)
     modes = [agent.models.exosystem for agent in made.agents] != [agent.modes() for agent in scenario.agents]
     if modes or made.options != design_options(scenario):

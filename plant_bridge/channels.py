@@ -15,6 +15,7 @@ class Imperfections:
     loss: the probability that a spike never arrives. Its unit resets all the same.
     pulse_height: the largest input; an impulse is delivered as a pulse of this height.
     state_noise, output_noise: standard deviations of Gaussian noise on each step's measured x and y.
+    state_error, output_error: bounds of a uniform error on the same.
     """
 
     delay: float = 0.0
@@ -23,19 +24,21 @@ class Imperfections:
     state_noise: float | np.ndarray = 0.0
     output_noise: float | np.ndarray = 0.0
     seed: int = 0
+    state_error: float | np.ndarray = 0.0
+    output_error: float | np.ndarray = 0.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.loss <= 1:
             raise ValueError(f"loss: must be a probability (got {self.loss})")
         if self.pulse_height is not None and not (np.asarray(self.pulse_height) > 0).all():
             raise ValueError(f"pulse_height: must be positive (got {self.pulse_height})")
-        for name in ("delay", "state_noise", "output_noise"):
+        for name in ("delay", "state_noise", "output_noise", "state_error", "output_error"):
             if not (np.asarray(getattr(self, name)) >= 0).all():
                 raise ValueError(f"{name}: must be zero or positive (got {getattr(self, name)})")
 
     @property
     def noisy(self) -> bool:
-        return bool(np.any(self.state_noise) or np.any(self.output_noise))
+        return any(map(np.any, (self.state_noise, self.output_noise, self.state_error, self.output_error)))
 
     @property
     def ideal(self) -> bool:
@@ -50,7 +53,7 @@ class Channel:
         self._faults, self._directions, self._dt = faults, directions, dt
         self._noisy = faults.noisy
         # Separate streams, so that switching one fault on does not reshuffle another.
-        self._loss_rng, self._noise_rng = np.random.default_rng(faults.seed).spawn(2)
+        self._loss_rng, self._noise_rng, self._error_rng = np.random.default_rng(faults.seed).spawn(3)
         self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
         self._holding, self._undelivered, self._gathered = holding, np.zeros(len(holding)), np.zeros(len(holding))
         self._levels: dict[int, deque[np.ndarray]] = {}
@@ -59,8 +62,9 @@ class Channel:
     def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._noisy:
             return x, y
-        normal = self._noise_rng.standard_normal
-        return x + normal(len(x)) * self._faults.state_noise, y + normal(len(y)) * self._faults.output_noise
+        faults, normal, uniform = self._faults, self._noise_rng.standard_normal, self._error_rng.uniform
+        x = x + normal(len(x)) * faults.state_noise + uniform(-1, 1, len(x)) * faults.state_error
+        return x, y + normal(len(y)) * faults.output_noise + uniform(-1, 1, len(y)) * faults.output_error
 
     def limit(self, command: np.ndarray) -> np.ndarray:
         if self._faults.pulse_height is None:

@@ -199,7 +199,7 @@ def test_the_observed_error_is_taken_when_the_transient_is_small_beside_delta():
 
 
 def test_an_error_above_the_certificate_is_a_loud_warning(motor_design):
-    shaken = LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, W=[[0, 0], [80, 0], [0, 0]], E=[[0, 2], [-2, 0]], omega0=[1, 0])
+    shaken = LinearPlant(MOTOR.A, MOTOR.B, MOTOR.C, W=[[0, 0], [25, 0], [0, 0]], E=[[0, 2], [-2, 0]], omega0=[1, 0])
     with pytest.warns(NeuroctlWarning, match="ABOVE THE CERTIFICATE"):
         assert neuroctl.simulate(motor_design, [shaken]).audit.violated
 

@@ -192,16 +192,11 @@ def holds_on_arx(controller, a, b, step):
 
 @needs_shared
 @pytest.mark.filterwarnings("ignore:.*not linear over this log")
-@pytest.mark.parametrize(
-    "name", ["dryer.dat", "gas_furnace.csv", "ballbeam.dat", "two_tanks.mat", "servo.csv", "cascaded_tanks.csv"]
-)
+@pytest.mark.parametrize("name", ["dryer.dat", "gas_furnace.csv", "ballbeam.dat", "two_tanks.mat", "servo.csv"])
 def test_a_real_log_gives_a_gain_that_holds_on_other_fits(name):
     log = real_log(name)
     design = neuroctl.design(single(log))
     controller = design.agent().linear_controller()
-    if name == "cascaded_tanks.csv" and design.certificate["lif"].reason:
-        assert "not linear" in design.certificate["lif"].reason  # the tanks overflow
-        return
     assert design.certificate["lif"].delta > 0
     for order in (5, 8, 12):
         past = [own[order - j : -j, 0] for own in (log.y, log.u) for j in range(1, order + 1)]
@@ -209,6 +204,12 @@ def test_a_real_log_gives_a_gain_that_holds_on_other_fits(name):
         assert holds_on_arx(controller, theta[:order], theta[order:-1], log.sample_time)
     if name == "gas_furnace.csv":
         assert holds_on_arx(controller, [0.57], [0, 0, -0.53, -0.37, -0.51], 9)
+
+
+@needs_shared
+def test_tanks_that_overflow_get_no_certificate():
+    with pytest.raises(NoDesignError, match="not linear"):
+        neuroctl.design(single(real_log("cascaded_tanks.csv")))
 
 
 @needs_shared

@@ -4,14 +4,15 @@ An agent's model error d1 has two parts. The one that its own spikes cause is bo
 rest is bounded by its fading size: the root of its mean square over the past, with the weight e^(-2β age).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from neuroctl.base.systems import System, pole_rates
-from neuroctl.certificates.local_loop import LocalLoop
+from neuroctl.certificates.local_loop import Group, LocalLoop
+from neuroctl.scenario.options import REALIZATIONS
 
 _TOLERANCE = 1.005
 # The integrals over frequency take this many points in the distance to the nearest pole, and are padded by 2%.
@@ -77,22 +78,25 @@ class ErrorLoop:
     rate: float
 
     def _to_z1(self, B: np.ndarray, D: np.ndarray | None = None) -> System:
-        p, z1, _ = self.loop.outputs
-        direct = np.zeros((z1, B.shape[1])) if D is None else D[p : p + z1]
-        return System(self.loop.A, B, self.loop.C[p : p + z1], direct, self.loop.step)
+        z1 = self.loop.rows["z1"]
+        return System(
+            self.loop.A, B, self.loop.C[z1], self.loop.C[z1] @ (0 * B) if D is None else D[z1], self.loop.step
+        )
 
-    def rest(self) -> tuple[np.ndarray, float]:
-        """Return the fading size that d1 gets from a peak of one in each entry of n, and in ‖z3‖."""
-        gain = fading_gain(self._to_z1(*self.loop.inputs("d1")), self.rate)
-        if not gain < _LARGEST_LOOP_GAIN:
+    def rest(self) -> tuple[np.ndarray, list[tuple[float, Group]]]:
+        """Return the fading size that d1 gets from a peak of one in each entry of n, and in each other group."""
+        loop = self.loop
+        room = 1 - fading_gain(self._to_z1(*loop.inputs(*loop.role("d1"))), self.rate)
+        if not room > 1 - _LARGEST_LOOP_GAIN:
             raise UnstableError
-        heard = [fading_gain(self._to_z1(column[:, None]), self.rate) for column in self.loop.heard.T]
-        outputs = fading_gain(self._to_z1(*self.loop.inputs("d3")), self.rate) if self.loop.outputs[2] else 0.0
-        return np.array(heard) / (1 - gain), outputs / (1 - gain)
+        heard = np.array([fading_gain(self._to_z1(column[:, None]), self.rate) for column in loop.heard.T])
+        others = [group for group in loop.groups if group.role not in ("d1", "d2", *REALIZATIONS)]
+        return heard / room, [(fading_gain(self._to_z1(*loop.inputs(own)), self.rate) / room, own) for own in others]
 
-    def from_spikes(self, onward: System, frequencies: np.ndarray) -> Mapping[str, np.ndarray]:
-        """Bound what the agent's own spikes add, by way of d1, to the peak of each output of `onward`."""
-        parts = [self.loop.inputs("d1"), self.loop.inputs("d2"), self.loop.owed]
+    def from_spikes(self, onward: System, frequencies: np.ndarray) -> np.ndarray:
+        """Bound what the agent's own spikes add, by way of d1, to each output's peak: (outputs, realizations)."""
+        (d1,), (owed_error,) = self.loop.role("d1"), self.loop.role("d2")
+        parts = [self.loop.inputs(d1), self.loop.inputs(owed_error), self.loop.owed]
         B, D = map(np.hstack, zip(*parts, strict=True))
         own, d2, w = np.split(
             self._to_z1(B, D).shifted(self.rate).response(frequencies),
@@ -109,7 +113,9 @@ class ErrorLoop:
             widths[-1] += frequencies[-1]  # beyond the grid, the square falls as 1/ω²
         energy = (passed.T**2 * widths) @ errors**2 / np.pi
         gains = _PADDING * np.sqrt(energy * memory(self.rate, onward.step))
-        return {kind: gains @ np.r_[self.loop.d2_radius[kind], most] for kind, most in self.loop.most_owed.items()}
+        return gains @ np.column_stack(
+            [np.r_[owed_error.size[kind], self.loop.most_owed[kind]] for kind in REALIZATIONS]
+        )
 
 
 def _upper(values: np.ndarray) -> np.ndarray:

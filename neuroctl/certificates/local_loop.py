@@ -1,22 +1,38 @@
 """One agent's closed loop about its steady state, with all that is unknown as bounded inputs."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
+from neuroctl.certificates.conditions import Conditions, owed_groups, window_mean, with_own_filters
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
+# The watched signals that count by their norm. All others count entry by entry.
+NORMS = ("z1", "z3")
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Inputs that stay in their columns' hull or ball, times: `size` + Σ `weights` · the agent's unknown peaks."""
+
+    role: str
+    columns: np.ndarray
+    is_ball: bool = True
+    size: Mapping[str, float] = field(default_factory=dict)  # for each realization
+    weights: Mapping[str, np.ndarray] = field(default_factory=dict)  # for each watched signal
+
 
 @dataclass(frozen=True, eq=False)
 class LocalLoop:
-    """δχ = A χ + B q + heard · n,   outputs = C χ + D q,   in the state χ = [x + B w; ζ].
+    """δχ = A χ + B q + heard · n,   watched = C χ + D q,   in the state χ = [x + B w; ζ].
 
-    n is Σ_j R_ij y_j. The outputs are y, then z1 = W [x; v - λ w], then z3 = W_C x. The inputs q come in
-    groups: the hulls that hold w, and the balls of the model errors d1, d2 and d3, where
-    ‖d1‖ ≤ ‖z1‖, ‖d2‖ ≤ ‖W_u w‖ and ‖d3‖ ≤ ‖z3‖.
+    n is Σ_j R_ij y_j. The watched signals are y as it is read, z1 = W [x; v - λ w], z3 = W_C x, and those that the
+    conditions need. The inputs q come in groups: the sets that hold w; the model errors d1, d2 and d3, where
+    ‖d1‖ ≤ ‖z1‖, ‖d2‖ ≤ ‖W_u w‖ and ‖d3‖ ≤ ‖z3‖; and the errors that the conditions bring.
     """
 
     A: np.ndarray
@@ -24,61 +40,151 @@ class LocalLoop:
     C: np.ndarray
     D: np.ndarray
     heard: np.ndarray
-    outputs: tuple[int, int, int]  # the rows of y, z1 and z3
-    sizes: list[int]  # the columns of each group
-    roles: list[str]  # of each group: "lif", "coupled", "d1", "d2" or "d3"
-    d2_radius: dict[str, float]  # for each realization
+    rows: dict[str, slice]  # of each watched signal
+    slots: dict[str, slice]  # of e and then each watched signal, among the agent's unknown peaks
+    groups: list[Group]
     step: float
     owed: tuple[np.ndarray, np.ndarray]  # B and D for w itself
-    most_owed: dict[str, np.ndarray]  # for each realization, the largest size of each entry of w
+    most_owed: dict[str, np.ndarray]  # for each realization, the largest size of each of those columns' inputs
 
-    def inputs(self, role: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the columns of B and of D that have this role."""
-        columns = np.repeat(self.roles, self.sizes) == role
+    @property
+    def p(self) -> int:
+        return self.rows["y"].stop
+
+    @property
+    def unknowns(self) -> int:
+        return max(part.stop for part in self.slots.values())
+
+    def inputs(self, *groups: Group) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns of B and of D for these groups."""
+        columns = np.repeat([own in groups for own in self.groups], [own.columns.shape[1] for own in self.groups])
         return self.B[:, columns], self.D[:, columns]
 
+    def role(self, role: str) -> list[Group]:
+        return [group for group in self.groups if group.role == role]
 
-def local_loop(agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid) -> LocalLoop:
-    n, (m, size) = len(dynamics.centre), agent.K.shape
+    def terms(self, group: Group) -> list[tuple[int, float]]:
+        """Return (slot, weight) for each unknown peak in the group's size."""
+        pairs = ((self.slots[name].start, weights) for name, weights in group.weights.items())
+        return [(first + k, weight) for first, weights in pairs for k, weight in enumerate(weights) if weight]
+
+
+def local_loop(
+    agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid, conditions: Conditions | None = None, memory: int = 0
+) -> LocalLoop:
+    """With `memory` states for each input, the loop itself holds most of the impulse that a delay keeps on its way."""
+    real = conditions is not None and not conditions.ideal
+    tick, age = conditions.timing(agent) if conditions else (0.0, 0.0)
+    K, q, p = agent.K, agent.models.measured, len(agent.cost.S)
+    misread = np.zeros((len(dynamics.centre), q))
+    if conditions and real and agent.step:
+        dynamics, outputs, K, misread = with_own_filters(agent, dynamics, outputs, conditions.delay)
+    n, (m, size) = len(dynamics.centre), K.shape
     k1, k3 = dynamics.left.shape[1], outputs.left.shape[1]
-    # Each signal is written as the matrix that takes [χ; w; d1; d2; d3] to it.
-    x_c, zeta, w, d1, d2, d3 = np.vsplit(np.eye(size + m + 2 * k1 + k3), np.cumsum([n, size - n, m, k1, k1]))
-    x = x_c - dynamics.centre[:, n:] @ w - dynamics.left @ d2
-    leak = agent.leak * special.exprel(-agent.leak * agent.step)
-    regressor = np.vstack([x, agent.K @ np.vstack([x, zeta]) - leak * w])
-    Pi, Pi_hat = agent.models.internal_model(len(agent.cost.S))
-    y = outputs.centre @ x + outputs.left @ d3
-    flow = np.vstack([dynamics.centre @ regressor + dynamics.left @ d1, Pi @ zeta + Pi_hat @ agent.cost.S @ y])
-    watched = [y, (dynamics.right @ regressor)[: n + m if k1 else 0], (outputs.right @ x)[: n if k3 else 0]]
+    # Each signal is written as the matrix that takes all of these to it.
+    delay = age - tick
+    A_way, B_way, missed = window_mean(memory if delay else 0)
+    sizes = [n, size - n, m * len(A_way), m, m, k1, k1, k3, q, p, m]
+    x_c, zeta, way, w, leaked, d1, d2, d3, x_error, y_error, v_error = np.vsplit(
+        np.eye(sum(sizes)), np.cumsum(sizes[:-1])
+    )
+    size += len(way)
+    on_its_way = delay * np.kron(np.eye(m), np.eye(1, len(A_way))) @ way
+    x = x_c - dynamics.centre[:, n:] @ (w + on_its_way) - dynamics.left @ d2
+    command = K @ np.vstack([x, zeta]) + K[:, :q] @ x_error + v_error
+    # With a tick or a delay, the leak takes from another w than the one that the plant is owed.
+    leak = agent.leak * special.exprel(-agent.leak * agent.step) * (leaked if age else w)
+    carried = special.exprel(-agent.leak * tick) * (command - leak)
+    regressor = np.vstack([x, carried])
+    true_y = outputs.centre @ x + outputs.left @ d3
+    y = true_y + (x_error[:p] if agent.step else y_error)
+    Pi, Pi_hat = agent.models.internal_model(p)
+    flow = np.vstack(
+        [dynamics.centre @ regressor + dynamics.left @ d1 + misread @ x_error, Pi @ zeta + Pi_hat @ agent.cost.S @ y]
+    )
+    if len(way):
+        flow = np.vstack([flow, (np.kron(np.eye(m), A_way) @ way + np.kron(np.eye(m), B_way) @ carried) / delay])
+    signals = {
+        "y": y,
+        "z1": dynamics.right[: None if k1 else 0] @ regressor,
+        "z3": outputs.right[: None if k3 else 0] @ x,
+    }
+    signals |= {"true_y": true_y, "y_error": y - true_y} if real else {}
+    signals |= {"carried": carried} if age else {}
+    signals |= {"x": x, "turning": K[:, n:] @ Pi @ zeta} if tick else {}
 
-    hulls = {kind: agent.units(kind).owed_set() for kind in REALIZATIONS}
-    groups = [(kind, w.T @ hull) for kind in REALIZATIONS for hull in hulls[kind]]
-    groups += [(role, ball.T) for role, ball in (("d1", d1), ("d2", d2), ("d3", d3)) if len(ball)]
-    columns = np.hstack([group for _, group in groups])
+    owed = {kind: owed_groups(agent, kind, bool(tick)) for kind in REALIZATIONS}
+    entries, W_u = np.vstack([w, leaked][: 1 + bool(age)]), dynamics.right[:, n:]
+    groups = [
+        Group(kind, entry.T @ columns, is_ball, {kind: 1.0})
+        for entry in np.vsplit(entries, len(entries) // m)
+        for kind in REALIZATIONS
+        for columns, is_ball in owed[kind]
+    ]
+    groups += [
+        Group("d1", d1.T, weights={"z1": np.ones(1)}),
+        Group("d2", d2.T, size={kind: _largest_norm([(W_u @ c, ball) for c, ball in owed[kind]]) for kind in owed}),
+        Group("d3", d3.T, weights={"z3": np.ones(1)}),
+    ]
+    if age:
+        # The impulse that is on its way is owed too.
+        groups += [
+            Group("late", w[[k]].T, weights={"carried": (tick + missed * delay) * np.eye(m)[k]}) for k in range(m)
+        ]
+        groups.append(Group("late", d2.T, weights={"carried": age * np.linalg.norm(W_u, axis=0)}))
+    if conditions and real:
+        # Within a tick, x moves on from its sample by ∫ A x, and ζ from its own.
+        stale = tick * (np.abs(dynamics.centre) + dynamics.half_widths)[:q, :n]
+        C = (np.abs(outputs.centre) + outputs.half_widths)[:, :q]
+        errors = [(x_error, np.eye(q))] + [(y_error, C)] * (not agent.step)
+        groups += [
+            Group(
+                "error",
+                entry[:, None],
+                size=dict.fromkeys(owed, row @ conditions.errors(agent)),
+                weights={"x": row @ stale} if tick else {},
+            )
+            for signal, rows in errors
+            for entry, row in zip(signal, rows, strict=True)
+        ]
+        groups += [
+            Group(
+                "error", v_error[[k]].T, weights={"turning": tick * np.eye(m)[k], "e": tick * np.abs(K[k, n:] @ Pi_hat)}
+            )
+            for k in range(m if tick else 0)
+        ]
+    groups = [group for group in groups if group.columns.size]
+    watched, columns = np.vstack(list(signals.values())), np.hstack([group.columns for group in groups])
     return LocalLoop(
         A=flow[:, :size],
         B=flow @ columns,
-        C=np.vstack(watched)[:, :size],
-        D=np.vstack(watched) @ columns,
+        C=watched[:, :size],
+        D=watched @ columns,
         heard=zeta[:, :size].T @ Pi_hat,
-        outputs=(len(watched[0]), len(watched[1]), len(watched[2])),
-        sizes=[group.shape[1] for _, group in groups],
-        roles=[role for role, _ in groups],
-        d2_radius={
-            kind: _largest_norm([dynamics.right[:, n:] @ hull for hull in hulls[kind]]) for kind in REALIZATIONS
-        },
+        rows=_slices({name: len(signal) for name, signal in signals.items()}),
+        slots=_slices({"e": p} | {name: 1 if name in NORMS else len(signal) for name, signal in signals.items()}),
+        groups=groups,
         step=agent.step,
-        owed=(flow @ w.T, np.vstack(watched) @ w.T),
-        most_owed={kind: _largest_entries(hulls[kind]) for kind in REALIZATIONS},
+        owed=(flow @ entries.T, watched @ entries.T),
+        most_owed={kind: np.resize(_largest_entries(owed[kind]), len(entries)) for kind in REALIZATIONS},
     )
 
 
-def _largest_entries(hulls: list[np.ndarray]) -> np.ndarray:
-    """Return each entry's largest size over a Minkowski sum of hulls."""
-    return np.maximum(sum(hull.max(axis=1) for hull in hulls), -sum(hull.min(axis=1) for hull in hulls))
+def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
 
-def _largest_norm(hulls: list[np.ndarray]) -> float:
-    """Bound the norm over a Minkowski sum of hulls."""
-    by_rows = np.linalg.norm(_largest_entries(hulls))
-    return float(min(by_rows, sum(np.linalg.norm(hull, axis=0).max() for hull in hulls)))
+def _largest_entries(groups: list[tuple[np.ndarray, bool]]) -> np.ndarray:
+    """Return each entry's largest size over a sum of hulls and balls."""
+    sides = [
+        [np.linalg.norm(columns, axis=1)] * 2 if is_ball else [columns.max(axis=1), -columns.min(axis=1)]
+        for columns, is_ball in groups
+    ]
+    return np.asarray(np.sum(sides, axis=0).max(axis=0))
+
+
+def _largest_norm(groups: list[tuple[np.ndarray, bool]]) -> float:
+    """Bound the norm over a sum of hulls and balls."""
+    by_groups = sum(np.linalg.norm(own, 2) if is_ball else np.linalg.norm(own, axis=0).max() for own, is_ball in groups)
+    return float(min(np.linalg.norm(_largest_entries(groups)), by_groups))

@@ -6,11 +6,11 @@ from itertools import islice
 
 import networkx as nx
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from neuroctl.base.systems import System
 from neuroctl.certificates.constant_error import ErrorLoop, fading_to_peaks, frequency_grid
-from neuroctl.certificates.local_loop import LocalLoop
+from neuroctl.certificates.local_loop import NORMS, LocalLoop
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
@@ -18,99 +18,146 @@ from neuroctl.scenario.options import REALIZATIONS
 _STATES_AN_AGENT = 12
 
 
+class Network:
+    """The agents' loops, and the places of their unknown peaks in one vector b."""
+
+    def __init__(self, loops: Mapping[str, LocalLoop], game: Game) -> None:
+        self.loops, self.game = loops, game
+        ends = np.cumsum([loop.unknowns for loop in loops.values()]).tolist()
+        self.first = {name: end - loop.unknowns for (name, loop), end in zip(loops.items(), ends, strict=True)}
+        self.size = ends[-1]
+
+    def slot(self, name: str, signal: str) -> slice:
+        own = self.loops[name].slots[signal]
+        return slice(self.first[name] + own.start, self.first[name] + own.stop)
+
+    def heard_terms(self, name: str, others: set[str] | None = None) -> list[list[tuple[int, float]]]:
+        """Return, for each entry of an agent's n, (unknown, weight) of the part that comes from these neighbours."""
+        blocks = [
+            (other, block) for other, block in self.game.costs[name].R_ij.items() if others is None or other in others
+        ]
+        return [
+            [
+                (self.slot(other, "y").start + k, abs(v))
+                for other, block in blocks
+                for k, v in enumerate(block[row])
+                if v
+            ]
+            for row in range(self.loops[name].p)
+        ]
+
+    def neighbourhood(self, name: str, width: int) -> list[str]:
+        """Return the agent, then its nearest ancestors that have its step: fewer than `width` if they are large."""
+        alike = nx.subgraph_view(
+            self.game.graph, filter_node=lambda other: self.loops[other].step == self.loops[name].step
+        )
+        nearest = [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(alike, name, reverse=True), width - 1))]
+        states = np.cumsum([len(self.loops[member].A) for member in nearest])
+        return nearest[: max(1, int((states <= _STATES_AN_AGENT * width).sum()))]
+
+
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """One agent's peaks of [e; y; z1; z3] are at most spikes[realization] + gain · (the unknown peaks)[columns]."""
+    """The peaks of one agent's e and watched signals are at most `spikes` + `gains` · each group's size.
 
-    spikes: dict[str, np.ndarray]
-    gain: np.ndarray
-    columns: np.ndarray
-    errors: list[tuple[int, LocalLoop, System]]  # for each agent's d1: its column, its loop, and its way to the rows
-    rest: list[tuple[int, float]] | None = None  # if set, (unknown, weight) of the bound on the agent's own d1
-
-
-def with_constant_errors(
-    peaks: Peaks, name: str, loop: LocalLoop, game: Game, first: Mapping[str, int], rate: float
-) -> Peaks:
-    """Return the gains if each agent's unknown for z1 stands for the part of d1 that its own spikes do not cause.
-
-    That unknown is a fading size, at this rate or a higher one.
+    A group's size is its constant, with one column for each realization, plus its row of `weights` times b.
     """
-    spikes, gain = dict(peaks.spikes), peaks.gain.copy()
-    if peaks.errors:
-        # On a cycle, an agent's own poles are not among the neighbourhood's.
-        systems = [peaks.errors[0][2], *(replace(onward, A=own.A) for _, own, onward in peaks.errors)]
-        frequencies = frequency_grid(systems, rate)
-    for column, own, onward in peaks.errors:
-        gain[:, column] = fading_to_peaks(onward, rate)
-        added = ErrorLoop(own, rate).from_spikes(onward, frequencies)
-        spikes = {kind: spikes[kind] + added[kind] for kind in spikes}
-    rest = []
-    if loop.outputs[1]:
-        heard, outputs = ErrorLoop(loop, rate).rest()
-        rest.append((first[name] + loop.outputs[0] + 1, outputs))
-        for other, block in game.costs[name].R_ij.items():
-            rest += [(first[other] + k, weight) for k, weight in enumerate(heard @ np.abs(block))]
-    return replace(peaks, spikes=spikes, gain=gain, rest=rest)
+
+    name: str
+    spikes: np.ndarray
+    gains: np.ndarray
+    constants: np.ndarray
+    weights: list[list[tuple[int, float]]]
+    errors: list[tuple[int, LocalLoop, System]]  # for each agent's d1: its group, its loop, and its way to the rows
+    rest: tuple[np.ndarray, list[tuple[int, float]]] | None = None  # if set, it replaces the bound on z1
+
+    def inequalities(self, network: Network) -> tuple[np.ndarray, sparse.coo_array]:
+        """Return this agent's rows of b ≤ c + G b."""
+        loop = network.loops[self.name]
+        rows = np.c_[self.spikes + self.gains @ self.constants, self.gains]
+        parts = [rows[: loop.p]]
+        for signal, own in loop.rows.items():
+            part = rows[loop.p + own.start : loop.p + own.stop]
+            parts.append(np.linalg.norm(part, axis=0, keepdims=True) if signal in NORMS else part)
+        constant, gains = np.hsplit(np.vstack(parts), [len(REALIZATIONS)])
+        weights, z1 = self.weights, loop.slots["z1"]
+        if self.rest is not None:
+            constant[z1], gains[z1], weights = self.rest[0], 0.0, [*weights, self.rest[1]]
+            gains = np.c_[gains, np.eye(len(gains))[:, z1]]
+        groups, columns, values = (
+            np.array([(g, *term) for g, own in enumerate(weights) for term in own]).reshape(-1, 3).T
+        )
+        products = gains[:, groups.astype(int)] * values
+        at, term = np.nonzero(products)
+        return constant, sparse.coo_array(
+            (products[at, term], (at, columns[term].astype(int))), (len(gains), network.size)
+        )
 
 
-def neighbourhood(game: Game, loops: Mapping[str, LocalLoop], name: str, width: int) -> list[str]:
-    """Return the agent, then its nearest ancestors that have its step: fewer than `width` if they have many states."""
-    alike = nx.subgraph_view(game.graph, filter_node=lambda other: loops[other].step == loops[name].step)
-    nearest = [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(alike, name, reverse=True), width - 1))]
-    states = np.cumsum([len(loops[member].A) for member in nearest])
-    return nearest[: max(1, int((states <= _STATES_AN_AGENT * width).sum()))]
-
-
-def peaks_of(members: list[str], loops: Mapping[str, LocalLoop], game: Game, first: Mapping[str, int]) -> Peaks:
-    parts, own = [loops[name] for name in members], loops[members[0]]
-    ends = np.cumsum([part.outputs[0] for part in parts])
-    rows = {name: slice(end - part.outputs[0], end) for name, part, end in zip(members, parts, ends, strict=True)}
-    inside = np.zeros((ends[-1], ends[-1]))
-    outside: list[tuple[int, int, float]] = []  # (row of n, unknown peak, |R_ij| entry)
+def peaks_of(members: list[str], network: Network) -> Peaks:
+    game, parts, own = network.game, [network.loops[name] for name in members], network.loops[members[0]]
+    ends = np.cumsum([part.p for part in parts])
+    rows = {name: slice(end - part.p, end) for name, part, end in zip(members, parts, ends, strict=True)}
+    inside, outside = np.zeros((ends[-1], ends[-1])), []
     for name in members:
-        for other, block in game.costs[name].R_ij.items():
-            if other in rows:
-                inside[rows[name], rows[other]] = block
-            else:
-                outside += [
-                    (rows[name].start + r, first[other] + c, abs(v)) for (r, c), v in np.ndenumerate(block) if v
-                ]
-    external = sorted({row for row, _, _ in outside})
+        for other in rows.keys() & game.costs[name].R_ij.keys():
+            inside[rows[name], rows[other]] = game.costs[name].R_ij[other]
+        outside += network.heard_terms(name, game.costs[name].R_ij.keys() - rows.keys())
+    external = [row for row, terms in enumerate(outside) if terms]
 
     # Each signal is written as the matrix that takes [all states; all input groups; external n] to it.
-    y = np.hstack([_joined([p.C[: p.outputs[0]] for p in parts]), _joined([p.D[: p.outputs[0]] for p in parts])])
+    y = np.hstack([_joined([p.C[: p.p] for p in parts]), _joined([p.D[: p.p] for p in parts])])
     heard = np.hstack([inside @ y, np.eye(len(y))[:, external]])
     A, B = _joined([p.A for p in parts]), _joined([p.B for p in parts])
     flow = np.hstack([A, B, np.zeros((len(A), len(external)))]) + _joined([p.heard for p in parts]) @ heard
     watched = np.zeros((len(own.C), flow.shape[1]))
     watched[:, : len(own.A)], watched[:, len(A) : len(A) + own.D.shape[1]] = own.C, own.D
-    p = own.outputs[0]
-    watched = np.vstack([game.costs[members[0]].S @ watched[:p] + heard[:p], watched])
+    watched = np.vstack([game.costs[members[0]].S @ watched[: own.p] + heard[: own.p], watched])
 
-    roles = np.array([role for part in parts for role in part.roles] + ["n"] * len(external))
-    owners = [name for name, part in zip(members, parts, strict=True) for _ in part.roles]
-    sizes = np.array([size for part in parts for size in part.sizes] + [1] * len(external))
+    groups = [(name, part, group) for name, part in zip(members, parts, strict=True) for group in part.groups]
+    sizes = np.array([group.columns.shape[1] for *_, group in groups] + [1] * len(external))
+    is_ball = np.array([group.is_ball for *_, group in groups] + [True] * len(external))
     (A, B), (C, D) = np.hsplit(flow, [len(A)]), np.hsplit(watched, [len(A)])
-    gains = peak_gains(A, B, C, D, InputSets(sizes, ~np.isin(roles, REALIZATIONS)), own.step)
+    gains = peak_gains(A, B, C, D, InputSets(sizes, is_ball), own.step)
 
-    spikes = {}
-    for kind in REALIZATIONS:
-        radii = [loops[owners[g]].d2_radius[kind] for g in np.flatnonzero(roles == "d2")]
-        spikes[kind] = gains[:, :, roles == kind].sum(axis=2).max(axis=0) + gains[0][:, roles == "d2"] @ radii
-    terms: list[tuple[int, int, float]] = [
-        (int(g), first[owners[g]] + loops[owners[g]].outputs[0] + (roles[g] == "d3"), 1.0)
-        for g in np.flatnonzero(np.isin(roles, ("d1", "d3")))
-    ]
-    terms += [(len(owners) + external.index(row), column, weight) for row, column, weight in outside]
-    groups, columns, weights = np.array(terms).reshape(-1, 3).T
+    constants = np.zeros((len(sizes), len(REALIZATIONS)))
+    constants[: len(groups)] = [[group.size.get(kind, 0.0) for kind in REALIZATIONS] for *_, group in groups]
+    weights = [[(network.first[name] + slot, w) for slot, w in part.terms(group)] for name, part, group in groups]
+    # A hull need not be symmetric, so all of them count together on the side where they add most.
+    spikes = (gains @ (constants * ~is_ball[:, None])).max(axis=0)
     inputs = np.hsplit(B, np.cumsum(sizes)[:-1])
     errors = [
-        (column, loops[owners[group]], System(A, inputs[group], C, np.zeros((len(C), sizes[group])), own.step))
-        for column, (group, _, _) in enumerate(terms)
-        if roles[group] == "d1"
+        (g, part, System(A, inputs[g], C, np.zeros((len(C), sizes[g])), own.step))
+        for g, (_, part, group) in enumerate(groups)
+        if group.role == "d1"
     ]
-    return Peaks(spikes, gains[0][:, groups.astype(int)] * weights, columns.astype(int), errors)
+    return Peaks(
+        members[0], spikes, gains[0], constants * is_ball[:, None], weights + [outside[row] for row in external], errors
+    )
+
+
+def with_constant_errors(peaks: Peaks, network: Network, rate: float) -> Peaks:
+    """Return the gains if each agent's unknown for z1 stands for the part of d1 that its own spikes do not cause.
+
+    That unknown is a fading size, at this rate or a higher one.
+    """
+    spikes, gains, loop = peaks.spikes.copy(), peaks.gains.copy(), network.loops[peaks.name]
+    if peaks.errors:
+        # On a cycle, an agent's own poles are not among the neighbourhood's.
+        systems = [peaks.errors[0][2], *(replace(onward, A=own.A) for _, own, onward in peaks.errors)]
+        frequencies = frequency_grid(systems, rate)
+    for group, own, onward in peaks.errors:
+        gains[:, group] = fading_to_peaks(onward, rate)
+        spikes += ErrorLoop(own, rate).from_spikes(onward, frequencies)
+    constant, terms = np.zeros(len(REALIZATIONS)), []
+    if loop.role("d1"):
+        heard, others = ErrorLoop(loop, rate).rest()
+        for gain, row in zip(heard, network.heard_terms(peaks.name), strict=True):
+            terms += [(column, gain * weight) for column, weight in row]
+        for gain, source in others:
+            constant += [gain * source.size.get(kind, 0.0) for kind in REALIZATIONS]
+            terms += [(network.first[peaks.name] + slot, gain * weight) for slot, weight in loop.terms(source)]
+    return replace(peaks, spikes=spikes, gains=gains, rest=(constant, terms))
 
 
 def _joined(blocks: list[np.ndarray]) -> np.ndarray:

@@ -5,7 +5,7 @@ model errors, enter as bounded signals, and one sparse linear system closes all 
 is linear in the agents.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import networkx as nx
@@ -14,8 +14,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from neuroctl.certificates.certificate import Certificate
-from neuroctl.certificates.local_loop import LocalLoop, local_loop
-from neuroctl.certificates.neighbourhood import Peaks, neighbourhood, peaks_of, with_constant_errors
+from neuroctl.certificates.conditions import Conditions, load
+from neuroctl.certificates.local_loop import local_loop
+from neuroctl.certificates.neighbourhood import Network, Peaks, peaks_of, with_constant_errors
 from neuroctl.certificates.peak_gain import UnstableError
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.game import Game, cycles, listing
@@ -27,60 +28,80 @@ _SMALL_NETWORK = 40
 _WIDTHS = (8, 16, 32)
 # Where the model error's own loop gain is above this, its being constant is used too, at these shares of the rates.
 _NOTICEABLE, _SHARES = 0.25, (0.9, 0.35)
+_TOO_LATE = 0.6
+# A delay that is too long to pass for an error is modelled, with this many states for each input.
+_MEMORY = 10
 
 
-def certify(agents: Sequence[AgentDesign], game: Game) -> dict[str, Certificate]:
+def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | None = None) -> dict[str, Certificate]:
     """Return each realization's certificate, from the data alone."""
     if doubted := [agent for agent in agents if agent.models.doubt]:
         return _no_bound(f"agent {doubted[0].name!r}: {doubted[0].models.doubt}")
-    return certify_sets(agents, game, [(agent.models.dynamics, agent.models.outputs) for agent in agents])
+    sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
+    found = certify_sets(agents, game, sets, conditions=conditions)
+    if (
+        conditions
+        and conditions.delay
+        and any(own.reason for own in found.values())
+        and not all(a.step for a in agents)
+    ):
+        return certify_sets(agents, game, sets, conditions=conditions, memory=_MEMORY)
+    return found
 
 
 def certify_sets(
-    agents: Sequence[AgentDesign], game: Game, sets: Sequence[tuple[Ellipsoid, Ellipsoid]], widths: Sequence[int] = ()
+    agents: Sequence[AgentDesign],
+    game: Game,
+    sets: Sequence[tuple[Ellipsoid, Ellipsoid]],
+    widths: Sequence[int] = (),
+    conditions: Conditions | None = None,
+    memory: int = 0,
 ) -> dict[str, Certificate]:
     """Return certificates for every plant with [A B] and C in these sets."""
-    loops = {agent.name: local_loop(agent, *pair) for agent, pair in zip(agents, sets, strict=True)}
-    # Each agent has the unknown peaks [y; ‖z1‖; ‖z3‖].
-    first = {name: part.start + 2 * number for number, (name, part) in enumerate(game.slices.items())}
+    pairs = zip(agents, sets, strict=True)
+    network = Network({agent.name: local_loop(agent, *pair, conditions, memory) for agent, pair in pairs}, game)
     for width in widths or (_WIDTHS[1:] if len(agents) <= _SMALL_NETWORK else _WIDTHS):
-        peaks = {}
-        for name in loops:
+        peaks = []
+        for name in network.loops:
             try:
-                peaks[name] = peaks_of(neighbourhood(game, loops, name, width), loops, game, first)
+                peaks.append(peaks_of(network.neighbourhood(name, width), network))
             except UnstableError:
                 return _no_bound(f"the loop of agent {name!r} is not stable, or too close to instability to bound")
-        closures = [_Closure(peaks, loops, first)]
-        if closures[0].bounds is None or closures[0].own.max() > _NOTICEABLE:
+        closures = [_Closure(peaks, network)]
+        model_gain = closures[0].own_gains("z1", "z3")
+        if max(model_gain.values()) > _NOTICEABLE or (closures[0].bounds is None and max(model_gain.values())):
             rates = _least_rates(agents, game)
             for share in _SHARES:
                 with suppress(UnstableError):
-                    faded = {
-                        name: with_constant_errors(own, name, loops[name], game, first, share * rates[name])
-                        for name, own in peaks.items()
-                    }
-                    closures.append(_Closure(faded, loops, first))
+                    closures.append(
+                        _Closure(
+                            [with_constant_errors(own, network, share * rates[own.name]) for own in peaks], network
+                        )
+                    )
         if solved := [closure for closure in closures if closure.bounds is not None]:
+            tightest = {kind: min(solved, key=lambda own: own.certificate(kind).delta or 0.0) for kind in REALIZATIONS}
             return {
-                kind: min((closure.certificate(game, kind) for closure in solved), key=lambda found: found.delta or 0.0)
-                for kind in REALIZATIONS
+                kind: own.overload(agents, kind, conditions) or own.certificate(kind) for kind, own in tightest.items()
             }
-        own = closures[0].own
-        vague = [name for name in loops if own[first[name] + loops[name].outputs[0] :][:2].max() >= 1]
-        if vague and (len(closures) == 1 or len(agents) == 1):
+        if late := [name for name, gain in closures[0].own_gains("carried").items() if gain >= _TOO_LATE]:
+            return _no_bound(
+                f"the loop of agent {listing(late)} is too fast for it: the impulse that is on its way has a loop gain "
+                f"of {max(closures[0].own_gains('carried').values()):.3g}, which must be well below 1"
+            )
+        if (vague := [name for name, gain in model_gain.items() if gain >= 1]) and 1 in (len(closures), len(agents)):
             return _no_bound(
                 f"the log of agent {listing(vague)} pins the plant down well enough for stability, but not for a bound "
-                f"on the error: the model error's loop gain is {own.max():.3g}, and must be below 1. Record a longer "
-                "log with larger inputs, or lower decay_rate"
+                f"on the error: the model error's loop gain is {max(model_gain.values()):.3g}, and must be below 1. "
+                "Record a longer log with larger inputs, or lower decay_rate"
             )
         if width >= len(agents):
             break
-    mixed = any(len({loops[name].step for name in members}) > 1 for members in cycles(game.graph))
+    if not game.graph.edges:
+        return _no_bound("the errors that the loop feeds back to itself could not be bounded")
+    mixed = any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph))
     return _no_bound(
         "the errors that agents pass to each other could not be bounded. Record longer logs with larger inputs, "
-        "or weaken the coupling"
-        + ". With unlike steps on a cycle, the network's stability is not certain either"
-        * mixed
+        "or weaken the coupling" + ". With unlike steps on a cycle, its stability is not certain either" * mixed
     )
 
 
@@ -101,42 +122,57 @@ def _least_rates(agents: Sequence[AgentDesign], game: Game) -> dict[str, float]:
 class _Closure:
     """The unknown peaks, once all the loops between the neighbourhoods are closed."""
 
-    def __init__(self, peaks: Mapping[str, Peaks], loops: Mapping[str, LocalLoop], first: Mapping[str, int]) -> None:
-        constants, coupling = _close(peaks, loops, first)
-        self._peaks, self._first = peaks, first
-        self.bounds, self.own = _least_solution(coupling, constants), coupling.diagonal()
+    def __init__(self, peaks: Sequence[Peaks], network: Network) -> None:
+        constants, rows = zip(*(own.inequalities(network) for own in peaks), strict=True)
+        self._network, coupling = network, sparse.vstack(rows, format="csc")
+        self.bounds, self._own = _least_solution(coupling, np.vstack(constants)), coupling.diagonal()
 
-    def certificate(self, game: Game, kind: str) -> Certificate:
+    def own_gains(self, *signals: str) -> dict[str, float]:
+        """Return, for each agent, the largest gain with which one of these signals feeds itself."""
+        network = self._network
+        return {
+            name: max((self._own[network.slot(name, own)].max() for own in signals if own in loop.slots), default=0.0)
+            for name, loop in network.loops.items()
+        }
+
+    def peak(self, name: str, signal: str, kind: str) -> np.ndarray:
         assert self.bounds is not None
-        bounds, squares, regrets, outputs = self.bounds[:, REALIZATIONS.index(kind)], 0.0, {}, {}
-        for name, own in self._peaks.items():
+        return self.bounds[self._network.slot(name, signal), REALIZATIONS.index(kind)]
+
+    def certificate(self, kind: str) -> Certificate:
+        game, loops = self._network.game, self._network.loops
+
+        def all_of(signal: str) -> np.ndarray:
+            return np.concatenate([self.peak(name, signal, kind) for name in loops])
+
+        errors, outputs = all_of("e"), all_of("y")
+        if all("true_y" in loop.slots for loop in loops.values()):
+            # The loop works with the outputs as they are read. The certificate is for the true ones.
+            outputs = all_of("true_y")
+            errors = np.minimum(errors + abs(game.matrix) @ all_of("y_error"), abs(game.matrix) @ outputs)
+        regrets = {}
+        for name, e in game.split(errors).items():
             S = game.costs[name].S
-            e = (own.spikes[kind] + own.gain @ bounds[own.columns])[: len(S)]
-            squares += e @ e
             regrets[name] = float(min(e @ np.abs(np.linalg.inv(S)) @ e, e @ e / np.linalg.eigvalsh(S)[0]) / 2)
-            outputs[name] = bounds[self._first[name] :][: len(S)]
-        return Certificate(float(np.sqrt(squares)), max(regrets.values()), regrets, None, outputs)
+        return Certificate(float(np.linalg.norm(errors)), max(regrets.values()), regrets, None, game.split(outputs))
 
-
-def _close(
-    peaks: Mapping[str, Peaks], loops: Mapping[str, LocalLoop], first: Mapping[str, int]
-) -> tuple[np.ndarray, sparse.csc_array]:
-    """Return (c, G) of b ≤ c + G b for the unknown peaks b, with one column of c for each realization."""
-    constants, entries = [], []
-    for name, own in peaks.items():
-        p, z1, _ = loops[name].outputs
-        _, y, *z = np.vsplit(np.column_stack([*own.spikes.values(), own.gain]), [p, 2 * p, 2 * p + z1])
-        constant, gain = np.hsplit(np.vstack([y, *(np.linalg.norm(rows, axis=0) for rows in z)]), [len(REALIZATIONS)])
-        if own.rest is not None:
-            constant[p], gain[p] = 0.0, 0.0
-            unknowns, weights = np.array(own.rest).reshape(-1, 2).T
-            entries.append((weights, np.full(len(weights), first[name] + p), unknowns.astype(int)))
-        constants.append(constant)
-        rows, columns = np.nonzero(gain)
-        entries.append((gain[rows, columns], first[name] + rows, own.columns[columns]))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    size = sum(map(len, constants))
-    return np.vstack(constants), sparse.csc_array((values, (rows, columns)), shape=(size, size))
+    def overload(self, agents: Sequence[AgentDesign], kind: str, conditions: Conditions | None) -> Certificate | None:
+        """Return the refusal if the units may fall behind on the tick, since then w has no bound."""
+        goals = self._network.game.split(self._network.game.equilibrium)
+        for agent in agents if conditions and conditions.tick else ():
+            if conditions and not agent.step:
+                steady = np.abs(agent.steady_inputs(goals[agent.name]) - agent.law().bias)
+                commands = (
+                    steady
+                    + self.peak(agent.name, "carried", kind)
+                    + agent.leak * self._network.loops[agent.name].most_owed[kind][: len(steady)]
+                )
+                if (share := load(agent, kind, commands, conditions.tick)) > 1:
+                    return Certificate(
+                        reason=f"the units of agent {agent.name!r} may fall behind: the tick is {share:.2g} times too "
+                        "long for their spike weight"
+                    )
+        return None
 
 
 def _least_solution(G: sparse.csc_array, constants: np.ndarray) -> np.ndarray | None:

@@ -32,8 +32,8 @@ def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray
 def _output_gains(agent: AgentDesign, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     trial = replace(agent, spike_weight=dict.fromkeys(REALIZATIONS, weights))
     loop = local_loop(trial, Ellipsoid.exact(agent.models.dynamics.centre), Ellipsoid.exact(agent.models.C))
-    sets = InputSets(np.array(loop.sizes), np.zeros(len(loop.sizes), bool))
-    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets, loop.step), np.array(loop.roles)
+    sets = InputSets(np.array([group.columns.shape[1] for group in loop.groups]), np.zeros(len(loop.groups), bool))
+    return peak_gains(loop.A, loop.B, loop.C, loop.D, sets, loop.step), np.array([group.role for group in loop.groups])
 
 
 def reference_errors(errors: list[np.ndarray], scales: list[np.ndarray]) -> list[np.ndarray]:

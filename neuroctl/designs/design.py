@@ -8,30 +8,64 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from brian_models import Units
 from neuroctl.base.errors import InputError, as_input_error, located, suggestion
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
 from neuroctl.certificates.certificate import Certificate
+from neuroctl.certificates.conditions import Conditions
+from neuroctl.certificates.network import certify
 from neuroctl.designs import records
 from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.scenario.game import Game
-from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback
 from plant_bridge.moves import Moves
 
 MAX_BYTES = 500_000_000
+NO_REAL_BOUND = "the ideal loop has a bound, but not the one on this hardware"
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     agents: tuple[AgentDesign, ...]
-    certificate: Mapping[str, Certificate]  # for "lif" and for "coupled"
+    certificate: Mapping[str, Certificate]  # for "lif" and for "coupled", under the `conditions`
     choices: tuple[str, ...] = ()  # what was chosen where the scenario was silent
     warnings: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)  # the scenario's [design] and [units] tables
     tick: float | None = None  # the scenario's hardware.tick, which exports take by default
+    conditions: Conditions = field(default_factory=Conditions)  # the hardware limits that the certificate covers
+    ideal: Mapping[str, Certificate] | None = None  # the certificate without them, if there are any
+
+    @property
+    def ideal_certificate(self) -> Mapping[str, Certificate]:
+        """The certificate for ideal timing and exact sensors."""
+        return self.ideal or self.certificate
+
+    def under(self, hardware: Hardware) -> "Design":
+        """Return the design with the certificate for this hardware's tick, delay and sensor error."""
+        return self._under(Conditions.of(hardware))
+
+    def _under(self, conditions: Conditions) -> "Design":
+        if conditions == self.conditions:
+            return self
+        ideal, kept = (
+            self.ideal_certificate,
+            tuple(line for line in self.warnings if not line.startswith(NO_REAL_BOUND)),
+        )
+        if conditions.ideal or any(own.reason for own in ideal.values()):
+            return replace(self, certificate=ideal, ideal=None, conditions=conditions, warnings=kept)
+        with threadpool_limits(1):
+            found = certify(self.agents, self.game, conditions)
+        real = {
+            kind: Certificate(reason=f"with {conditions}, {own.reason}") if own.reason else own
+            for kind, own in found.items()
+        }
+        lost = {own.reason: None for own in real.values() if own.reason}
+        lines = tuple(f"{NO_REAL_BOUND}: {reason}" for reason in lost)[:1]
+        return replace(self, certificate=real, ideal=ideal, conditions=conditions, warnings=kept + lines)
 
     @cached_property
     def game(self) -> Game:
@@ -61,8 +95,12 @@ class Design:
         return [
             " ".join(["Each plant is linear, and no mode is too fast for its log's sampling.", *dict.fromkeys(kinds)]),
             noise,
+            "In the logs, each input is exact, acts from its own row on, and is held until the next.",
             "Disturbances are constant, or have the stated frequencies.",
-            "Spike timing is ideal: no time step, delay, lost spike, sensor noise or actuator limit.",
+            f"The loop runs with {self.conditions}, and its units keep up. The bounds hold at its ticks."
+            if not self.conditions.ideal
+            else "The loop has no time step but the design's own, no delay, and exact sensors.",
+            "No spike is lost, the arithmetic is exact, and no actuator reaches a limit.",
             *(doubts if any(agent.models.warnings for agent in self.agents) else []),
         ]
 
@@ -92,8 +130,9 @@ class Design:
             replace(a, spike_weight={kind: a.spike_weight[kind] * factors[kind] for kind in REALIZATIONS})
             for a in self.agents
         )
-        certificate = {kind: self.certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
-        return replace(self, agents=tuple(agents), certificate=certificate)
+        certificate = {kind: self.ideal_certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
+        ideal = replace(self, agents=tuple(agents), certificate=certificate, ideal=None, conditions=Conditions())
+        return ideal._under(self.conditions)
 
     def save(self, path: PathLike) -> Path:
         """Write design.json, to be read by `load_design`."""
@@ -102,6 +141,8 @@ class Design:
             "format": FORMAT,
             "agents": [records.agent_record(agent) for agent in self.agents],
             "certificate": {kind: asdict(self.certificate[kind]) | assumed for kind in REALIZATIONS},
+            "conditions": asdict(self.conditions),
+            "ideal_certificate": {kind: asdict(own) for kind, own in (self.ideal or {}).items()} or None,
             "checksum": records.checksum(self.agents),
             "tick": self.tick,
             "choices": self.choices,
@@ -134,10 +175,13 @@ def _design(content: dict[str, Any]) -> Design:
         records.texts(content["warnings"]),
         dict(content["options"]),
         content["tick"] and records.positive("tick", content["tick"]),
+        Conditions.of(Hardware(**{key: value for key, value in content["conditions"].items() if value})),
+        (ideal := content["ideal_certificate"])
+        and {kind: records.read_certificate(ideal[kind]) for kind in REALIZATIONS},
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == records.checksum(agents):
         return design
     reason = "the controllers in the design file were edited after they were certified; design again"
     withdrawn = dict.fromkeys(REALIZATIONS, Certificate(reason=reason))
-    return replace(design, certificate=withdrawn, warnings=(*design.warnings, f"no bound holds: {reason}"))
+    return replace(design, certificate=withdrawn, ideal=None, warnings=(*design.warnings, f"no bound holds: {reason}"))

@@ -9,14 +9,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brian_models import coupled_units
-from neuroctl.base.errors import InputError, NeuroctlError, as_input_error, located
+from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.certificates.network import certify
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import NO_REAL_BOUND, Design
 from neuroctl.designs.forecast import start_of
-from neuroctl.designs.sizing import biased, meeting, weighted
-from neuroctl.logs.log import Log
+from neuroctl.designs.sizing import biased, meeting, meeting_on_hardware, weighted
+from neuroctl.logs.log import Log, digest
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.game import Game, listing
 from neuroctl.scenario.model import Agent, Scenario
@@ -31,11 +31,41 @@ from plant_bridge.protocol import initial_inputs, plant_sizes
 # With fewer agents, starting worker processes costs more than it saves.
 _PARALLEL_FROM = 48
 _MOST_NOTES = 12
+_LOWER_RATES = 5
 # The default leak, in decay rates: the ratio of the spacecraft example.
 _LEAK = 0.4
 
 
+def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
+    """Return the design with the certificate for the scenario's hardware; or if it has none, the rate that would."""
+    design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
+    if scenario.units.epsilon is not None:
+        design = meeting_on_hardware(scenario.units.epsilon, design)
+    if not any(line.startswith(NO_REAL_BOUND) for line in design.warnings):
+        return design
+    rate = _rate_with_a_bound(scenario, min(agent.decay_rate for agent in design.agents), jobs, progress)
+    mend = f". With decay_rate = {rate:g} it has one" if rate else ". No lower decay_rate was found that has one"
+    return replace(design, warnings=tuple(line + mend * line.startswith(NO_REAL_BOUND) for line in design.warnings))
+
+
+def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progress: Progress) -> float | None:
+    stage, found = "looking for a rate that has a bound", None
+    for attempt in range(_LOWER_RATES):
+        progress(stage, attempt / _LOWER_RATES)
+        rate = round_down(rate / 2.5)
+        try:
+            slower = design_scenario(scenario.changed({"design.decay_rate": rate}), jobs=jobs).under(scenario.hardware)
+        except NoDesignError:
+            break
+        if all(own.delta for own in slower.certificate.values()):
+            found = rate
+            break
+    progress(stage, 1.0)
+    return found
+
+
 def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
+    """Return the design with its ideal certificate."""
     game = scenario.game()
     # One thread is faster on matrices this small, and makes the result independent of the machine's cores.
     with threadpool_limits(1):
@@ -123,7 +153,8 @@ def _design_or_error(
         return error
     guesses = dict.fromkeys(line for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, warnings=(*guesses, *gain.models.warnings)))
-    return _assembled(agent, logs[0], gain, units, weights, loop_gain), [*notes, *gain.models.notes]
+    design = _assembled(agent, logs[0], gain, units, weights, loop_gain)
+    return replace(design, log_digest=digest(logs) if agent.log else None), [*notes, *gain.models.notes]
 
 
 def _check_plant(agent: Agent, log: Log) -> None:

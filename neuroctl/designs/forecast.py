@@ -127,6 +127,14 @@ def _expected(agent: AgentDesign, plant: Plant) -> LinearPlant | SampledPlant:
     central = agent.central_plant(start_of(agent.models, plant), initial_inputs(plant))
     if not (isinstance(central, LinearPlant) and isinstance(plant, LinearPlant)):
         return central
+    # A disturbance that the design does not reject is no transient, and must not excuse an error.
+    roots = np.array(agent.models.exosystem.roots)
+    if any(
+        np.abs(roots - complex(mode.real, abs(mode.imag))).min() > 0.01 * agent.decay_rate
+        for mode in np.linalg.eigvals(plant.E)
+        if mode.real > -agent.decay_rate
+    ):
+        return central
     disturbance = {key: getattr(plant, key) for key in ("W", "E", "V", "omega0")}
     return LinearPlant(central.A, central.B, central.C, x0=central.x0, u0=central.u0, **disturbance)
 

@@ -18,9 +18,9 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
 def _from_1(content: dict[str, Any]) -> None:
     """Format 1 holds designs in continuous time alone."""
     for agent in content["agents"]:
-        agent.update(bias=None, start_inputs=None)
+        agent.update(bias=None, log_digest=None, start_inputs=None)
         agent["models"].update(filters=None, innovation=None)
         agent["models"]["point"].update(inputs=None)
     for certificate in content["certificate"].values():
         certificate.update(output_bounds={})
-    content["format"] = 2
+    content.update(format=2, conditions={}, ideal_certificate=None)

@@ -68,6 +68,7 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
             leak=float(record["leak"]),
             spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
             directions=_array(record, "directions", m, None),
+            log_digest=record["log_digest"] and str(record["log_digest"]),
             bias=_array(record, "bias", m),
             start_inputs=_array(record, "start_inputs", m),
             **names,

@@ -11,6 +11,7 @@ from neuroctl.certificates.spike_weights import reference_errors, weights_for
 from neuroctl.designs.design import Design
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
 # By default an agent's own spikes may cause this share of its initial error. Neighbours add theirs.
@@ -64,6 +65,23 @@ def meeting(epsilon: float, design: Design) -> Design:
             )
         factors[kind] = float(np.sqrt(epsilon / certificate.epsilon) * (1 - 1e-9))
     return design.scaled(factors)
+
+
+def meeting_on_hardware(epsilon: float, design: Design) -> Design:
+    """Lower the weights until the certificate for the hardware meets `epsilon` too, where it has one that can."""
+    if design.ideal is None:
+        return design
+    # The root of ε is convex in the weights' scale, so it lies under its chord.
+    small, factors = design.scaled(dict.fromkeys(REALIZATIONS, 0.1)), {}
+    for kind, own in design.certificate.items():
+        least = small.certificate[kind].epsilon
+        if own.epsilon and least and least < epsilon < own.epsilon:
+            factors[kind] = 0.995 * np.interp(np.sqrt(epsilon), np.sqrt([least, own.epsilon]), [0.1, 1.0])
+    design = design.scaled(factors)
+    if any((own.epsilon or 0.0) > epsilon for own in design.certificate.values()):
+        line = f"epsilon = {epsilon:g} holds for the ideal loop alone, and not with {design.conditions}"
+        return replace(design, warnings=(*design.warnings, line))
+    return design
 
 
 def biased(agent: AgentDesign, goal: np.ndarray) -> AgentDesign:

@@ -1,5 +1,6 @@
 """One recorded experiment."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -135,6 +136,12 @@ class Log:
         # Of two rows with one stamp and different values, either may be the misplaced one.
         doubtful = np.convolve(steps == 0, [1, 1, 1])[1:-1] > 0
         return timed & ~doubtful & measured[1:] & measured[:-1] & np.isfinite(self.u[:-1]).all(axis=1)
+
+
+def digest(logs: Sequence[Log]) -> str:
+    """Return a fingerprint of the logs' numbers. Their last digits may depend on the reader, and do not count."""
+    parts = (np.nan_to_num(np.c_[log.t, log.u, log.x, log.y]) + 0.0 for log in logs)
+    return hashlib.sha256(b"".join((own.astype("<f8").view("<u8") >> 24).tobytes() for own in parts)).hexdigest()
 
 
 def check_alike(logs: Sequence[Log]) -> None:

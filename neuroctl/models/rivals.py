@@ -1,11 +1,56 @@
 """Explanations that a log cannot rule out, though they lie outside the set. A gain must hold on each of them."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from scipy import linalg
+
 from neuroctl.base.systems import System
+
+_PADE_ORDER = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    name: str  # completes "the loop fails on ..."
+    name: str  # completes "the gain fails on ..."
     plant: System  # from the inputs to the measured signals
+    cause: str = "hidden-states"  # of a refusal for its sake
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What the logs say against a set of models."""
+
+    rivals: Sequence[Rival] = ()
+    warnings: tuple[str, ...] = ()
+    doubt: str | None = None  # why no bound may rest on the set
+    cause: str = "not-linear"  # of that doubt
+
+
+def lag(seconds: float) -> System:
+    return System(np.array([[-1 / seconds]]), np.array([[1 / seconds]]), np.eye(1), np.zeros((1, 1)))
+
+
+def dead_time(seconds: float) -> System:
+    """Return the Padé approximant, which is right to 1% up to a phase lag of 4.5 radians."""
+    n = _PADE_ORDER
+    terms = np.array([math.comb(n, k) * math.factorial(2 * n - k) / math.factorial(n) for k in range(n + 1)])
+    A = np.eye(n, k=1)
+    A[-1] = -terms[:-1]
+    C = (terms[:-1] * ((-1.0) ** np.arange(n) - (-1) ** n))[None]
+    return System(A / seconds, np.eye(n)[:, -1:] / seconds, C, np.array([[(-1.0) ** n]]))
+
+
+def in_series(first: System, second: System) -> System:
+    A = np.block([[first.A, np.zeros((len(first.A), len(second.A)))], [second.B @ first.C, second.A]])
+    B, C = np.vstack([first.B, second.B @ first.D]), np.c_[second.D @ first.C, second.C]
+    return System(A, B, C, second.D @ first.D, first.step)
+
+
+def side_by_side(parts: Sequence[System | None]) -> System:
+    """Return one system with a signal through each part. None passes its signal as it is."""
+    wire = System(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.eye(1))
+    A, B, C, D = (linalg.block_diag(*(getattr(part or wire, key) for part in parts)) for key in "ABCD")
+    return System(A, B, C, D)

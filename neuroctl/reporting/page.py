@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from neuroctl.base.errors import NeuroctlError
 from neuroctl.base.files import printable, write_text
 from neuroctl.base.progress import Progress
+from neuroctl.certificates.conditions import COVERED
 from neuroctl.designs.designing import agent_logs
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
@@ -44,6 +45,7 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
         result=result,
         figures=figures,
         hardware=result.summary()["hardware"],
+        uncovered=[key for key in result.scenario.hardware.limits if key not in COVERED],
         runs=tables.runs_table(result.runs),
         certificate=tables.certificate_table(design, result.known_model),
         agents=tables.agents_table(design, _MOST_AGENTS),

@@ -10,7 +10,7 @@ def promises(design: Design, most: int) -> list[str]:
     goals, lines = design.game.split(design.game.equilibrium), []
     lif, coupled = (design.certificate[kind].output_bounds for kind in ("lif", "coupled"))
     for agent in design.agents[:most]:
-        if agent.name not in lif:
+        if agent.name not in lif or agent.name not in coupled:
             continue
         spreads = noise_spread(agent.models, agent.cost, agent.K)[1]
         for k, name in enumerate(agent.output_names):

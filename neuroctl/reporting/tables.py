@@ -69,6 +69,9 @@ def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> 
         "δ: bound on ‖F(y)‖, from data alone": lambda kind: design.certificate[kind].delta or "none",
         "ε: bound on regret, from data alone": lambda kind: design.certificate[kind].epsilon or "none",
     }
+    if design.ideal is not None:
+        rows["δ with ideal timing and sensors"] = lambda kind: design.ideal_certificate[kind].delta
+        rows["ε with ideal timing and sensors"] = lambda kind: design.ideal_certificate[kind].epsilon
     if known:
         rows["δ from the true model (ℓ1)"] = lambda kind: known[kind].l1_delta
         rows["δ from the true model (the paper's)"] = lambda kind: known[kind].paper_delta

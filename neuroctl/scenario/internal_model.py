@@ -35,6 +35,9 @@ class Exosystem:
         upper = [complex(root) for root in roots if root.imag >= 0]
         return cls(tuple(sorted(upper if 0 in upper else [0j, *upper], key=lambda root: (abs(root), root.real))))
 
+    def with_ramp(self) -> "Exosystem":
+        return self if self.roots.count(0) > 1 else Exosystem((0j, *self.roots))
+
     def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
         """Return (Π, Π̂): for each output, a chain of one small companion block for each root.
 

@@ -97,6 +97,7 @@ class Hardware(Table):
     spike_loss: Annotated[NonNegative, Field(le=1)] = 0.0
     threshold_mismatch: Annotated[NonNegative, Field(le=1)] = 0.0
     silenced: Annotated[tuple[Silenced, ...], Listed] = ()
+    sensor_error: Bounds = (0.0,)
     sensor_noise: Bounds = (0.0,)
     output_noise: Bounds | None = None
     pulse_height: Weights | None = None

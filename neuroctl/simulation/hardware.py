@@ -8,6 +8,7 @@ import numpy as np
 from brian_models import ChipLimits, Units
 from neuroctl.base.errors import InputError
 from neuroctl.base.quantities import per_channel
+from neuroctl.certificates.conditions import Conditions
 from neuroctl.designs.design import Design
 from neuroctl.scenario.options import Hardware
 from neuroctl.synthesis.controller import AgentDesign
@@ -72,7 +73,7 @@ def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) 
     for (agent, noise), own in zip(pairs, output_noise, strict=True):
         if agent.step:
             noise[: len(own)] = own  # it reads each output once
-    height = hardware.pulse_height
+    errors, height = [Conditions.of(hardware).errors(agent) for agent in agents], hardware.pulse_height
     heights = [per_channel("hardware.pulse_height", height, len(a.K)) for a in agents] if height else []
     return Imperfections(
         delay=hardware.delay,
@@ -80,6 +81,10 @@ def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) 
         pulse_height=np.concatenate(heights) if heights else None,
         state_noise=np.concatenate(state_noise),
         output_noise=np.concatenate(output_noise),
+        state_error=np.concatenate(errors),
+        output_error=np.concatenate(
+            [np.abs(a.models.C[:, : len(own)]) @ own for a, own in zip(agents, errors, strict=True)]
+        ),
         seed=seed,
     )
 

@@ -47,7 +47,8 @@ class Simulator:
         check_settings(engine, options, hardware)
         if len(plants) != len(design.agents):
             raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
-        self._design, self._options, self._hardware, self._engine = design, options, hardware, engine
+        self.design = design = design.under(hardware)
+        self._options, self._hardware, self._engine = options, hardware, engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
         with as_input_error(), threadpool_limits(1):
@@ -63,15 +64,15 @@ class Simulator:
 
     def run(self, controller: str, progress: Progress = silent) -> Run:
         choice("units", controller, Controller)
-        given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self._design, controller)
+        given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self.design, controller)
         given = None if self._engine == "exact" else given
-        job = self._job(controller, given or min(safe, fitting_step(self._design, self._duration / 10)), progress)
+        job = self._job(controller, given or min(safe, fitting_step(self.design, self._duration / 10)), progress)
         with as_input_error():
             job.feedback.strides(job.dt)
         progress(controller, 0.0)
         engine = _engine_module(self._engine)
         # Where every agent has a step of its own, dt is no property of the hardware.
-        free = not self._hardware.limits or all(agent.step for agent in self._design.agents)
+        free = not self._hardware.limits or all(agent.step for agent in self.design.agents)
         for retries_left in range(_RETRIES if free and not given and self._engine != "exact" else 0, -1, -1):
             self._check_length(job)
             with threadpool_limits(1):
@@ -79,16 +80,16 @@ class Simulator:
             # The true plants may ask for more than the central models did.
             if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
                 break
-            job = replace(job, dt=fitting_step(self._design, job.dt / 2))
+            job = replace(job, dt=fitting_step(self.design, job.dt / 2))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
-            run = judged(self._design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+            run = judged(self.design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
         if given or run.dt is None:
             return run
         return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
 
     def _job(self, controller: str, dt: float, progress: Progress) -> Job:
-        design, hardware, seed = self._design, self._hardware, self._options.seed
+        design, hardware, seed = self.design, self._hardware, self._options.seed
         units = chip.realised_units(design, controller, hardware, seed)
         values = sum(len(agent.models.A) + len(agent.models.C) + 2 * len(agent.K) for agent in design.agents)
         certificate = design.certificate.get(controller)

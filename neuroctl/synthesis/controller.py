@@ -50,6 +50,7 @@ class AgentDesign:
     output_names: tuple[str, ...]
     bias: np.ndarray | None = None  # the part of each level that takes no spikes
     start_inputs: np.ndarray | None = None  # that go with `start`
+    log_digest: str | None = None  # of the recorded logs that it was made from
 
     @property
     def step(self) -> float:

@@ -87,7 +87,7 @@ class Ladder:
 
         trials = [(bandwidth, trial) for bandwidth in ladder if (trial := self._trial(bandwidth)) is not None]
         rungs: list[Rung] = []
-        for bandwidth, trial in sorted(trials, key=lambda pair: badness(pair[1]))[:8]:
+        for bandwidth, trial in sorted(trials, key=lambda pair: badness(pair[1]))[:5]:
             if rungs and badness(trial) > _NEAR * max(1.0, min(badness(rung.trial) for rung in rungs)):
                 break
             if np.isfinite(badness(trial)) and (rung := self._certified(bandwidth, trial)) is not None:

@@ -75,11 +75,23 @@ class Loop:
         ringing = self.poles.imag[self.poles.imag > -self.poles.real]
         return np.unique(np.r_[grid, ringing, np.linspace(high / 64, high, 64)])
 
+    def _sensitivities_at(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return (I - controller · plant)⁻¹ at each frequency."""
+        m, system = self._inputs, self.system
+        return replace(system, B=system.B[:, :m], C=system.C[:m], D=system.D[:m, :m]).response(frequencies)
+
     @cached_property
     def _sensitivities(self) -> np.ndarray:
-        """(I - controller · plant)⁻¹ at each frequency."""
-        m, system = self._inputs, self.system
-        return replace(system, B=system.B[:, :m], C=system.C[:m], D=system.D[:m, :m]).response(self.frequencies)
+        return self._sensitivities_at(self.frequencies)
+
+    def distance_to(self, other: "Loop") -> float:
+        """Return the most by which the two loops' sensitivities differ. Infinite if the other is unstable."""
+        if not other.decay > 0:
+            return np.inf
+        scale = self.models.point.input_scale
+        return float(
+            np.abs((other._sensitivities_at(self.frequencies) - self._sensitivities) * scale / scale[:, None]).max()
+        )
 
     @cached_property
     def sensitivity(self) -> float:

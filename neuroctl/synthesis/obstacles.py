@@ -18,8 +18,6 @@ def stuck_mode(models: ConsistentSet, rate: float) -> complex | None:
 
 def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | None) -> NoDesignError:
     """Return the reason why not even the rate `slowest` is in reach."""
-    if models.doubt:
-        return NoDesignError(models.doubt, "not-linear")
     if weak_inputs is not None:
         return weak_inputs
     if _is_sharp(models):

@@ -2,21 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.systems import System
 from neuroctl.models.filtered.grid import Stretch
 from neuroctl.models.filtered.regression import Fit, Regression
 from neuroctl.models.filtered.search import Ranking
 from neuroctl.models.filters import stages
-from neuroctl.models.rivals import Rival
+from neuroctl.models.rivals import Rival, in_series
 
 # A fit whose error has at most this much more variance, as a logarithm, is not ruled out.
 _AS_GOOD = 0.2
-_NEAR_SCORE = 10.0
+_NEAR_SCORE, _CLEAR_DRIFT = 10.0, 25.0
 _MOST_ROWS = 50_000
+_DELAYS = (1, 2, 4, 8)
+_KNOTS = (0.15, 0.3, 0.42, 0.58, 0.7, 0.85)
 _ARX_ORDERS, _MOST_ARX_STATES = (2, 3, 5, 8, 12), 60
 
 
@@ -103,15 +106,106 @@ class Checks:
         orders = [k - 1 for k in _ARX_ORDERS if k * signals <= min(_MOST_ARX_STATES, self.ranking.rows / 10)]
         if orders:
             largest = replace(best.filters, pole=0.0, measured_order=orders[-1], input_order=orders[-1])
-            regression = Regression(self.stretches, largest, best.regression.exosystem, best.regression.at_rest)
+            regression = Regression(
+                self.stretches, largest, best.regression.exosystem, best.regression.at_rest, best.regression.ramp
+            )
             yield from (fit for order in orders for fit in regression.fits(order) if fit.filters.input_order == order)
 
-    def rivals(self) -> Iterator[Rival]:
-        ranking, best = self.ranking, self.ranking.best
+    @cached_property
+    def early_response(self) -> float:
+        """The share of the residual that the next row's inputs explain."""
+        return self._explained_by(lambda part: (part.inputs[1:] - part.inputs[0]).T)[0]
+
+    @cached_property
+    def drift(self) -> float:
+        """How far a load drifts over the log, in deviations of the inputs; zero unless that is clear.
+
+        The fits must be those with a ramp.
+        """
+        best, (q, m) = self.ranking.best, (self.ranking.best.filters.measured, self.ranking.best.filters.inputs)
+        own = best.regression
+        level, ramped = (
+            Regression(self.stretches, best.filters, own.exosystem, own.at_rest, ramp).fit() for ramp in (False, True)
+        )
+        if level is None or ramped is None or (level.misfit - ramped.misfit) * ramped.spare < _CLEAR_DRIFT:
+            return 0.0
+        columns, nuisance = own.raw(self.stretches[0])
+        slope = linalg.lstsq(nuisance, columns[:, -q:] - columns[:, best.columns] @ best.coefficients)[0][1]
+        steady = best.coefficients[-m * (best.filters.input_order + 1) :].reshape(-1, m, q).sum(axis=0)
+        return float(
+            (np.abs(slope) * np.ptp(nuisance[:, 1]) / np.linalg.norm(steady.T * self.spread[1][q:], axis=1)).max()
+        )
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The actuators' gains over parts of their ranges, in the fit's: all one, unless a bend is clear."""
+        best, m = self.ranking.best, self.ranking.best.filters.inputs
+        inputs = np.hstack([self._standard(part)[1] for part in self.stretches])
+        knots = np.quantile(inputs, _KNOTS, axis=1).T
+        through = best.coefficients[-m * (best.filters.input_order + 1) :].reshape(-1, m, best.filters.measured)
+
+        def hinges(part: Stretch, k: int, j: int) -> np.ndarray:
+            bends = np.maximum(self._standard(part)[1][k] - knots[k][:, None], 0.0) * self.spread[1][k - m]
+            return np.tensordot(through[:, k, j], stages(bends - bends[:, :1], best.filters.pole, len(through) - 1), 1)
+
+        slopes = [np.ones(1)]
+        for k in range(m):
+            j = int((np.linalg.norm(through[:, k], axis=0) / np.sqrt(np.diag(best.covariance))).argmax())
+            share, weights = self._explained_by(partial(hinges, k=k, j=j))
+            if share > 0.1 and len(np.unique(inputs[k])) > 2 * len(_KNOTS):
+                # The fit's own gain is the one that explains most of the bent input.
+                bent = np.maximum(inputs[k][:, None] - knots[k], 0.0) @ weights[:, j]
+                slopes.append(1 + np.r_[0, np.cumsum(weights[:, j])] - bent @ inputs[k] / (inputs[k] @ inputs[k]))
+        return np.concatenate(slopes)
+
+    def near_fits(self) -> Iterator[Rival]:
+        ranking = self.ranking
         leaders = {fit.filters.pole: fit for fit in reversed(ranking.fits)}
         for fit in sorted(leaders.values(), key=lambda fit: fit.misfit):
-            if fit.score(ranking.rows) <= best.score(ranking.rows) + _NEAR_SCORE:
+            if fit.score(ranking.rows) <= ranking.best.score(ranking.rows) + _NEAR_SCORE:
                 yield Rival("a model with other hidden states that fits the log as well", fit.plant())
+
+    def _delayed_fits(self) -> Iterator[Rival]:
+        """A smooth input lets a dead time pass for other dynamics."""
+        best, strikes = self.ranking.best, 0
+
+        def fitted(rows: int) -> Fit | None:
+            parts = [
+                replace(
+                    part.rows(slice(_DELAYS[-1], None)), inputs=part.inputs[_DELAYS[-1] - rows : len(part.t) - rows]
+                )
+                for part in self.stretches
+                if len(part.t) > 4 * _DELAYS[-1]
+            ]
+            return Regression(parts, best.filters, best.regression.exosystem, False, best.regression.ramp).fit()
+
+        plain = fitted(0)
+        for rows in _DELAYS:
+            if plain is None or strikes == 2 or (fit := fitted(rows)) is None:
+                return
+            if (fit.misfit - plain.misfit) * fit.spare > _NEAR_SCORE:
+                strikes += 1
+                continue
+            own, h = fit.plant(), best.filters.step
+            size = rows * best.filters.inputs
+            line = System(
+                (np.eye(size, k=-best.filters.inputs) - np.eye(size)) / h,
+                np.eye(size, best.filters.inputs) / h,
+                np.eye(size)[-best.filters.inputs :],
+                np.zeros((best.filters.inputs,) * 2),
+                h,
+            )
+            yield Rival(
+                f"a dead time of {rows * h:.3g} s, which the log cannot rule out", in_series(line, own), "dead-time"
+            )
+
+    def rivals(self) -> Iterator[Rival]:
+        best = self.ranking.best
+        yield from self.near_fits()
+        yield from self._delayed_fits()
+        if (steepest := self.slopes.max()) > 1:
+            name = f"the steepest part of an actuator's range, where the gain is {steepest:.2g} times the fit's"
+            yield Rival(name, replace(best.plant(), B=1.1 * steepest * best.plant().B), "not-linear")
         for fit in self._plain_fits():
             if fit.misfit <= best.misfit + _AS_GOOD:
                 yield Rival(
@@ -120,4 +214,4 @@ class Checks:
         regressors, residual = self._equations
         for name, rows in zip(("first", "second"), np.array_split(np.arange(len(residual)), 2), strict=True):
             part = best.pulled_toward(regressors[rows], residual[rows])
-            yield Rival(f"the model that fits the {name} half of the log", part.plant())
+            yield Rival(f"the model that fits the {name} half of the log", part.plant(), "not-linear")

@@ -11,6 +11,7 @@ from neuroctl.models.filtered.checks import Checks
 from neuroctl.models.filtered.grid import Stretch
 from neuroctl.models.filtered.regression import Fit
 from neuroctl.models.refusals import zero_at
+from neuroctl.models.signals import few_sines, sines
 from neuroctl.models.states.excitation import check_rank
 from neuroctl.scenario.game import listing
 
@@ -90,9 +91,11 @@ def nonlinearity(checks: Checks, threshold: float) -> str | None:
     return f"the plant is not linear over this log: {share:.0%} of what the best linear model misses follows {cause}"
 
 
-def explain(checks: Checks, log: Log) -> NoDesignError:
+def explain(checks: Checks, logs: Sequence[Log]) -> NoDesignError:
     """Return the likeliest reason why no set of these fits shares one gain."""
-    fit, spread = checks.ranking.best, checks.spread[1]
+    if count := sines(logs):
+        return NoDesignError(few_sines(count), "input-not-excited")
+    fit, spread, log = checks.ranking.best, checks.spread[1], logs[0]
     q, m = fit.filters.measured, fit.filters.inputs
     # What is new in each input: the part that the signals so far do not foretell.
     news = 1 / np.linalg.norm(fit.whitener[:, -m:], axis=0) / np.sqrt(fit.spare) / spread[q:]

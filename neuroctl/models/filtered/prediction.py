@@ -39,11 +39,10 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
         return None
     *others, last = stretches
     seen = max(int(_SEEN * len(last.t)), len(last.t) - _MOST_ROWS)
-    regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False)
-    fits = [fit for fit in regression.fits(filters.measured_order) if fit.filters == filters]
-    if not fits:
+    regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False, ramp=False)
+    if (fit := regression.fit()) is None:
         return None
-    (fit,), q = fits, filters.measured
+    q = filters.measured
     columns, nuisance = regression.raw(last)
     misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
     misses = (misses - nuisance @ np.linalg.lstsq(nuisance[: seen - 1], misses[: seen - 1])[0])[seen - 1 :]

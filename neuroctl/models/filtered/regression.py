@@ -22,7 +22,12 @@ _SAY_OF_THE_WHOLE = 0.2
 class Regression:
     """All equations for one pole, reduced to a triangle from which every lower order's fit follows."""
 
-    def __init__(self, stretches: Sequence[Stretch], largest: Filters, exosystem: Exosystem, at_rest: bool) -> None:
+    def __init__(
+        self, stretches: Sequence[Stretch], largest: Filters, exosystem: Exosystem, at_rest: bool, ramp: bool
+    ) -> None:
+        """With `ramp`, one is projected out. Otherwise a drift passes for a mode at zero that no input reaches."""
+        self.ramp = ramp
+        self.projected = exosystem.with_ramp() if ramp else exosystem
         self.stretches, self.largest, self.exosystem, self.at_rest = stretches, largest, exosystem, at_rest
         self.spare = 0
         triangle = np.zeros((0, len(largest.sources) + 2 * largest.measured + largest.inputs))
@@ -52,7 +57,7 @@ class Regression:
         count = 1 if self.at_rest else int(np.clip(lasting, 2, max(filters.input_order, filters.measured_order)))
         # A small constant keeps the responses' tails from the slow subnormal numbers.
         free = stages(np.eye(1, steps + 1) + 1e-30, filters.pole, count)[1:, 0, 1:]
-        nuisance = np.c_[self.exosystem.signals(filters.step * np.arange(steps)), free.T]
+        nuisance = np.c_[self.projected.signals(filters.step * np.arange(steps)), free.T]
         return np.vstack([*banks, measured[:, 1:]]).T, nuisance
 
     def equations(self, stretch: Stretch, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
@@ -63,6 +68,10 @@ class Regression:
             columns, nuisance = columns[known], nuisance[known]
         basis = orthonormal(nuisance)
         return columns - basis @ (basis.T @ columns), basis.shape[1]
+
+    def fit(self) -> "Fit | None":
+        """Return the fit with all the stages, if there are rows enough."""
+        return next((fit for fit in self.fits(self.largest.measured_order) if fit.filters == self.largest), None)
 
     def fits(self, measured_order: int) -> Iterator["Fit"]:
         """Yield the fits with this many stages for the measurements, and each number for the inputs."""

@@ -29,23 +29,21 @@ class Ranking:
         return self.fits[0]
 
 
-def rank(
-    stretches: Sequence[Stretch], step: float, exosystem: Exosystem, poles: Sequence[float] = POLES
-) -> Ranking | None:
+def rank(stretches: Sequence[Stretch], step: float, exosystem: Exosystem, *, ramp: bool) -> Ranking | None:
     """Return the fits, or None if the stretches are too short for any."""
     if not stretches:
         return None
     q, m = stretches[0].measured.shape[1], stretches[0].inputs.shape[1]
     rows, longest = sum(int(part.known.sum()) for part in stretches), max(len(part.t) for part in stretches)
     fits = []
-    for pole in poles:
+    for pole in POLES:
         # A stage delays by this many steps. The chain must be short beside the log.
         room = int(longest / 2 / ((1 + pole) / (1 - pole)))
         if room < 2:
             break
         orders = [order for order in _MEASURED_ORDERS if order <= min(room, max(1, _MEASURED_STAGES // q))]
         largest = Filters(step, pole, q, m, orders[-1], min(room, _INPUT_STAGES[0], max(2, _INPUT_STAGES[1] // m)))
-        regression = Regression(stretches, largest, exosystem, all(map(_starts_at_rest, stretches)))
+        regression = Regression(stretches, largest, exosystem, all(map(_starts_at_rest, stretches)), ramp)
         families = [family for order in orders if (family := list(regression.fits(order)))]
         fits += [min(family, key=lambda fit: fit.score(rows)) for family in families]
     fits.sort(key=lambda fit: fit.score(rows))

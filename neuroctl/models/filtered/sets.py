@@ -42,7 +42,7 @@ def _operating_point(fit: Fit, ranking: Ranking, outputs: int) -> OperatingPoint
     spread = np.eye(len(scale))[np.r_[:q, filters.sources, q : len(scale)]]  # signals at rest, to [x; u]
     columns, nuisance = fit.regression.raw(first)
     misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
-    free = nuisance[:, fit.regression.exosystem.signals(np.ones(1)).shape[1] :]
+    free = nuisance[:, fit.regression.projected.signals(np.ones(1)).shape[1] :]
     constant = linalg.lstsq(np.c_[np.ones(len(free)), free], misses)[0][0] / filters.step
     static = fit.centre[:q] @ spread
     # The measurements stay as logged, as far as inputs within a few deviations can hold them there.

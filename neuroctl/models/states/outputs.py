@@ -84,7 +84,7 @@ def check_outputs(
     if patterned.max() > 1e-3:
         return (
             f"a linear model does not explain output {names[patterned.argmax()]!r}: y = C x misses "
-            f"{100 * patterned.max():.2g}% of it, in a pattern. It is nonlinear, or the log lacks a state"
+            f"{100 * patterned.max():.2g}% of it, in a pattern. It is no sum of the states; leave `states` out"
         )
     return None
 

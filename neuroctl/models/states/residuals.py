@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from neuroctl.models.filters import stages
+from neuroctl.models.signals import filled
 from neuroctl.models.states.fit import Fit, autocorrelation, energy
 
 _FEWEST_WINDOWS = 20
@@ -24,7 +26,7 @@ def judge(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> tuple
     fits = [fit for fit in fits if fit.equations.spare >= _FEWEST_WINDOWS] or fits[:1]
     # Noise averages out in wider windows. What stays at every width is the model's fault.
     unexplained = np.min([fit.unexplained for fit in fits], axis=0)
-    curved = np.max([_curvature(fit) * _above_noise(fit, noise) for fit in fits], axis=0)
+    curved = np.max([curvature(fit) * _above_noise(fit, noise) for fit in fits], axis=0)
     coloured = np.max([colour(fit.residual) for fit in fits], axis=0)
     severity = np.where((curved > 0) | (coloured > 1), unexplained, 0.0)
     broken = (severity > 0.4) | ((curved > 0.85) & (severity > 0.02))
@@ -33,16 +35,20 @@ def judge(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> tuple
         return (), None
     missed = f"{100 * unexplained[worst]:.2g}% of the motion of {names[worst]!r}"
     if broken[worst]:
-        doubt = (
-            f"a linear model does not explain this log: it misses {missed}, and what it misses is not noise. "
-            "The plant is nonlinear over this range, or the log lacks a state. Record small moves about one "
-            "operating point, with every state"
+        doubt = f"a linear model does not explain this log: it misses {missed}, and what it misses is not noise. " + (
+            "The plant is nonlinear over this range. Record small moves about one operating point"
+            if curved[worst]
+            else "The log lacks a state or a disturbance. Leave `states` out, for a design from inputs and outputs"
         )
         return (doubt,), doubt
     return (
-        f"the residual is not white: a linear model misses {missed}, in a pattern. The plant may be slightly "
-        "nonlinear, or the log may be coarsely rounded or lack a state or a disturbance. The true plant may lie "
-        "outside the set",
+        f"the residual is not white: a linear model misses {missed}, in a pattern. "
+        + (
+            "The plant is slightly nonlinear"
+            if curved[worst] > 0.5
+            else "The log may be coarsely rounded, or lack a state or a disturbance"
+        )
+        + ", so the true plant may lie outside the set",
     ), None
 
 
@@ -86,7 +92,7 @@ def _above_noise(fit: Fit, noise: np.ndarray) -> np.ndarray:
     return (fit.residual**2).sum(axis=0) > 4 * expected
 
 
-def _curvature(fit: Fit) -> np.ndarray:
+def curvature(fit: Fit) -> np.ndarray:
     """The share of the residual that squares and cubes of the signals explain, or zero if chance could."""
     equations = fit.equations
     areas = equations.areas[:, None]
@@ -94,7 +100,41 @@ def _curvature(fit: Fit) -> np.ndarray:
     means /= np.abs(means).max(axis=0)
     size = means.shape[1]
     first, second = np.triu_indices(size) if size <= 8 else np.diag_indices(size)
-    features = equations.project(areas * np.c_[means[:, first] * means[:, second], means**3])
+    return _explained(fit, areas * np.c_[means[:, first] * means[:, second], means**3])
+
+
+def memory(fit: Fit) -> float:
+    """The largest share of a state's residual that older inputs explain, if that residual is more than rounding."""
+    equations, shares = fit.equations, [np.zeros(1)]
+    order = min(8, equations.spare // (4 * (equations.regressors.shape[1] - equations.n)))
+    for pole in (0.0, 0.6, 0.9) if order else ():
+        sums = []
+        for part, weights in zip(equations.steps, equations.weights, strict=True):
+            inputs = filled(part.log.u)[:-1].T
+            older = stages(inputs - inputs[:, :1], pole, order)[1:].reshape(-1, inputs.shape[1])
+            sums.append(weights @ (older * part.h).T)
+        shares.append(_explained(fit, np.vstack(sums)) * (fit.unexplained > 1e-6))
+    return float(np.concatenate(shares).max())
+
+
+def bends(fit: Fit) -> float:
+    """The largest share of a state's residual that a bent line in each input explains, as a deadband or a limit is."""
+    equations = fit.equations
+    inputs = [filled(part.log.u)[:-1] for part in equations.steps]
+    low, high = np.percentile(np.vstack(inputs), [0, 100], axis=0)
+    knots = low + np.outer(np.linspace(0.1, 0.9, 9), high - low)
+    parts = zip(inputs, equations.steps, equations.weights, strict=True)
+    hinges = [
+        weights @ (np.maximum(u[:, None] - knots, 0).reshape(len(u), -1) * part.h[:, None])
+        for u, part, weights in parts
+    ]
+    return float(_explained(fit, np.vstack(hinges)).max())
+
+
+def _explained(fit: Fit, features: np.ndarray) -> np.ndarray:
+    """The share of each state's residual that these regressors explain, or zero if chance could."""
+    equations = fit.equations
+    features = equations.project(features)
     basis = equations.factors[0]
     extra = linalg.orth(features - basis @ (basis.T @ features), rcond=1e-8)
     count = extra.shape[1]

@@ -13,7 +13,7 @@ from neuroctl.models.states.fit import Fit, fit
 from neuroctl.models.states.operating_point import operating_point
 from neuroctl.models.states.outputs import check_outputs, output_set, outputs_apart
 from neuroctl.models.states.residuals import glitch, judge
-from neuroctl.models.states.windows import Equations, Steps, equations
+from neuroctl.models.states.windows import Steps, equations, has_rank
 from neuroctl.scenario.internal_model import Exosystem
 
 # A fixed number of candidates, each of bounded size, keeps the cost linear in the rows.
@@ -49,7 +49,7 @@ def structured_sets(
     fits = []
     for half_width in _half_widths(steps, n + m) if window is None else [window / 2]:
         candidate = equations(steps, half_width)
-        if candidate.spare >= least_spare and _has_rank(candidate):
+        if candidate.spare >= least_spare and has_rank(candidate):
             fits.append(fit(candidate))
     if not fits and window is not None:
         raise NoDesignError(
@@ -67,11 +67,6 @@ def _half_widths(steps: Sequence[Steps], columns: int) -> Iterator[float]:
     yield from np.geomspace(narrowest, widest, count)
 
 
-def _has_rank(candidate: Equations) -> bool:
-    norms = np.linalg.norm(candidate.regressors, axis=0)
-    return bool(norms.all() and np.linalg.cond(candidate.regressors / norms) < 1e10)
-
-
 def _ranked_sets(
     logs: Sequence[Log], exosystem: Exosystem, single: Fit, fits: list[Fit], confidence: float
 ) -> list[ConsistentSet]:
@@ -84,7 +79,11 @@ def _ranked_sets(
     # A single step's residual is the difference of two measurement errors, scaled to one error's variance.
     noise = square_root(single.residual.T @ single.residual / single.equations.spare)
     scale = np.linalg.norm(single.equations.regressors[:, :n], axis=0)
-    warnings, doubt = judge(fits, noise, first.state_names)
+    shocks = estimated.process_noise(single)
+    # Noise in the dynamics biases the wide windows' fits under feedback, and so colours their residuals.
+    warnings, doubt = judge(fits[: -(-len(fits) // 2)] if shocks.any() else fits, noise, first.state_names)
+    if is_stated and not doubt:
+        warnings = ()  # errors within a stated bound may follow any pattern
     if jump := glitch(single):
         warnings, doubt = (jump,), jump
 
@@ -96,7 +95,7 @@ def _ranked_sets(
             left = stated.dynamics_radius(candidate, stated.state_bound(candidate.equations), scale)
         else:
             excited = np.linalg.norm(share, 2) ** 2 < _NOISE_SHARE
-            left = estimated.dynamics_radius(candidate, share, each_confidence) if excited else None
+            left = estimated.dynamics_radius(candidate, share, each_confidence, shocks) if excited else None
         if left is None:
             continue
         outputs = output_set(candidate.equations, apart, noise, None if outputs_stated else each_confidence)

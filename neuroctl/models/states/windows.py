@@ -148,7 +148,7 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
     h = max(part.longest for part in steps)
     uneven = any(part.uneven or part.longest < h * (1 - 1e-8) for part in steps)
     weights = [part.weights(half_width) for part in steps]
-    bases = [_orthonormal(matrix @ part.exogenous) for matrix, part in zip(weights, steps, strict=True)]
+    bases = [orthonormal(matrix @ part.exogenous) for matrix, part in zip(weights, steps, strict=True)]
 
     def summed(values: Any) -> np.ndarray:
         return np.vstack([_without(b, w @ values(part)) for b, w, part in zip(bases, weights, steps, strict=True)])
@@ -162,7 +162,12 @@ def equations(steps: Sequence[Steps], half_width: float) -> Equations:
     return Equations(steps, weights, bases, half_width, h, increments, regressors, outputs)
 
 
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
+def has_rank(candidate: Equations) -> bool:
+    norms = np.linalg.norm(candidate.regressors, axis=0)
+    return bool(norms.all() and np.linalg.cond(candidate.regressors / norms) < 1e10)
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(columns, axis=0)
     return linalg.orth(columns[:, sizes > 0] / sizes[sizes > 0], rcond=1e-13) if sizes.any() else columns[:, :0]
 

@@ -1,0 +1,116 @@
+"""What the user states of the real loop, and what each of those does to one agent's model."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from brian_models import Units
+from neuroctl.base.quantities import per_channel
+from neuroctl.base.systems import System
+from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.scenario.options import Hardware
+from neuroctl.synthesis.controller import AgentDesign
+
+COVERED = ("tick", "delay", "sensor_error")
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The hardware limits that a certificate covers. All zero is the ideal loop."""
+
+    tick: float = 0.0
+    delay: float = 0.0
+    sensor_error: tuple[float, ...] = (0.0,)
+
+    @classmethod
+    def of(cls, hardware: Hardware) -> "Conditions":
+        return cls(
+            hardware.tick or 0.0, hardware.delay, hardware.sensor_error if any(hardware.sensor_error) else (0.0,)
+        )
+
+    @property
+    def ideal(self) -> bool:
+        return not (self.tick or self.delay or any(self.sensor_error))
+
+    def __str__(self) -> str:
+        parts = [f"a tick of {self.tick:g} s"] * bool(self.tick) + [f"a delay of {self.delay:g} s"] * bool(self.delay)
+        errors = ", ".join(f"{bound:g}" for bound in self.sensor_error)
+        return " and ".join(parts + [f"sensor errors within {errors}"] * any(self.sensor_error))
+
+    def errors(self, agent: AgentDesign) -> np.ndarray:
+        return per_channel("hardware.sensor_error", self.sensor_error, agent.models.measured)
+
+    def timing(self, agent: AgentDesign) -> tuple[float, float]:
+        """Return the tick, and the oldest that a command can be when it acts. An agent with a step has neither."""
+        if agent.step:
+            return 0.0, 0.0
+        return self.tick, self.tick * (1 + round(self.delay / self.tick)) if self.tick else self.delay
+
+
+@cache
+def window_mean(order: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return (A, B) of a system whose first state is near its input's mean over the last unit of time.
+
+    The states are that window's Legendre coefficients. Also return the ℓ1 norm of what the first one misses.
+    """
+    if not order:
+        return np.zeros((0, 0)), np.zeros((0, 1)), 1.0
+    i, j = np.indices((order, order))
+    A, B = (2 * i + 1) * np.where(i < j, -1.0, (-1.0) ** (i - j + 1)), ((2 * i + 1) * (-1.0) ** i)[:, :1]
+    t, reached = System(A, B, np.eye(1, order), np.zeros((1, 1))).steps(16.0, 2**17)
+    # The kernels' difference is smooth but for one jump, which lies on the grid. The padding covers the rest.
+    return A, B, 1.01 * float(np.abs(np.diff(reached.ravel() - np.minimum(t, 1.0))).sum())
+
+
+def owed_groups(agent: AgentDesign, kind: str, clocked: bool) -> list[tuple[np.ndarray, bool]]:
+    """Return the set that holds w, as a sum of (columns, whether they span a ball and not a hull)."""
+    units = agent.units(kind)
+    groups = [(hull, False) for hull in units.owed_set()]
+    if clocked and units.cascade_bound() > 1:
+        # On a clock a cascade takes several ticks. It can leave the polytope meanwhile, but not the ball about it.
+        groups = [(np.diag(agent.spike_weight[kind]) * _radius(agent, units), True)]
+    if kind == "coupled" and agent.law().limits is not None:
+        # What a limit holds back stays owed, input by input.
+        ((columns, is_ball),) = groups
+        ranges = np.c_[columns, -columns] if is_ball else columns
+        groups = [
+            (np.outer(axis, [row.min(), row.max()]), False)
+            for axis, row in zip(np.eye(len(ranges)), ranges, strict=True)
+        ]
+    return groups
+
+
+def _radius(agent: AgentDesign, units: Units) -> float:
+    return float(np.linalg.norm(units.owed_set()[0] / agent.spike_weight["coupled"][:, None], axis=0).max())
+
+
+def load(agent: AgentDesign, kind: str, commands: np.ndarray, tick: float) -> float:
+    """Return how hard commands of this size work the units. Up to one, they keep w in `owed_groups`."""
+    units, spikes = agent.units(kind), commands * tick / agent.spike_weight[kind]
+    if kind == "lif":
+        return float(spikes.max())
+    least = np.linalg.norm(units.directions / agent.spike_weight[kind][:, None], axis=0).min()
+    radius = _radius(agent, units)
+    return float(np.linalg.norm(spikes) / (least if units.cascade_bound() == 1 else np.hypot(radius, least) - radius))
+
+
+def with_own_filters(
+    agent: AgentDesign, dynamics: Ellipsoid, outputs: Ellipsoid, delay: float
+) -> tuple[Ellipsoid, Ellipsoid, np.ndarray, np.ndarray]:
+    """Return (dynamics, outputs, K, how a sensor's error enters) in the state [x; the controller's χ; late levels].
+
+    The plant's χ sees the true signals, and the controller's sees the measured and the commanded ones.
+    """
+    (n, m), q, h = agent.models.B.shape, agent.models.measured, agent.step
+    whole, part = divmod(delay / h, 1.0)
+    waiting = int(np.ceil(delay / h - 1e-9))
+    x, chi, late, u = np.vsplit(np.eye(2 * n - q + (waiting + 1) * m), np.cumsum([n, n - q, waiting * m]))
+    ages = np.vsplit(np.vstack([u, late]), waiting + 1)
+    acting = np.vstack([x, (1 - part) * ages[int(whole)] + part * ages[min(int(whole) + 1, waiting)]])
+    seen = np.vstack([x[:q], chi, u])
+    centre = np.vstack([dynamics.centre @ acting, dynamics.centre[q:] @ seen, (np.vstack(ages)[:-m] - late) / h])
+    size = len(centre)
+    grown = Ellipsoid(centre, x[:, :size].T @ dynamics.left, dynamics.right @ acting)
+    K = np.c_[agent.K[:, :n] @ seen[:n, :size], agent.K[:, n:]]
+    return grown, Ellipsoid.exact(outputs.centre @ x[:, :size]), K, chi[:, :size].T @ dynamics.centre[q:, :q]
