@@ -12,12 +12,14 @@ from importlib.metadata import version
 
 import faults
 import hidden
+import moves
 import robustness
 import speed
 from joblib import cpu_count
 
 SECTIONS = {
     "examples": robustness.examples,
+    "moves": moves.table,
     "engines": speed.engines,
     "scale": speed.scale,
     "logs": speed.logs,

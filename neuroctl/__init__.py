@@ -8,7 +8,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from neuroctl.base.errors import DivergenceError, InputError, NeuroctlError, NeuroctlWarning, NoDesignError
+    from neuroctl.base.errors import (
+        DivergenceError,
+        InputError,
+        NeuroctlError,
+        NeuroctlWarning,
+        NoDesignError,
+        StoppedError,
+    )
     from neuroctl.certificates.certificate import Certificate
     from neuroctl.deploy.exporters.exporting import export
     from neuroctl.deploy.stepping import SteppingController, Tick
@@ -18,6 +25,8 @@ if TYPE_CHECKING:
     from neuroctl.logs.source import read_log
     from neuroctl.pipeline import design, run, simulate
     from neuroctl.reporting.results import Result
+    from neuroctl.rig.driving import drive
+    from neuroctl.rig.recording import Recording, record
     from neuroctl.scenario.game import Cost, Game
     from neuroctl.scenario.loading import init, load_scenario
     from neuroctl.scenario.model import Agent, Scenario
@@ -42,25 +51,36 @@ __all__ = [
     "NeuroctlError",
     "NeuroctlWarning",
     "NoDesignError",
+    "Recording",
     "Result",
     "Run",
     "Scenario",
     "SteppingController",
+    "StoppedError",
     "Tick",
     "design",
+    "drive",
     "export",
     "init",
     "known_model_bounds",
     "load_design",
     "load_scenario",
     "read_log",
+    "record",
     "run",
     "simulate",
     "sweep",
 ]
 
 _HOMES = {
-    "base.errors": ("DivergenceError", "InputError", "NeuroctlError", "NeuroctlWarning", "NoDesignError"),
+    "base.errors": (
+        "DivergenceError",
+        "InputError",
+        "NeuroctlError",
+        "NeuroctlWarning",
+        "NoDesignError",
+        "StoppedError",
+    ),
     "logs.log": ("Log",),
     "logs.source": ("read_log",),
     "scenario.game": ("Cost", "Game"),
@@ -74,6 +94,8 @@ _HOMES = {
     "simulation.run": ("Audit", "Run"),
     "deploy.exporters.exporting": ("export",),
     "deploy.stepping": ("SteppingController", "Tick"),
+    "rig.recording": ("Recording", "record"),
+    "rig.driving": ("drive",),
     "reporting.results": ("Result",),
     "pipeline": ("design", "run", "simulate"),
     "sweeps.sweeping": ("sweep",),

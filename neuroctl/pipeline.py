@@ -1,7 +1,6 @@
 """The three entry points: design, simulate, and run, which does both and writes the results."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,12 +11,13 @@ from neuroctl.base.files import PathLike, check_writable
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.certificates.conditions import COVERED
-from neuroctl.designs.design import Design, load_design
-from neuroctl.designs.designing import design_for_hardware, design_options
+from neuroctl.designs.design import Design
+from neuroctl.designs.designing import design_for_hardware
 from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
-from neuroctl.designs.provenance import check_agents, mismatches
+from neuroctl.designs.provenance import adopted
+from neuroctl.designs.schedule import schedule_of
 from neuroctl.reporting.results import Result, leftovers
-from neuroctl.scenario.loading import load_scenario
+from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
 from neuroctl.simulation.run import Run
@@ -102,9 +102,9 @@ def run(
     made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)
 
     plants = resolved.plants()
-    simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine)
+    simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))
     runs = {name: simulator.run(name, progress) for name in controllers}
-    raised = [line for done in runs.values() for line in done.warnings]
+    raised = simulator.course.warnings() + [line for done in runs.values() for line in done.warnings]
     if limits := [key for key in resolved.hardware.limits if key not in COVERED]:
         raised.insert(0, f"the certificate does not cover these hardware limits: {', '.join(limits)}")
     warn(raised)
@@ -122,13 +122,6 @@ def run(
     return result
 
 
-def resolve(scenario: Scenario | PathLike, **simulation: Any) -> Scenario:
-    """Return the scenario, with the [simulation] keys that are not None replaced."""
-    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    given = {key: value for key, value in simulation.items() if value is not None}
-    return loaded.model_copy(update={"simulation": SimulationOptions(**(dict(loaded.simulation) | given))})
-
-
 def controller_names(units: str | Sequence[str]) -> list[str]:
     names = [choice("units", name, Controller) for name in dict.fromkeys([units] if isinstance(units, str) else units)]
     if not names:
@@ -144,16 +137,8 @@ def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None,
 
 
 def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
-    """Return a stored design, once it is clear that it was made for this scenario's game."""
-    made = source if isinstance(source, Design) else load_design(source)
-    with located("design" if isinstance(source, Design) else str(source)):
-        check_agents(made, scenario)
-    made = made.under(scenario.hardware)
-    made = replace(made, warnings=(*made.warnings, *mismatches(made, scenario)))
+    made = adopted(source, scenario)
     warn(made.warnings)
-    modes = [agent.models.exosystem for agent in made.agents] != [agent.modes() for agent in scenario.agents]
-    if modes or made.options != design_options(scenario):
-        warn(["the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"])
     return made
 
 

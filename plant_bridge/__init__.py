@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from plant_bridge.basilisk import BasiliskPlant
 from plant_bridge.channels import Imperfections
+from plant_bridge.devices import Device, TCLabBoard, TCLabEmulator
 from plant_bridge.feedback import Feedback
 from plant_bridge.linear import LinearPlant, clohessy_wiltshire
 from plant_bridge.ode import OdePlant
@@ -18,12 +19,15 @@ if TYPE_CHECKING:
 __all__ = [
     "BasiliskPlant",
     "Bridge",
+    "Device",
     "Feedback",
     "Imperfections",
     "LinearPlant",
     "OdePlant",
     "Plant",
     "Stepper",
+    "TCLabBoard",
+    "TCLabEmulator",
     "clohessy_wiltshire",
 ]
 

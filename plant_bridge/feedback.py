@@ -69,9 +69,7 @@ class Feedback:
         if len(sizes) != len(self.K):
             raise ValueError(f"plants: must be one for each of {len(self.K)} controllers (got {len(sizes)})")
         for index, (size, law) in enumerate(zip(sizes, self.laws, strict=True)):
-            wanted = (size[0], len(law.K), law.measured) if law.period else (law.measured, len(law.K), law.outputs)
-            if size != wanted:
-                raise ValueError(f"plant {index + 1}: must have (states, inputs, outputs) = {wanted} (got {size})")
+            law.check_fits(size, f"plant {index + 1}")
 
     def strides(self, dt: float) -> list[int]:
         """Return the steps in each agent's tick."""

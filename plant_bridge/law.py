@@ -71,6 +71,12 @@ class Law:
         rows = np.maximum(np.linalg.norm(reach, axis=1), 1e-300)
         return steady @ linalg.pinv(reach / rows[:, None]) / rows
 
+    def check_fits(self, size: tuple[int, int, int], name: str) -> None:
+        """Raise unless a plant's (states, inputs, outputs) are this law's. With a period, its states are its own."""
+        wanted = (size[0], len(self.K), self.measured) if self.period else (self.measured, len(self.K), self.outputs)
+        if size != wanted:
+            raise ValueError(f"{name}: must have (states, inputs, outputs) = {wanted} (got {size})")
+
     def internal_model(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the pair of ζ ← Φ ζ + Γ e, with e held for the period or else for `dt`."""
         return zero_order_hold(self.Pi, self.Pi_hat, self.period or dt)

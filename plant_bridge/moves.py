@@ -39,6 +39,10 @@ class Moves:
     move_time: float = 0.0
     changes: Sequence[Change] = ()
 
+    @property
+    def end(self) -> float:
+        return max((change.time for change in self.changes), default=0.0) + self.move_time
+
     def terms(self, first_error: np.ndarray, ticks: np.ndarray) -> list[Term]:
         """Return all that is added to the pseudo-gradient. A change waits for the next of its row's `ticks`.
 

@@ -1,5 +1,6 @@
 import os
 
+import brian2  # noqa: F401 - it takes over Python's warnings as it is imported, which must not happen inside a test
 import pytest
 from hypothesis import HealthCheck, settings
 

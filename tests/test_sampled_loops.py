@@ -1,14 +1,13 @@
 """Designs with a step of their own, in networks, engines and exports."""
 
-import ctypes
 import runpy
 import shutil
-import subprocess
 
 import networkx as nx
 import nir
 import numpy as np
 import pytest
+from loops import ScriptPlant, c_tick, close_loop, counts_of, stepping_tick
 from rigs import Rig
 from support import MOTOR, needs_compiler, record, spikes_of
 
@@ -30,86 +29,29 @@ def rig_agent(name, plant, target, h, **keys):
 
 @pytest.fixture(scope="module")
 def mixed():
-    """A rig of two inputs, a motor with its whole state that follows it, and a rig with a sensor that follows that."""
-    motor = neuroctl.Agent(
-        name="motor", R_ii=1, R_ij={"tanks": [[-1, -1]]}, plant=MOTOR, log=record(MOTOR.A, MOTOR.B, MOTOR.C)
-    )
+    """A rig of two inputs, a motor with its whole state that follows it, and a rig with a sensor that follows that.
+
+    In its short runs, all start softly, two get new targets, and each input of the last two has a spell at a limit.
+    """
+    motor = {"name": "motor", "R_ii": 1, "R_ij": {"tanks": [[-1, -1]]}, "input_limits": [-0.2, np.inf]}
     agents = [
-        rig_agent("tanks", TANKS, [0.3, 0.2], 0.1),
-        motor,
-        rig_agent("cart", SENSED, 1.0, 0.04, neighbors="motor"),
+        rig_agent("tanks", TANKS, [0.3, 0.2], 0.1, schedule={"time": 1.2, "target": [0.1, 0.3]}),
+        neuroctl.Agent(
+            plant=MOTOR, log=record(MOTOR.A, MOTOR.B, MOTOR.C), schedule={"time": 2.0, "target": -1.5}, **motor
+        ),
+        rig_agent("cart", SENSED, 1.0, 0.04, neighbors="motor", input_limits=[-0.5, 0.2]),
     ]
-    scenario = neuroctl.Scenario(agents=agents)
-    design, plants = neuroctl.design(scenario), scenario.plants()
-    runs = {units: neuroctl.simulate(design, plants, units=units, duration=4) for units in ("lif", "coupled")}
-    return design, plants, runs
+    scenario = neuroctl.Scenario(agents=agents, design={"move_time": 1.5}, units={"spike_weight": 0.004})
+    design = neuroctl.design(scenario)
+    return (
+        design,
+        scenario.plants(),
+        neuroctl.run(scenario, design=design, units=["lif", "coupled"], duration=4).runs,
+        scenario,
+    )
 
 
-def close_loop(design, plants, ticks, dt, duration):
-    """`ticks` hold a function for each agent, from (measured, neighbours' outputs) to (counts, impulse, level)."""
-    strides = [round(agent.step / dt) or 1 for agent in design.agents]
-    steppers = [plant.start(stride * dt) for plant, stride in zip(plants, strides, strict=True)]
-    heard, counts = {}, {}
-    for step in range(round(duration / dt)):
-        due = [k for k, stride in enumerate(strides) if not step % stride]
-        heard |= {design.agents[k].name: steppers[k].y[: len(design.agents[k].output_names)] for k in due}
-        for k in due:
-            agent, stepper = design.agents[k], steppers[k]
-            fired, impulse, level = ticks[k](
-                stepper.y if agent.step else stepper.x, [heard[j] for j in agent.cost.R_ij]
-            )
-            counts |= {(step // strides[k], k, unit): count for unit, count in enumerate(fired) if count}
-            stepper.step(level * agent.law().holds)
-            stepper.kick(impulse * (not agent.law().holds))
-    return counts
-
-
-def counts_of(run):
-    """The spikes of each unit in each of its agent's ticks."""
-    strides, counts = [round(agent.step / run.dt) or 1 for agent in run.design.agents], {}
-    for step, agent, unit in spikes_of(run):
-        key = ((step - 1) // strides[agent], agent, unit)
-        counts[key] = counts.get(key, 0) + 1
-    return counts
-
-
-def stepping_tick(controller):
-    def tick(measured, heard):
-        spikes, impulse = result = controller.step(measured, heard)
-        return np.bincount(spikes), impulse, result.level
-
-    return tick
-
-
-def c_tick(source, agent, units):
-    stem, wrapper = source.stem, source.with_name(f"level_{source.name}")
-    wrapper.write_text(f'#include "{source.name}"\nconst double *level({stem}_state *s) {{ return s->level; }}\n')
-    strict = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-shared", "-fPIC"]
-    subprocess.run(["cc", *strict, wrapper, "-o", source.with_suffix(".so")], check=True)
-    compiled, state = ctypes.CDLL(str(source.with_suffix(".so"))), ctypes.create_string_buffer(4096)
-    compiled[f"{stem}_reset"](state)
-    compiled.level.restype = ctypes.POINTER(ctypes.c_double)
-
-    def tick(measured, heard):
-        x, others = np.array(measured), np.concatenate([[], *heard])
-        spikes, impulse = np.zeros(agent.units(units).count, np.uint8), np.zeros(len(agent.K))
-        pointers = [array.ctypes.data_as(ctypes.c_void_p) for array in (x, others, spikes, impulse)]
-        assert compiled[f"{stem}_step"](state, pointers[0], None, *pointers[1:]) == spikes.sum()
-        return spikes, impulse, np.array(compiled.level(state)[: len(impulse)])
-
-    tick.compiled, tick.state = compiled, state
-    return tick
-
-
-class ScriptPlant:
-    def __init__(self, plant, dt):
-        self._stepper, self.u0 = plant.start(dt), plant.u0
-        self.hold, self.kick = self._stepper.step, self._stepper.kick
-
-    x, y = property(lambda self: self._stepper.x), property(lambda self: self._stepper.y)
-
-    def step(self):
-        self.hold(0 * self.u0)
+SCHEDULE = [(1.2, 0, [0.1, 0.3]), (2.0, 1, [-1.5])]
 
 
 def test_a_delayed_plant_steps_as_an_independent_simulation_does():
@@ -124,7 +66,7 @@ def test_a_delayed_plant_steps_as_an_independent_simulation_does():
 
 @both
 def test_a_game_of_both_kinds_stays_within_its_certificate(mixed, units):
-    design, plants, _ = mixed
+    design, plants, *_ = mixed
     assert [bool(agent.step) for agent in design.agents] == [True, False, True]
     run = neuroctl.simulate(design, plants, units=units)
     assert run.audit.violated is False
@@ -135,17 +77,17 @@ def test_a_game_of_both_kinds_stays_within_its_certificate(mixed, units):
 
 @both
 def test_the_stepping_controller_and_the_script_give_the_engines_spikes(mixed, units, tmp_path):
-    design, plants, runs = mixed
+    design, plants, runs, _ = mixed
     run, loaded = runs[units], neuroctl.load_design(design.save(tmp_path / "design.json"))
     controllers = [SteppingController(loaded, a.name, units=units, dt=a.step or run.dt) for a in design.agents]
     assert run.spikes > 50
-    assert close_loop(design, plants, list(map(stepping_tick, controllers)), run.dt, 4) == counts_of(run)
+    assert (run.u[:, 2].min(), run.u[:, 3].max()) == (-0.2, 0.2)
+    assert close_loop(design, plants, list(map(stepping_tick, controllers)), run.dt, 4, SCHEDULE) == counts_of(run)
     script = runpy.run_path(neuroctl.export(design, to="brian2", units=units, dt=run.dt, out=tmp_path)[0])
     with code_target(False):
-        own = script["simulate"](
-            [ScriptPlant(p, a.step or run.dt) for p, a in zip(plants, design.agents, strict=True)], 2
-        )
-    early = run.spike_times < 2 + run.dt / 2
+        stand_ins = [ScriptPlant(p, a.step or run.dt) for p, a in zip(plants, design.agents, strict=True)]
+        own = script["simulate"](stand_ins, 3, [(time, design.agents[k].name, values) for time, k, values in SCHEDULE])
+    early = run.spike_times < 3 + run.dt / 2
     np.testing.assert_allclose(own["spike_times"], run.spike_times[early])
     np.testing.assert_array_equal(own["spike_units"], run.spike_units[early])
 
@@ -153,16 +95,17 @@ def test_the_stepping_controller_and_the_script_give_the_engines_spikes(mixed, u
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 @both
 def test_the_c_export_gives_the_engines_spikes(mixed, units, tmp_path):
-    design, plants, runs = mixed
+    design, plants, runs, _ = mixed
     neuroctl.export(design, to="c", units=units, dt=runs[units].dt, out=tmp_path)
     ticks = [c_tick(tmp_path / f"agent_{agent.name}_{units}.c", agent, units) for agent in design.agents]
-    assert close_loop(design, plants, ticks, runs[units].dt, 4) == counts_of(runs[units])
+    assert close_loop(design, plants, ticks, runs[units].dt, 4, SCHEDULE) == counts_of(runs[units])
 
 
 @needs_compiler
 def test_the_standalone_engine_gives_the_same_spikes(mixed):
-    design, plants, runs = mixed
-    run = neuroctl.simulate(design, plants, units="coupled", engine="standalone", duration=4, dt=runs["coupled"].dt)
+    design, _, runs, scenario = mixed
+    keys = {"units": "coupled", "engine": "standalone", "duration": 4, "dt": runs["coupled"].dt}
+    run = neuroctl.run(scenario, design=design, **keys).runs["coupled"]
     assert spikes_of(run) == spikes_of(runs["coupled"])
     np.testing.assert_allclose(np.c_[run.y, run.u], np.c_[runs["coupled"].y, runs["coupled"].u], atol=1e-9)
 
@@ -178,7 +121,7 @@ def test_the_exact_engine_needs_no_step_for_the_same_run(mixed, units):
 
 
 def test_a_step_that_does_not_fit_the_design_is_refused(mixed):
-    design, plants, _ = mixed
+    design, plants, *_ = mixed
     with pytest.raises(InputError, match="was designed for a step of"):
         SteppingController(design, "tanks", dt=0.03)
     with pytest.raises(InputError, match="must divide"):

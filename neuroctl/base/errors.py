@@ -43,6 +43,13 @@ class DivergenceError(NeuroctlError):
         self.result = result
 
 
+class StoppedError(NeuroctlError):
+    """`record` or `drive` stopped early, and made the inputs safe if it could. `result` holds the rows until then."""
+
+    exit_status = 4
+    result: Any = None
+
+
 class NeuroctlWarning(UserWarning):
     """A result stands, but something about it needs attention."""
 

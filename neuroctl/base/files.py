@@ -116,7 +116,7 @@ def printable(text: str) -> str:
 
 
 @contextmanager
-def _writing_to(out: Path) -> Iterator[None]:
+def writing_to(out: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -126,7 +126,7 @@ def _writing_to(out: Path) -> Iterator[None]:
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `out` together, once all of them are written."""
-    with _writing_to(out):
+    with writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
             yield Path(scratch)
@@ -137,5 +137,10 @@ def staged(out: Path) -> Iterator[Path]:
 def check_writable(out: Path) -> None:
     """Fail before the work, not after it. Nothing is created."""
     nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
-    with _writing_to(out):
+    with writing_to(out):
         tempfile.TemporaryFile(dir=nearest).close()
+
+
+def as_text(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

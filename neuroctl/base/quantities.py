@@ -44,3 +44,10 @@ def per_channel(key: str, values: Sequence[float], size: int) -> np.ndarray:
     if len(values) not in (1, size):
         raise InputError(f"{key}: must be one number or {size} (got {len(values)})")
     return np.resize(np.array(values, dtype=float), size)
+
+
+def ranges_for(key: str, ranges: Sequence[Sequence[float]], size: int) -> np.ndarray:
+    """Return [low, high] for each of `size` channels, from one pair for all or one for each."""
+    if len(ranges) not in (1, size):
+        raise InputError(f"{key}: must be one pair [low, high] or {size} (got {len(ranges)})")
+    return np.resize(np.array(ranges, dtype=float), (size, 2))

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Annotated, Any, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
 from neuroctl.base.errors import InputError, UnknownKeyError, suggestion
 from neuroctl.base.quantities import per_second, seconds
@@ -42,6 +42,25 @@ Weights = Annotated[tuple[Positive, ...], Field(min_length=1), Listed]
 Matrix = Annotated[tuple[Vector, ...], Field(min_length=1), Listed]
 
 
+def _ranges(value: Any) -> tuple[tuple[float, float], ...]:
+    """One pair stands for a list of one. A side that is None or infinite has no limit."""
+    rows = _listed(value)
+    rows = rows if rows and all(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
+    try:
+        pairs = tuple(
+            (-np.inf if low is None else float(_number(low)), np.inf if high is None else float(_number(high)))
+            for low, high in rows
+        )
+    except (TypeError, ValueError):
+        raise ValueError("must be pairs [low, high], such as [[0, 100]]; write inf or -inf for no limit") from None
+    if not all(low < high for low, high in pairs):
+        raise ValueError(f"each low must be below its high (got {[list(pair) for pair in pairs]})")
+    return pairs
+
+
+Ranges = Annotated[tuple[tuple[float, float], ...], PlainValidator(_ranges)]
+
+
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
 
@@ -75,7 +94,7 @@ class Table(BaseModel):
 
 
 def _hint(key: str, table: type[Table]) -> str:
-    if key in ("log", "plant", "experiment"):
+    if key in ("log", "plant", "experiment", "device"):
         return f"write it as [agents.{key}], after its [[agents]]"
     for other in Table.__subclasses__():
         if key in other.model_fields and (header := other.model_config.get("title")):

@@ -15,6 +15,7 @@ class Certificate:
     agent_epsilon: Mapping[str, float] = field(default_factory=dict)
     reason: str | None = None
     output_bounds: Mapping[str, np.ndarray] = field(default_factory=dict)  # on each agent's |y - y*|, entry by entry
+    input_ranges: Mapping[str, np.ndarray] = field(default_factory=dict)  # of the command at rest, if it has limits
 
     def scaled(self, factor: float) -> "Certificate":
         """Return the certificate for spike weights `factor` times as large: δ is linear in them."""

@@ -63,14 +63,14 @@ def window_mean(order: int) -> tuple[np.ndarray, np.ndarray, float]:
     return A, B, 1.01 * float(np.abs(np.diff(reached.ravel() - np.minimum(t, 1.0))).sum())
 
 
-def owed_groups(agent: AgentDesign, kind: str, clocked: bool) -> list[tuple[np.ndarray, bool]]:
+def owed_groups(agent: AgentDesign, kind: str, clocked: bool, limited: bool) -> list[tuple[np.ndarray, bool]]:
     """Return the set that holds w, as a sum of (columns, whether they span a ball and not a hull)."""
     units = agent.units(kind)
     groups = [(hull, False) for hull in units.owed_set()]
     if clocked and units.cascade_bound() > 1:
         # On a clock a cascade takes several ticks. It can leave the polytope meanwhile, but not the ball about it.
         groups = [(np.diag(agent.spike_weight[kind]) * _radius(agent, units), True)]
-    if kind == "coupled" and agent.law().limits is not None:
+    if kind == "coupled" and limited and agent.input_limits is not None:
         # What a limit holds back stays owed, input by input.
         ((columns, is_ball),) = groups
         ranges = np.c_[columns, -columns] if is_ball else columns

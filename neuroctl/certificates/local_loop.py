@@ -111,9 +111,10 @@ def local_loop(
     }
     signals |= {"true_y": true_y, "y_error": y - true_y} if real else {}
     signals |= {"carried": carried} if age else {}
+    signals |= {"command": command} if conditions and agent.input_limits is not None else {}
     signals |= {"x": x, "turning": K[:, n:] @ Pi @ zeta} if tick else {}
 
-    owed = {kind: owed_groups(agent, kind, bool(tick)) for kind in REALIZATIONS}
+    owed = {kind: owed_groups(agent, kind, bool(tick), conditions is not None) for kind in REALIZATIONS}
     entries, W_u = np.vstack([w, leaked][: 1 + bool(age)]), dynamics.right[:, n:]
     groups = [
         Group(kind, entry.T @ columns, is_ball, {kind: 1.0})

@@ -7,6 +7,7 @@ is linear in the agents.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -34,7 +35,7 @@ _MEMORY = 10
 
 
 def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | None = None) -> dict[str, Certificate]:
-    """Return each realization's certificate, from the data alone."""
+    """Return each realization's certificate, from the data alone. With `conditions`, input limits count too."""
     if doubted := [agent for agent in agents if agent.models.doubt]:
         return _no_bound(f"agent {doubted[0].name!r}: {doubted[0].models.doubt}")
     sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
@@ -80,9 +81,7 @@ def certify_sets(
                     )
         if solved := [closure for closure in closures if closure.bounds is not None]:
             tightest = {kind: min(solved, key=lambda own: own.certificate(kind).delta or 0.0) for kind in REALIZATIONS}
-            return {
-                kind: own.overload(agents, kind, conditions) or own.certificate(kind) for kind, own in tightest.items()
-            }
+            return {kind: own.checked(agents, kind, conditions) for kind, own in tightest.items()}
         if late := [name for name, gain in closures[0].own_gains("carried").items() if gain >= _TOO_LATE]:
             return _no_bound(
                 f"the loop of agent {listing(late)} is too fast for it: the impulse that is on its way has a loop gain "
@@ -156,23 +155,38 @@ class _Closure:
             regrets[name] = float(min(e @ np.abs(np.linalg.inv(S)) @ e, e @ e / np.linalg.eigvalsh(S)[0]) / 2)
         return Certificate(float(np.linalg.norm(errors)), max(regrets.values()), regrets, None, game.split(outputs))
 
-    def overload(self, agents: Sequence[AgentDesign], kind: str, conditions: Conditions | None) -> Certificate | None:
-        """Return the refusal if the units may fall behind on the tick, since then w has no bound."""
-        goals = self._network.game.split(self._network.game.equilibrium)
-        for agent in agents if conditions and conditions.tick else ():
-            if conditions and not agent.step:
-                steady = np.abs(agent.steady_inputs(goals[agent.name]) - agent.law().bias)
-                commands = (
-                    steady
-                    + self.peak(agent.name, "carried", kind)
-                    + agent.leak * self._network.loops[agent.name].most_owed[kind][: len(steady)]
-                )
+    def checked(self, agents: Sequence[AgentDesign], kind: str, conditions: Conditions | None) -> Certificate:
+        """Return the certificate, if the commands that it allows keep within the limits and the units' pace."""
+        if conditions is None:
+            return self.certificate(kind)
+        goals, ranges = self._network.game.split(self._network.game.equilibrium), {}
+        for agent in agents:
+            name, steady = agent.name, agent.steady_inputs(goals[agent.name])
+            if conditions.timing(agent)[0]:
+                leak = agent.leak * self._network.loops[name].most_owed[kind][: len(steady)]
+                commands = np.abs(steady - agent.law().bias) + self.peak(name, "carried", kind) + leak
                 if (share := load(agent, kind, commands, conditions.tick)) > 1:
                     return Certificate(
-                        reason=f"the units of agent {agent.name!r} may fall behind: the tick is {share:.2g} times too "
-                        "long for their spike weight"
+                        reason=f"the units of agent {name!r} may fall behind: the tick is {share:.2g} times too long "
+                        "for their spike weight"
                     )
-        return None
+            if agent.input_limits is not None:
+                ranges[name] = steady[:, None] + np.outer(self.peak(name, "command", kind), [-1, 1])
+        misfit = next(
+            filter(None, (_misfit(agent, ranges[agent.name]) for agent in agents if agent.name in ranges)), None
+        )
+        return replace(Certificate(reason=misfit) if misfit else self.certificate(kind), input_ranges=ranges)
+
+
+def _misfit(agent: AgentDesign, ranges: np.ndarray) -> str | None:
+    for name, (least, most), (low, high) in zip(agent.input_names, ranges, agent.law().bounds, strict=True):
+        if least < low or most > high:
+            mend = "; lower spike_weight" if low < (least + most) / 2 < high else ""
+            return (
+                f"input {name!r} of agent {agent.name!r} rests at {(least + most) / 2:.4g} with a ripple of up to "
+                f"±{(most - least) / 2:.2g}, which does not fit inside its limits, {low:g} to {high:g}{mend}"
+            )
+    return None
 
 
 def _least_solution(G: sparse.csc_array, constants: np.ndarray) -> np.ndarray | None:

@@ -12,6 +12,7 @@ from neuroctl.synthesis.controller import AgentDesign
 
 # An input with less than this share of the strongest one's influence gets less of the error, not a giant spike.
 _IDLE = 1 / 30
+_PRICE_OF_LEAK, _MOST_DOUBLINGS, _MOST_LOSS_IN_A_STEP = 1.08, 5, 0.25
 
 
 def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray]:
@@ -27,6 +28,24 @@ def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray
     shape = point.input_scale * shares / np.maximum((by_input / allowed[:, None]).max(axis=0), 1e-300)
     gains, roles = _output_gains(agent, shape)
     return {kind: shape / (gains[:, :, roles == kind].sum(axis=2) / allowed).max() for kind in REALIZATIONS}
+
+
+def thrifty_leak(agent: AgentDesign) -> float:
+    """Double the leak while that barely raises the error that the spikes can cause.
+
+    A leak drains what a small command has gathered, so fewer spikes chase each other at rest.
+    """
+
+    def error(leak: float) -> np.ndarray:
+        gains, roles = _output_gains(replace(agent, leak=leak), agent.models.point.input_scale)
+        return np.asarray(gains[0][:, roles == "lif"].sum(axis=1))
+
+    leak, allowed = agent.leak, _PRICE_OF_LEAK * error(agent.leak)
+    for _ in range(_MOST_DOUBLINGS):
+        if 2 * leak * agent.step > _MOST_LOSS_IN_A_STEP or (error(2 * leak) > allowed).any():
+            break
+        leak *= 2
+    return leak
 
 
 def _output_gains(agent: AgentDesign, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that --help is quick."""
 
+from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,11 +10,12 @@ import typer
 from typer import Argument, Option
 
 import neuroctl
-from neuroctl.cli.terminal import command, say, say_all, show
+from neuroctl.cli.terminal import command, live_readings, say, say_all, show
 
 if TYPE_CHECKING:
     from neuroctl.designs.design import Design
     from neuroctl.reporting.results import Result
+    from neuroctl.rig.recording import Recording
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -94,14 +97,55 @@ def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed
 
 
 @app.command()
+def record(scenario: _Scenario, out: _Out = Path("recording"), seed: _Seed = None) -> None:
+    """Run the experiment on the scenario's device or plant, and write the log."""
+    with command("nothing was applied"):
+        files = _operated(partial(neuroctl.record, scenario, out=out, seed=seed)).files
+        say(f"Next: neuroctl design {files[-1]}")
+
+
+@app.command()
+def drive(
+    scenario: _Scenario,
+    design: Annotated[Path, Option(metavar="FILE", help="A design.json, or the folder that holds one.")],
+    out: _Out = Path("recording"),
+    units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
+    duration: Annotated[float | None, Option(metavar="S", help="Seconds. [default: on a device, until Ctrl+C]")] = None,
+) -> None:
+    """Close the loop on the scenario's device or plant, in real time for a device."""
+    with command("nothing was applied"):
+        _operated(partial(neuroctl.drive, scenario, design=design, out=out, units=units, duration=duration))
+
+
+def _operated(operation: Callable[..., "Recording"]) -> "Recording":
+    def summarise(result: "Recording") -> None:
+        for name, (log, *_) in list(result.logs.items())[:_AGENTS_SHOWN]:
+            last = ", ".join(f"{key} = {value:.5g}" for key, value in zip(log.state_names, log.x[-1], strict=True))
+            counts = [f"{len(log.t):,} rows", f"{result.missed_ticks.get(name, 0)} missed ticks"]
+            counts += [f"{result.spikes[name]:,} spikes"] if name in result.spikes else []
+            say(f"{name}: {', '.join(counts)}; at {log.t[-1]:g} s, {last}")
+        say_all("Wrote", map(str, result.files))
+
+    try:
+        with live_readings() as watch:
+            result = operation(watch=watch)
+    except neuroctl.StoppedError as stop:
+        summarise(stop.result)
+        raise
+    summarise(result)
+    return result
+
+
+@app.command()
 def init(
-    example: Annotated[str, Argument(help="motor, oven, spacecraft, ring, hardware or basilisk.")] = "motor",
+    example: Annotated[str, Argument(help="motor, oven, spacecraft, ring, hardware, tclab or basilisk.")] = "motor",
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
 ) -> None:
     """Write a commented scenario to edit, with its sample log if it has one."""
     with command():
         files = neuroctl.init(example, out)
-        say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl run {files[0]}")
+        step = "record" if example == "tclab" else "run"
+        say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl {step} {files[0]}")
 
 
 @app.command()

@@ -2,14 +2,17 @@
 
 import logging
 import sys
+import time
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import rich.box
+import rich.live
 import rich.progress
 import rich.table
+import rich.text
 import typer
 from rich.console import Console
 
@@ -48,6 +51,24 @@ def show(content: "Table") -> None:
     _console().print(content.title, style="bold")
     _console().print(grid)
     say()
+
+
+@contextmanager
+def live_readings() -> Iterator[Callable[..., None]]:
+    """Yield a watcher that shows each agent's latest readings: in place on a terminal, and else a line a second."""
+    errors, lines, shown = _console(stderr=True), dict[str, str](), time.monotonic() - 0.8
+    live = rich.live.Live(console=errors, transient=True, auto_refresh=False, redirect_stdout=False)
+
+    def watch(now: float, name: str, measured: dict[str, float], inputs: dict[str, float]) -> None:
+        nonlocal shown
+        values = "  ".join(f"{key} {value:.5g}" for key, value in (measured | inputs).items())
+        lines[name] = printable(f"{now:8.6g} s  {name}:  {values}")
+        if time.monotonic() - shown > (0.1 if errors.is_terminal else 1.0):
+            shown, text = time.monotonic(), "\n".join(list(lines.values())[:20])
+            live.update(rich.text.Text(text), refresh=True) if errors.is_terminal else errors.print(text)
+
+    with live if errors.is_terminal else nullcontext():
+        yield watch
 
 
 @contextmanager

@@ -11,9 +11,11 @@ from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, wa
 from neuroctl.base.files import PathLike
 from neuroctl.deploy.digital import DigitalController, tick_of
 from neuroctl.designs.design import Design, load_design
+from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.options import SimulationOptions
 from plant_bridge.arrays import checked
 from plant_bridge.law import Regulator
+from plant_bridge.moves import sigma
 
 Neighbors = Mapping[str, ArrayLike] | Sequence[ArrayLike]
 
@@ -53,6 +55,7 @@ class SteppingController:
         self._regulator = Regulator([digital.law], self.dt)
         self.neighbors, self._R, self._patience = digital.neighbors, digital.R, digital.patience
         self._warned: set[str] = set()
+        self._cost = self._agent.cost
         self.reset()
 
     @property
@@ -69,7 +72,20 @@ class SteppingController:
         with as_input_error():
             self._regulator.reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
         self.z = np.zeros(self._digital.units.count)
-        self._ticks_behind = 0
+        self._ticks_behind, self._ticks_moved = 0, 0
+        self._shift: np.ndarray | None = None
+
+    def set_target(self, values: ArrayLike) -> None:
+        """Start a move to a new target. It takes the design's move time, and outlasts a reset."""
+        before, self._cost = self._cost, self._cost.with_target(values)
+        if self._shift is not None:
+            self._shift, self._ticks_moved = self._fading() + before.Q_ii - self._cost.Q_ii, 0
+        if not self.neighbors:
+            warn(filter(None, [out_of_reach(self._agent, -np.linalg.solve(self._cost.S, self._cost.Q_ii))]))
+
+    def _fading(self) -> np.ndarray:
+        assert self._shift is not None
+        return self._shift * sigma(self._ticks_moved * self.dt, self._agent.move_time or 0.0)
 
     def step(
         self,
@@ -89,7 +105,9 @@ class SteppingController:
         with as_input_error():
             sample = checked("x", x if measured is None else measured, len(agent.state_names))
             outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
-            error = agent.cost.S @ outputs + self._R @ self._heard(neighbors) + agent.cost.Q_ii
+            error = agent.cost.S @ outputs + self._R @ self._heard(neighbors) + self._cost.Q_ii
+        self._shift = -error if self._shift is None else self._shift
+        error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
         self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
         spikes = units.fire(self.z, digital.rounds)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0

@@ -18,6 +18,7 @@ from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.designs import records
 from neuroctl.designs.migrations import FORMAT, migrated
+from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign
@@ -25,7 +26,8 @@ from plant_bridge import Feedback
 from plant_bridge.moves import Moves
 
 MAX_BYTES = 500_000_000
-NO_REAL_BOUND = "the ideal loop has a bound, but not the one on this hardware"
+UNREACHABLE = "there is no bound"
+NO_REAL_BOUND = "the ideal loop has a bound, but not the real one"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,39 +39,53 @@ class Design:
     options: Mapping[str, Any] = field(default_factory=dict)  # the scenario's [design] and [units] tables
     tick: float | None = None  # the scenario's hardware.tick, which exports take by default
     conditions: Conditions = field(default_factory=Conditions)  # the hardware limits that the certificate covers
-    ideal: Mapping[str, Certificate] | None = None  # the certificate without them, if there are any
+    ideal: Mapping[str, Certificate] | None = None  # the certificate without them and the input limits, if any
 
     @property
     def ideal_certificate(self) -> Mapping[str, Certificate]:
-        """The certificate for ideal timing and exact sensors."""
+        """The certificate for ideal timing, exact sensors and inputs with no limits."""
         return self.ideal or self.certificate
 
     def under(self, hardware: Hardware) -> "Design":
         """Return the design with the certificate for this hardware's tick, delay and sensor error."""
-        return self._under(Conditions.of(hardware))
+        return self if Conditions.of(hardware) == self.conditions else self.certified(Conditions.of(hardware))
 
-    def _under(self, conditions: Conditions) -> "Design":
-        if conditions == self.conditions:
-            return self
+    def with_targets(self, targets: Mapping[str, Any]) -> "Design":
+        """Return the same controllers with these agents' targets. δ does not depend on them, if they are in reach."""
+        costs = {name: self.agent(name).cost.with_target(target) for name, target in targets.items()}
+        agents = tuple(replace(agent, cost=costs.get(agent.name, agent.cost)) for agent in self.agents)
+        return replace(self, agents=agents).certified(self.conditions) if targets else self
+
+    def certified(self, conditions: Conditions) -> "Design":
+        """Return the design with its real loop's certificate worked out anew, from the ideal one."""
+        limited = any(agent.input_limits is not None for agent in self.agents)
         ideal, kept = (
             self.ideal_certificate,
-            tuple(line for line in self.warnings if not line.startswith(NO_REAL_BOUND)),
+            tuple(line for line in self.warnings if not line.startswith((NO_REAL_BOUND, UNREACHABLE))),
         )
-        if conditions.ideal or any(own.reason for own in ideal.values()):
+        goals = self.game.split(self.game.equilibrium)
+        far = {own.name: line for own in self.agents if (line := out_of_reach(own, goals[own.name]))}
+        kept += tuple(f"{UNREACHABLE} for agent {name!r}: {line}" for name, line in list(far.items())[:12])
+        if (conditions.ideal and not limited) or any(own.reason for own in ideal.values()):
             return replace(self, certificate=ideal, ideal=None, conditions=conditions, warnings=kept)
         with threadpool_limits(1):
             found = certify(self.agents, self.game, conditions)
-        real = {
-            kind: Certificate(reason=f"with {conditions}, {own.reason}") if own.reason else own
-            for kind, own in found.items()
-        }
-        lost = {own.reason: None for own in real.values() if own.reason}
-        lines = tuple(f"{NO_REAL_BOUND}: {reason}" for reason in lost)[:1]
+        stated = "" if conditions.ideal else f"with {conditions}, "
+        real = {kind: replace(own, reason=own.reason and stated + own.reason) for kind, own in found.items()}
+        lost = [f"{NO_REAL_BOUND} ({kind}): {own.reason}" for kind, own in real.items() if own.reason]
+        lines = (
+            () if far else tuple(lost[:1] if len(lost) == 1 else [line.replace(" (lif)", "", 1) for line in lost[:1]])
+        )
         return replace(self, certificate=real, ideal=ideal, conditions=conditions, warnings=kept + lines)
 
     @cached_property
     def game(self) -> Game:
         return Game({agent.name: agent.cost for agent in self.agents})
+
+    @property
+    def move_time(self) -> float:
+        """Seconds for the soft start and for each new target. Zero is a step."""
+        return self.agents[0].move_time or 0.0
 
     @property
     def noise(self) -> str:
@@ -100,7 +116,7 @@ class Design:
             f"The loop runs with {self.conditions}, and its units keep up. The bounds hold at its ticks."
             if not self.conditions.ideal
             else "The loop has no time step but the design's own, no delay, and exact sensors.",
-            "No spike is lost, the arithmetic is exact, and no actuator reaches a limit.",
+            "No spike is lost, the arithmetic is exact, and in the long run no actuator is at a limit.",
             *(doubts if any(agent.models.warnings for agent in self.agents) else []),
         ]
 
@@ -119,7 +135,9 @@ class Design:
 
     def feedback(self) -> Feedback:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
-        return Feedback.of([agent.law() for agent in self.agents], self.game.matrix, self.game.offset, Moves())
+        return Feedback.of(
+            [agent.law() for agent in self.agents], self.game.matrix, self.game.offset, Moves(self.move_time)
+        )
 
     def scaled(self, factors: Mapping[str, float]) -> "Design":
         """Return the design with these realizations' spike weights multiplied, and certificates to match."""
@@ -132,7 +150,7 @@ class Design:
         )
         certificate = {kind: self.ideal_certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
         ideal = replace(self, agents=tuple(agents), certificate=certificate, ideal=None, conditions=Conditions())
-        return ideal._under(self.conditions)
+        return ideal.certified(self.conditions)
 
     def save(self, path: PathLike) -> Path:
         """Write design.json, to be read by `load_design`."""
@@ -167,6 +185,8 @@ def _design(content: dict[str, Any]) -> Design:
     agents = tuple(map(records.read_agent, content["agents"]))
     if not agents or len({agent.name for agent in agents}) < len(agents):
         raise InputError("agents: must be at least one, each with a name of its own")
+    if len({agent.move_time for agent in agents}) > 1:
+        raise InputError("move_time: must be the same for all agents")
     certificates = {kind: records.read_certificate(content["certificate"][kind]) for kind in REALIZATIONS}
     design = Design(
         agents,

@@ -12,10 +12,13 @@ from brian_models import coupled_units
 from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.quantities import per_channel, round_down
+from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
+from neuroctl.certificates.spike_weights import thrifty_leak
 from neuroctl.designs.design import NO_REAL_BOUND, Design
 from neuroctl.designs.forecast import start_of
-from neuroctl.designs.sizing import biased, meeting, meeting_on_hardware, weighted
+from neuroctl.designs.move_time import default_move_time
+from neuroctl.designs.sizing import biased, fitted_to_limits, meeting, meeting_on_hardware, weighted
 from neuroctl.logs.log import Log, digest
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.game import Game, listing
@@ -32,7 +35,7 @@ from plant_bridge.protocol import initial_inputs, plant_sizes
 _PARALLEL_FROM = 48
 _MOST_NOTES = 12
 _LOWER_RATES = 5
-# The default leak, in decay rates: the ratio of the spacecraft example.
+# The least default leak, in decay rates: the ratio of the spacecraft example.
 _LEAK = 0.4
 
 
@@ -41,7 +44,11 @@ def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress
     design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
     if scenario.units.epsilon is not None:
         design = meeting_on_hardware(scenario.units.epsilon, design)
-    if not any(line.startswith(NO_REAL_BOUND) for line in design.warnings):
+    if (
+        design.conditions.ideal
+        or not any(own.reason and not own.input_ranges for own in design.certificate.values())
+        or design.ideal is None
+    ):
         return design
     rate = _rate_with_a_bound(scenario, min(agent.decay_rate for agent in design.agents), jobs, progress)
     mend = f". With decay_rate = {rate:g} it has one" if rate else ". No lower decay_rate was found that has one"
@@ -65,7 +72,7 @@ def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progre
 
 
 def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
-    """Return the design with its ideal certificate."""
+    """Return the design, with its certificate for ideal hardware."""
     game = scenario.game()
     # One thread is faster on matrices this small, and makes the result independent of the machine's cores.
     with threadpool_limits(1):
@@ -76,20 +83,25 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
             progress("designing", len(agents) / len(scenario.agents))
         if scenario.units.spike_weight is None:
             agents = weighted(agents, scenario, game)
-        agents = [
-            biased(agent, goal) for agent, goal in zip(agents, game.split(game.equilibrium).values(), strict=True)
-        ]
+        goals = list(game.split(game.equilibrium).values())
+        if scenario.design.move_time is None and agents[0].move_time is not None:
+            move_time = default_move_time(agents, goals)
+            agents = [replace(agent, move_time=move_time) for agent in agents]
         progress("certifying", 0.0)
         certificates = certify(agents, game)
         progress("certifying", 1.0)
     design = Design(tuple(agents), certificates, options=design_options(scenario), tick=scenario.hardware.tick)
     if scenario.units.epsilon is not None:
         design = meeting(scenario.units.epsilon, design)
+    design = design.certified(Conditions())
+    if scenario.units.spike_weight is None and scenario.units.epsilon is None:
+        design = fitted_to_limits(design)
+    design = replace(design, agents=tuple(biased(*pair) for pair in zip(design.agents, goals, strict=True)))
     warnings = _merged(agents, [agent.models.warnings for agent in agents])
     if certificates["lif"].reason and not any(agent.models.doubt for agent in agents):
         warnings.append(f"the design stands, but has no bound on its error: {certificates['lif'].reason}")
     choices = _chosen(design.agents, scenario) + _merged(agents, notes)[:_MOST_NOTES]
-    return replace(design, choices=tuple(choices), warnings=tuple(warnings))
+    return replace(design, choices=tuple(choices), warnings=(*warnings, *design.warnings))
 
 
 def design_options(scenario: Scenario) -> dict:
@@ -99,6 +111,8 @@ def design_options(scenario: Scenario) -> dict:
 def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> tuple[list[Log], list[str]]:
     """Return the agent's recorded logs, or else those of a simulated experiment, with any notes on them."""
     plant = agent.true_plant()
+    if not agent.log and plant is None:
+        raise InputError("has a device, but no log yet; make one with `neuroctl record`, and design from its scenario")
     if agent.log or plant is None:
         logs = agent.recorded_logs()
         rows = sum(len(log.t) for log in logs)
@@ -144,6 +158,7 @@ def _design_or_error(
             logs, notes = agent_logs(agent, options, seed, number)
             _check_plant(agent, logs[0])
             inputs = logs[0].sizes[1]
+            limits = agent.limits(inputs)
             weights = per_channel("units.spike_weight", units.spike_weight or (1.0,), inputs)
             with as_input_error():
                 coupled_units(weights, directions=units.directions)
@@ -153,7 +168,11 @@ def _design_or_error(
         return error
     guesses = dict.fromkeys(line for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, warnings=(*guesses, *gain.models.warnings)))
-    design = _assembled(agent, logs[0], gain, units, weights, loop_gain)
+    design = replace(_assembled(agent, logs[0], gain, units, weights, loop_gain), input_limits=limits)
+    if units.leak is None:
+        design = replace(design, leak=round_down(thrifty_leak(design), 3))
+    if options.method != "paper" or options.move_time:
+        design = replace(design, move_time=options.move_time or 0.0, zeta0=0 * design.zeta0)
     return replace(design, log_digest=digest(logs) if agent.log else None), [*notes, *gain.models.notes]
 
 
@@ -234,8 +253,10 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
             else "the largest that certify epsilon"
         )
         lines.append(f"spike_weight {weights}, {aim}")
+    if scenario.design.move_time is None and agents[0].move_time:
+        lines.append(f"move_time {agents[0].move_time:g} s, from the loop's speed and how far the inputs may go")
     if scenario.units.leak is None:
-        lines.append(f"leak {span([a.leak for a in agents])} 1/s, {_LEAK} times the decay rate")
+        lines.append(f"leak {span([a.leak for a in agents])} 1/s, as large as barely raises the bound")
     return lines + _merged(agents, [list(_own_choices(agent)) for agent in agents])[:_MOST_NOTES]
 
 

@@ -78,9 +78,11 @@ def round_step(dt: float) -> float:
     return next(float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9))
 
 
-def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
+def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None = None) -> Forecast:
+    """Give `feedback` if the run starts with other targets than the design's, and ends with those."""
     expected = [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)]
-    loops, feedback = [_LocalLoop(agent) for agent in design.agents], design.feedback()
+    loops, feedback = [_LocalLoop(agent) for agent in design.agents], feedback or design.feedback()
+    moving = feedback.moves.end
     slowest, stable_dt = min(loop.pace for loop in loops), min(loop.stable_dt() for loop in loops)
     if feedback.impulsive:
         speed, ringing = max(loop.speed for loop in loops), max(loop.ringing for loop in loops)
@@ -95,8 +97,12 @@ def forecast(design: Design, plants: Sequence[Plant]) -> Forecast:
         max(np.linalg.norm(start), 1e-3 * curve[0])
         for start, curve in ((design.game.pseudo_gradient(y[0]), remaining), (distance[0], away))
     ]
+    if feedback.moves.changes:
+        scales = [remaining[0], away[0]]
     settled = (remaining <= _SETTLED * scales[0]) & (away <= _SETTLED * scales[1])
-    settling = max(t[settled.argmax()], 2 / slowest) if settled.any() else 10 / slowest
+    # A loop that ends at a limit has settled when it has come to rest.
+    at_rest = moving + 10 / slowest if feedback.impulsive else t[-1] / 2
+    settling = max(t[settled.argmax()], 2 / slowest, moving) if settled.any() else max(at_rest, moving)
     delta = min(certificate.delta or np.inf for certificate in design.certificate.values())
     faded = remaining <= max(_QUIET * delta, 1e-7 * remaining[0])
     quiet = max(settling, t[faded.argmax()])
@@ -155,7 +161,7 @@ def _step(
             y.append(loop.y)
             commands.append(loop.u)
         moved, in_all = (np.linalg.norm(np.ptp(part, axis=0)) for part in (y[(first + len(y)) // 2 :], y))
-        if steps[-1] * dt > 4 / slowest and not moved > 1e-4 * in_all:
+        if steps[-1] * dt > 1.3 * feedback.moves.end + 4 / slowest and not moved > 1e-4 * in_all:
             break
         span = steps[-1] // 2
     return dt * np.array(steps), np.array(y), np.array(commands)
@@ -165,23 +171,26 @@ def _integrate(
     system: Stacked, design: Design, speed: float, ringing: float, slowest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step the (1, 2) Padé approximant, which damps stiff modes, over spans that double in length."""
-    A = system.analogue.tocsc()
     pole, weight = 2 + 1j * np.sqrt(2), 2 - 5j * np.sqrt(2)  # e^z ≈ Re(weight / (z - pole))
-    state, span = system.initial, 0.5 / speed
+    state, size = system.initial, len(system.initial)
     t, y, commands = [0.0], [system.output @ state], [system.applied @ state]
-    while t[-1] < 1000 / slowest:
-        steps = int(np.clip(2 * span * ringing, _STEPS_IN_A_SPAN, _MOST_STEPS_IN_A_SPAN))
-        solve = splu((A * (span / steps) - pole * sparse.eye_array(A.shape[0])).tocsc()).solve
-        for _ in range(steps):
-            state = (weight * solve(state.astype(complex))).real
-            t.append(t[-1] + span / steps)
-            y.append(system.output @ state)
-            commands.append(system.applied @ state)
-        if t[-1] > 4 / slowest:
-            errors = np.linalg.norm(np.array(y) - design.game.equilibrium, axis=1)
-            if not errors[-steps // 2 :].max() > 1e-8 * errors.max():
-                break
-        span *= 2
+    for start, end, A in system.pieces(system.analogue):
+        state, span = np.r_[state[:size], np.zeros(A.shape[0] - size)], 0.5 / speed
+        while t[-1] < min(end * (1 - 1e-12), start + 1000 / slowest):
+            span = min(span, end - t[-1])
+            steps = int(np.clip(2 * span * ringing, _STEPS_IN_A_SPAN, _MOST_STEPS_IN_A_SPAN))
+            solve = splu((A * (span / steps) - pole * sparse.eye_array(A.shape[0])).tocsc()).solve
+            for _ in range(steps):
+                state = (weight * solve(state.astype(complex))).real
+                t.append(t[-1] + span / steps)
+                y.append(system.output @ state[:size])
+                commands.append(system.applied @ state[:size])
+            if end == np.inf and t[-1] > start + 4 / slowest:
+                errors = np.linalg.norm(np.array(y) - design.game.equilibrium, axis=1)
+                if not errors[-steps // 2 :].max() > 1e-8 * errors.max():
+                    break
+            span *= 2
+        t[-1] = t[-1] if end == np.inf else end
     return np.array(t), np.array(y), np.array(commands)
 
 

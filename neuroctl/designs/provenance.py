@@ -1,13 +1,16 @@
 """Whether a stored design belongs to the scenario that it is run in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from neuroctl.base.errors import InputError, NeuroctlError
+from neuroctl.base.errors import InputError, NeuroctlError, located
+from neuroctl.base.files import PathLike
 from neuroctl.base.systems import System
-from neuroctl.designs.design import Design
+from neuroctl.certificates.conditions import Conditions
+from neuroctl.designs.design import Design, load_design
 from neuroctl.logs.log import digest
 from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.game import listing
@@ -16,19 +19,44 @@ from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
 from plant_bridge import LinearPlant
 
+_DESIGN_AGAIN = ("its own log; design again", "does not cover it; design again", "and are ignored")
 _MEMBERS, _MOST_AGENTS = 12, 50
 
 
-def check_agents(design: Design, scenario: Scenario) -> None:
-    designed, wanted = ([agent.name for agent in holder.agents] for holder in (design, scenario))
-    if designed != wanted:
-        raise InputError(f"is for the agents {listing(designed)}, but the scenario has {listing(wanted)}; design again")
-    game = scenario.game()
-    if not np.array_equal(game.offset, design.game.offset) or (game.matrix != design.game.matrix).nnz:
-        raise InputError("was made for other targets, costs or neighbors than the scenario's; design again")
+def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
+    """Return a stored design with the scenario's targets, limits and hardware, and a warning for all that differs."""
+    design = source if isinstance(source, Design) else load_design(source)
+    with located("design" if isinstance(source, Design) else str(source)):
+        designed, wanted = ([agent.name for agent in holder.agents] for holder in (design, scenario))
+        if designed != wanted:
+            raise InputError(
+                f"is for the agents {listing(designed)}, but the scenario has {listing(wanted)}; design again"
+            )
+        game = scenario.game()
+        if game.matrix.shape != design.game.matrix.shape or (game.matrix != design.game.matrix).nnz:
+            raise InputError("was made for other costs or neighbors than the scenario's; design again")
+        agents = []
+        for own, agent in zip(design.agents, scenario.agents, strict=True):
+            limits = own.input_limits if agent.stated_limits() is None else agent.limits(len(own.K))
+            agents.append(replace(own, cost=replace(own.cost, Q_ii=agent.cost().Q_ii), input_limits=limits))
+    stated = scenario.model_dump(mode="json", include={"design", "units"})
+    if scenario.design.move_time not in (None, design.options.get("design", {}).get("move_time")):
+        agents = [replace(own, move_time=scenario.design.move_time, zeta0=0 * own.zeta0) for own in agents]
+    lines = list(_mismatches(design, scenario))
+    modes = [own.models.exosystem for own in agents] != [agent.modes() for agent in scenario.agents]
+    if modes or _fixed(design.options) != _fixed(stated):
+        lines.append("the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored")
+    kept = (line for line in design.warnings if not line.endswith(_DESIGN_AGAIN))
+    design = replace(design, agents=tuple(agents), warnings=tuple(dict.fromkeys((*kept, *lines))))
+    return design.certified(Conditions.of(scenario.hardware))
 
 
-def mismatches(design: Design, scenario: Scenario) -> Iterator[str]:
+def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a stored design cannot take anew."""
+    return {table: {key: value for key, value in keys.items() if key != "move_time"} for table, keys in options.items()}
+
+
+def _mismatches(design: Design, scenario: Scenario) -> Iterator[str]:
     """Yield a warning for each log that the design was not made from, and each plant that its set does not hold."""
     strangers = []
     for number, (own, agent) in enumerate(zip(design.agents, scenario.agents, strict=True)):

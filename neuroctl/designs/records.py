@@ -6,14 +6,17 @@ from dataclasses import asdict, astuple, fields
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from neuroctl.base.errors import InputError, as_input_error, located
+from neuroctl.base.quantities import ranges_for
+from neuroctl.base.tables import Ranges
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.scenario.options import REALIZATIONS, DesignOptions
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge.arrays import checked, square
 
@@ -34,6 +37,7 @@ def checksum(agents: Sequence[AgentDesign]) -> str:
             *weights,
             *directions,
             # Format 1 had none of these, so its digests still match.
+            *(() if agent.input_limits is None else (agent.input_limits,)),
             *(astuple(agent.models.filters) if agent.models.filters else ()),
         ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
@@ -69,17 +73,25 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
             spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
             directions=_array(record, "directions", m, None),
             log_digest=record["log_digest"] and str(record["log_digest"]),
+            input_limits=_limits(record["input_limits"], m),
+            move_time=None if record["move_time"] is None else DesignOptions(move_time=record["move_time"]).move_time,
             bias=_array(record, "bias", m),
             start_inputs=_array(record, "start_inputs", m),
             **names,
         )
         for kind in REALIZATIONS:
             agent.units(kind)
+        if agent.step and agent.move_time is None:
+            raise InputError("move_time: must be a number, since filters start from rest")
     return agent
 
 
 def _array(record: dict[str, Any], key: str, *shape: int | None) -> np.ndarray | None:
     return None if record[key] is None else checked(key, record[key], *shape)
+
+
+def _limits(pairs: Any, inputs: int) -> np.ndarray | None:
+    return None if pairs is None else ranges_for("input_limits", TypeAdapter(Ranges).validate_python(pairs), inputs)
 
 
 def _filters(record: dict[str, Any] | None, measured: int, inputs: int) -> Filters | None:
@@ -130,8 +142,9 @@ def _ellipsoid(record: dict[str, Any], rows: int | None, columns: int | None) ->
 def read_certificate(record: dict[str, Any]) -> Certificate:
     delta, epsilon = (None if record[key] is None else positive(key, record[key]) for key in ("delta", "epsilon"))
     agents = {str(name): positive("agent_epsilon", value) for name, value in record["agent_epsilon"].items()}
+    inputs = {str(name): checked("input_ranges", own, None, 2) for name, own in record["input_ranges"].items()}
     outputs = {str(name): checked("output_bounds", bounds, None) for name, bounds in record["output_bounds"].items()}
-    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]), outputs)
+    return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]), outputs, inputs)
 
 
 def positive(name: str, value: Any) -> float:

@@ -18,6 +18,7 @@ from neuroctl.synthesis.controller import AgentDesign
 _ERROR_ALONE, _ERROR_IN_NETWORK = 0.04, 0.025
 # One spike changes a held level by at most this share of the input's deviation in the log.
 _LARGEST_LEVEL = 0.25
+_LEAST_FACTOR = 0.05
 
 
 def weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> list[AgentDesign]:
@@ -69,7 +70,7 @@ def meeting(epsilon: float, design: Design) -> Design:
 
 def meeting_on_hardware(epsilon: float, design: Design) -> Design:
     """Lower the weights until the certificate for the hardware meets `epsilon` too, where it has one that can."""
-    if design.ideal is None:
+    if design.conditions.ideal:
         return design
     # The root of ε is convex in the weights' scale, so it lies under its chord.
     small, factors = design.scaled(dict.fromkeys(REALIZATIONS, 0.1)), {}
@@ -84,11 +85,31 @@ def meeting_on_hardware(epsilon: float, design: Design) -> Design:
     return design
 
 
+def fitted_to_limits(design: Design) -> Design:
+    """Lower the weights, within reason, until the ripple of each command fits inside its limits."""
+    factors = {}
+    for kind, certificate in design.certificate.items():
+        shares = [1.0]
+        for name, ranges in certificate.input_ranges.items():
+            room = (design.agent(name).law().bounds - ranges.mean(axis=1, keepdims=True)) * [-1, 1]
+            shares += list(0.9 * room.min(axis=1) / (np.ptp(ranges, axis=1) / 2))
+        if certificate.reason and _LEAST_FACTOR <= min(shares) < 1:
+            factors[kind] = round_down(min(shares), 1)
+    return design.scaled(factors) if factors else design
+
+
 def biased(agent: AgentDesign, goal: np.ndarray) -> AgentDesign:
-    """Let a constant carry the input that the central model needs at its goal, where that is over one spike a step."""
-    if not agent.step:
+    """Let a constant carry the input that the central model needs at its goal, where that would take many spikes."""
+    if not agent.law().holds:
         return agent
     scale, steady = agent.models.point.input_scale, agent.steady_inputs(goal)
     grain = 10.0 ** np.floor(np.log10(scale / 100))
     rounded = np.array([float(f"{value:.12g}") for value in np.round(steady / grain) * grain])
-    return replace(agent, bias=np.where(np.abs(steady) * agent.step > agent.spike_weight["lif"] / 2, rounded, 0.0))
+    return replace(
+        agent,
+        bias=np.where(
+            np.abs(steady) * (agent.step or 1 / agent.decay_rate) > agent.spike_weight["lif"] / 2,
+            np.clip(rounded, *agent.law().bounds.T),
+            0.0,
+        ),
+    )

@@ -75,7 +75,7 @@ class OperatingPoint:
     sample_time: float
     duration: float  # of the longest log
     offset: bool  # whether the log lies far from the origin, held there by the constant term
-    inputs: np.ndarray | None = None  # that keep the central model at rest at x0; for a set with filters
+    inputs: np.ndarray | None = None  # that go with x0; with filters, the central model rests there
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ class Findings:
 
     def summary(self) -> dict[str, Any]:
         """Return the content of summary.json."""
-        game = self.design.game
+        game = next(iter(self.runs.values())).design.game if self.runs else self.design.game
         return {
             "format": FORMAT,
             "status": "diverged" if self.failures else "ok",
@@ -52,6 +52,7 @@ def run_summary(run: Run) -> dict[str, Any]:
         "final_E_F": run.final(run.E_F),
         "final_E_y": run.final(run.E_y),
         "backlog": run.backlog,
+        **run.effort,
         **asdict(run.audit),
         "budget": run.budget and dict(run.budget),
     }

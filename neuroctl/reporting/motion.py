@@ -133,7 +133,7 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
     relative = bool(np.isfinite(first.E_F[0]) and np.isfinite(first.E_y[0]))
     unit = 100 / first.gradient_norm[0] if relative else 1.0
     for name, run in runs.items():
-        distance = run.E_y if relative else np.linalg.norm(run.y - design.game.equilibrium, axis=1)
+        distance = run.E_y if relative else np.linalg.norm(run.y - run.goal, axis=1)
         for ax, values in ((left, distance), (right, unit * run.gradient_norm)):
             ax.plot(
                 run.t, drawable(values), color=COLOURS[name], linewidth=1.1, label=TITLES[name] if ax is left else None

@@ -13,6 +13,7 @@ from neuroctl.base.files import printable, write_text
 from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
 from neuroctl.designs.designing import agent_logs
+from neuroctl.designs.schedule import schedule_of
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
 from neuroctl.reporting.canvas import png
@@ -60,7 +61,8 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
 
 def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure], str]]:
     """Yield (name, how to draw it, caption) for each figure that suits this result."""
-    design, runs, scenario = result.design, result.runs, result.scenario
+    runs, scenario = result.runs, result.scenario
+    design = next(iter(runs.values())).design  # with the last targets
     if len(design.agents) > 1:
         yield (
             "graph",
@@ -81,7 +83,7 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
-    if spiking and not any(own.step for own in design.agents):
+    if spiking and design.feedback().impulsive:
         caption = (
             "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
         )
@@ -119,7 +121,9 @@ def _close_up(result: Findings, run: Run) -> Figure:
         # The units fire faster than the run was sampled, so replay its opening, which is then sampled finely.
         end = max(run.spike_times[run.spike_agents == number][spikes.CLOSE_UP_SPIKES], 2 * (run.dt or 0.0))
         options = SimulationOptions(duration=end, dt=run.dt, seed=scenario.simulation.seed)
-        run = Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine).run(run.units)
+        run = Simulator(
+            result.design, scenario.plants(), options, scenario.hardware, run.engine, schedule_of(scenario)
+        ).run(run.units)
         window = 0.0, end
     return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
 
@@ -130,7 +134,9 @@ def _coarser_runs(result: Findings, run: Run) -> list[Run]:
         return [run]
     options = SimulationOptions(duration=run.t[-1])
     more = (
-        Simulator(result.design.scaled({run.units: f}), plants, options, hardware, run.engine).run(run.units)
+        Simulator(
+            result.design.scaled({run.units: f}), plants, options, hardware, run.engine, schedule_of(result.scenario)
+        ).run(run.units)
         for f in _COARSER
     )
     return [run, *(other for other in more if not other.diverged)]

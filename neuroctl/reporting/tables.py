@@ -70,8 +70,8 @@ def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> 
         "ε: bound on regret, from data alone": lambda kind: design.certificate[kind].epsilon or "none",
     }
     if design.ideal is not None:
-        rows["δ with ideal timing and sensors"] = lambda kind: design.ideal_certificate[kind].delta
-        rows["ε with ideal timing and sensors"] = lambda kind: design.ideal_certificate[kind].epsilon
+        rows["δ of the ideal loop"] = lambda kind: design.ideal_certificate[kind].delta
+        rows["ε of the ideal loop"] = lambda kind: design.ideal_certificate[kind].epsilon
     if known:
         rows["δ from the true model (ℓ1)"] = lambda kind: known[kind].l1_delta
         rows["δ from the true model (the paper's)"] = lambda kind: known[kind].paper_delta
@@ -91,6 +91,10 @@ def runs_table(runs: Mapping[str, Run]) -> Table:
         "status": lambda run: "DIVERGED" if run.diverged else "backlog" if run.backlog else "ok",
         "dt (s)": lambda run: run.dt,
         "spikes": lambda run: run.spikes,
+        "  while moving": lambda run: run.effort.get("spikes_moving"),
+        "  at rest": lambda run: run.effort.get("spikes_at_rest"),
+        "peak command": lambda run: run.effort.get("peak_command"),
+        "total impulse": lambda run: run.effort.get("total_impulse"),
         "E_F, last tenth (%)": lambda run: run.final(run.E_F),
         "E_y, last tenth (%)": lambda run: run.final(run.E_y),
         "observed ‖F(y)‖": lambda run: run.audit.observed_delta,

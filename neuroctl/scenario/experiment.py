@@ -37,6 +37,7 @@ def simulated_logs(
     *,
     derivatives: bool = False,
     outputs: int | None = None,
+    limits: np.ndarray | None = None,
 ) -> tuple[list[Log], str]:
     """Return the logs, and a line that says how they were made. `derivatives` is for the paper's method."""
     linear = plant if isinstance(plant, LinearPlant) else None
@@ -47,6 +48,11 @@ def simulated_logs(
     n = len(plant.x0)
     origin = np.zeros(n) if linear else plant.x0
     inputs = [_probe(plan, rng) for _ in range(plan.repeats)]
+    if limits is not None:
+        # The steps keep their size where the range has room for it, and move to where it is.
+        size = np.minimum(plan.amplitude, np.ptp(limits, axis=1) / 2)
+        centre = np.clip(0.0, limits[:, 0] + size, limits[:, 1] - size)
+        inputs = [np.clip(centre + u * size / plan.amplitude, *limits.T) for u in inputs]
     with np.errstate(all="ignore"):
         runs = [_respond(plant, origin + plan.spread * rng.uniform(-1, 1, n), u, plan.sample_time) for u in inputs]
     if not all((np.abs(x) < 1e100).all() for x, _, _ in runs):

@@ -41,6 +41,17 @@ class Cost:
         return cls((1 + len(coupling)) * identity, -2 * np.asarray(target, dtype=float), coupling)
 
     @property
+    def target_gain(self) -> np.ndarray:
+        """Q_ii is minus this times the target. A cost given by matrices has its target where y is best alone."""
+        plain = Cost.from_target(self.Q_ii, list(self.R_ij))
+        pairs = zip((self.R_ii, *self.R_ij.values()), (plain.R_ii, *plain.R_ij.values()), strict=True)
+        return 2 * np.eye(len(self.Q_ii)) if all(np.array_equal(*pair) for pair in pairs) else self.S
+
+    def with_target(self, target: Any) -> "Cost":
+        with as_input_error():
+            return Cost(self.R_ii, -self.target_gain @ checked("target", target, len(self.Q_ii)), self.R_ij)
+
+    @property
     def S(self) -> np.ndarray:
         """The Hessian, R_ii + R_iiᵀ."""
         return 2 * self.R_ii

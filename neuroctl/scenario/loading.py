@@ -11,6 +11,7 @@ from neuroctl.base.errors import InputError, NeuroctlWarning, located, suggestio
 from neuroctl.base.files import PathLike, decode, read_bytes, replacing
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.options import SimulationOptions
 
 MAX_BYTES = 50_000_000
 _EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -20,15 +21,24 @@ def example_names() -> list[str]:
     return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
 
 
+def _path_of(source: PathLike) -> Path:
+    path = Path(source)
+    if not path.is_file() and str(source) in example_names():
+        return _EXAMPLES / f"{source}.toml"
+    if not path.exists() and not path.suffix:
+        raise InputError(f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}")
+    return path
+
+
+def scenario_keys(source: PathLike) -> dict[str, Any]:
+    """Return a scenario file's tables as they are written."""
+    return _parse(decode(read_bytes(_path_of(source), MAX_BYTES), partial(_warn_of_guess, source)))
+
+
 def load_scenario(source: PathLike) -> Scenario:
     """Read a TOML file, or the built-in example of that name."""
-    path = Path(source)
     with located(str(source)):
-        if not path.is_file() and str(source) in example_names():
-            path = _EXAMPLES / f"{source}.toml"
-        elif not path.exists() and not path.suffix:
-            raise InputError(f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}")
-        keys = _parse(decode(read_bytes(path, MAX_BYTES), partial(_warn_of_guess, source)))
+        path, keys = _path_of(source), scenario_keys(source)
         if not any(key.casefold() == "name" for key in keys):
             keys["name"] = path.stem
         scenario = Scenario(**keys)
@@ -38,6 +48,13 @@ def load_scenario(source: PathLike) -> Scenario:
         for agent in scenario.agents
     ]
     return scenario.model_copy(update={"agents": tuple(agents)})
+
+
+def resolve(scenario: Scenario | PathLike, **simulation: Any) -> Scenario:
+    """Return the scenario, with the [simulation] keys that are not None replaced."""
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    given = {key: value for key, value in simulation.items() if value is not None}
+    return loaded.model_copy(update={"simulation": SimulationOptions(**(dict(loaded.simulation) | given))})
 
 
 def _warn_of_guess(source: PathLike, line: int) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from neuroctl.base.errors import InputError, UnknownKeyError, located, suggestion
-from neuroctl.base.tables import Listed, Matrix, Rate, Table, Vector
+from neuroctl.base.quantities import ranges_for
+from neuroctl.base.tables import Listed, Matrix, Ranges, Rate, Table, Vector
 from neuroctl.logs.log import Log
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.game import Cost, Game
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
-from neuroctl.scenario.sources import Experiment, PlantTable
-from plant_bridge import LinearPlant, Plant
+from neuroctl.scenario.sources import DeviceTable, Experiment, PlantTable, ScheduledTarget
+from plant_bridge import Device, LinearPlant, Plant
 
 FORMAT = 1
 MAX_AGENTS = 10_000
@@ -31,12 +32,16 @@ def _plant(value: Any) -> Plant | PlantTable:
     return LinearPlant.from_control(value) if hasattr(value, "dt") else PlantTable.model_validate(value)
 
 
+def _device(value: Any) -> Device | DeviceTable:
+    return value if isinstance(value, Device) else DeviceTable.model_validate(value)
+
+
 _Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(lambda v: str(v) if type(v) is int else v)]
 
 
 class Agent(Table):
     """One [[agents]] table. From Python, `log` may be a Log or several, and `plant` a plant or a
-    python-control system."""
+    python-control system, and `device` any Device."""
 
     name: _Name
     target: Vector | None = None
@@ -49,12 +54,17 @@ class Agent(Table):
     log: Annotated[tuple[Annotated[Log | LogFile, PlainValidator(_log)], ...], Listed] = ()
     plant: Annotated[Any, PlainValidator(_plant)] | None = None
     experiment: Experiment | None = None
+    device: Annotated[Any, PlainValidator(_device)] | None = None
+    schedule: Annotated[tuple[ScheduledTarget, ...], Field(max_length=1000), Listed] = ()
+    input_limits: Ranges | None = None
+    safe_inputs: Vector | None = None
+    trip_levels: Ranges | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self.log and self.plant is None:
+        if not self.log and self.plant is None and self.device is None:
             raise ValueError("needs a log, a plant, or both; add [agents.log] or [agents.plant]")
-        if self.log and self.experiment is not None:
+        if self.experiment is not None and self.plant is None and self.device is None:
             raise ValueError("has a log, so no experiment is simulated; remove [agents.experiment] or the log")
         if (self.target is None) == (self.R_ii is None) or (self.R_ii is None and (self.Q_ii or self.R_ij)):
             raise ValueError("needs one cost: `target`, or else R_ii with Q_ii and R_ij")
@@ -64,6 +74,9 @@ class Agent(Table):
             raise ValueError("neighbors: lists an agent twice; list it once")
         if self.frequencies and self.exosystem is not None:
             raise ValueError("give `frequencies` or `exosystem`, not both")
+        for entry in self.schedule:
+            with located("schedule"):
+                self.cost().with_target(entry.target)
         self.cost()
         self.modes()
         return self
@@ -78,6 +91,23 @@ class Agent(Table):
         if self.exosystem is None:
             return Exosystem.from_frequencies(self.frequencies)
         return Exosystem.from_matrix(self.exosystem)
+
+    def stated_limits(self) -> tuple[tuple[float, float], ...] | None:
+        return self.input_limits or getattr(self.device, "limits", None)
+
+    def limits(self, inputs: int) -> np.ndarray | None:
+        """Return [low, high] for each input, within what the device itself can take; or None if there are none."""
+        stated = [
+            ranges_for("input_limits", own, inputs)
+            for own in (self.input_limits, getattr(self.device, "limits", None))
+            if own
+        ]
+        if not np.isfinite(stated).any():
+            return None
+        limits = np.c_[np.max(stated, axis=0)[:, 0], np.min(stated, axis=0)[:, 1]]
+        if (limits[:, 0] >= limits[:, 1]).any():
+            raise InputError(f"input_limits: leave nothing of the device's own range, {stated[-1].tolist()}")
+        return limits
 
     def recorded_logs(self) -> list[Log]:
         return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]

@@ -35,6 +35,7 @@ class DesignOptions(Table):
     method: Annotated[Literal["structured", "paper"], Word] = "structured"
     effort: Positive = 1.0
     window: Time | None = None
+    move_time: Wait | None = None
     confidence: Annotated[Positive, Field(ge=0.5, lt=1)] = 0.99
 
 

@@ -17,7 +17,7 @@ from neuroctl.base.tables import (
     Weights,
     Word,
 )
-from plant_bridge import BasiliskPlant, LinearPlant, Plant, clohessy_wiltshire
+from plant_bridge import BasiliskPlant, Device, LinearPlant, Plant, TCLabBoard, TCLabEmulator, clohessy_wiltshire
 
 _PLANT_KEYS = {
     "linear": ({"A", "B"}, {"C", "W", "E", "V", "omega0", "delay", "u0"}),
@@ -66,8 +66,31 @@ class PlantTable(Table):
         return BasiliskPlant(**keys) if self.model == "basilisk" else LinearPlant(**keys)
 
 
+class DeviceTable(Table):
+    """The [agents.device] table."""
+
+    model_config = ConfigDict(title="[agents.device]")
+
+    model: Annotated[Literal["tclab"], Word] = "tclab"
+    port: Annotated[str, Field(min_length=1)] | None = None
+
+    @property
+    def limits(self) -> tuple[tuple[float, float], ...]:
+        return TCLabBoard.limits
+
+    def open(self, seed: int) -> Device:
+        return TCLabEmulator(seed) if self.port is None else TCLabBoard(self.port)
+
+
+class ScheduledTarget(Table):
+    """An entry of an agent's `schedule`."""
+
+    time: Time
+    target: Vector
+
+
 class Experiment(Table):
-    """The [agents.experiment] table: how a plant with no log is recorded in the simulator."""
+    """The [agents.experiment] table: how a plant or a device is recorded."""
 
     model_config = ConfigDict(title="[agents.experiment]")
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from neuroctl.base.systems import decay_of
 from neuroctl.designs.design import Design
-from neuroctl.simulation.engines.job import Trace
+from neuroctl.designs.forecast import Forecast
+from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import quantised_gain
 from neuroctl.synthesis.controller import AgentDesign
 
@@ -43,6 +44,18 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
         "overflows": trace.overflows,
         "lost_spikes": trace.lost_spikes,
     }
+
+
+def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
+    """The loop counts as moving until the forecast stays within 2% of its largest error."""
+    arrived = expected.t[np.argmax(expected.remaining <= 0.02 * expected.remaining[0])] or np.inf
+    figures = {"peak_command": float(np.abs(trace.u).max())}
+    if not job.units:
+        return figures | {"total_impulse": float(np.trapezoid(np.abs(trace.u).sum(axis=1), trace.t))}
+    sizes = np.concatenate([np.abs(units.directions).sum(axis=0) for units in job.units])
+    moving = int((trace.spike_times <= arrived).sum())
+    counts = {"spikes_moving": moving, "spikes_at_rest": len(trace.spike_times) - moving}
+    return figures | {"total_impulse": float(sizes[trace.spike_units].sum()), **counts}
 
 
 def _peak_rate(trace: Trace, window: int = 10) -> float:

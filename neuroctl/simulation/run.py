@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from neuroctl.base.files import PathLike, replacing
 from neuroctl.designs.design import Design
@@ -52,6 +53,8 @@ class Run:
     warnings: tuple[str, ...] = ()
     # The level held up to each sample, for a design with a step; else the command that the impulses carry.
     u: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    offsets: np.ndarray | None = None  # what earlier targets of a schedule add to F(y), at each sample
+    effort: Mapping[str, float] = field(default_factory=dict)  # spikes while moving and at rest, and what they carried
 
     @property
     def diverged(self) -> bool:
@@ -64,7 +67,16 @@ class Run:
     @cached_property
     def gradient_norm(self) -> np.ndarray:
         """‖F(y)‖ at each sample."""
-        return np.linalg.norm(self.design.game.pseudo_gradient(self.y), axis=1)
+        return np.linalg.norm(
+            self.design.game.pseudo_gradient(self.y) + (0.0 if self.offsets is None else self.offsets), axis=1
+        )
+
+    @cached_property
+    def goal(self) -> np.ndarray:
+        """The equilibrium for the targets in force, at each sample."""
+        game = self.design.game
+        shifts = 0.0 if self.offsets is None else splu(game.matrix.tocsc()).solve(self.offsets.T).T
+        return np.broadcast_to(game.equilibrium - shifts, self.y.shape)
 
     @property
     def E_F(self) -> np.ndarray:
@@ -74,7 +86,7 @@ class Run:
     @property
     def E_y(self) -> np.ndarray:
         """‖y - y*‖ in percent of its initial value."""
-        return _percent(np.linalg.norm(self.y - self.design.game.equilibrium, axis=1))
+        return _percent(np.linalg.norm(self.y - self.goal, axis=1))
 
     def final(self, values: np.ndarray) -> float:
         """Return the largest of these samples over the last tenth of the run."""

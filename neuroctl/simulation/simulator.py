@@ -14,6 +14,7 @@ from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import fitting_step, forecast
+from neuroctl.designs.schedule import Course, NewTarget
 from neuroctl.scenario.game import listing
 from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
 from neuroctl.simulation import hardware as chip
@@ -43,17 +44,21 @@ class Simulator:
         options: SimulationOptions,
         hardware: Hardware,
         engine: str,
+        schedule: Sequence[NewTarget] = (),
     ) -> None:
         check_settings(engine, options, hardware)
         if len(plants) != len(design.agents):
             raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
-        self.design = design = design.under(hardware)
+        # A run is judged by the targets that are in force at its end.
+        due = [entry for entry in schedule if entry.time < (options.duration or np.inf)]
+        self.course = Course(design.under(hardware), due)
+        self.design = design = self.course.final
         self._options, self._hardware, self._engine = options, hardware, engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
         with as_input_error(), threadpool_limits(1):
             design.feedback().check_fits([plant_sizes(plant) for plant in self._plants])
-            self._expected = forecast(design, self._plants)
+            self._expected = forecast(design, self._plants, self.course.moved(self.course.design.feedback()))
         self._duration = options.duration or self._expected.duration
         self.choices = [] if options.duration else [f"duration {self._duration:g} s, for the loop to settle"]
         if modelled := [agent.name for agent, plant in pairs if plant is None]:
@@ -84,6 +89,7 @@ class Simulator:
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
             run = judged(self.design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+        run = replace(run, offsets=self.course.offsets(run.t))
         if given or run.dt is None:
             return run
         return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
@@ -100,7 +106,7 @@ class Simulator:
         ]
         return Job(
             plants=self._plants,
-            feedback=chip.realised_feedback(design, controller, hardware),
+            feedback=self.course.moved(chip.realised_feedback(self.course.design, controller, hardware)),
             units=units,
             duration=self._duration,
             dt=dt,

@@ -10,7 +10,7 @@ from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast
 from neuroctl.scenario.options import Hardware
 from neuroctl.simulation.audit import audit, longest_cascade
-from neuroctl.simulation.budget import budget
+from neuroctl.simulation.budget import budget, effort
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import rounding_warnings
 from neuroctl.simulation.run import Audit, Run
@@ -42,6 +42,9 @@ def judged(
     checked = audit(design, controller, job.units, trace, expected, dt)
     behind = bool(job.units) and is_behind(design.units(controller), trace)
     cause = _likely_cause(dt, safe_dt, hardware)
+    low, high = np.vstack([law.bounds for law in job.feedback.laws]).T
+    if ((trace.u[-1] <= low) | (trace.u[-1] >= high)).any() and not behind:
+        cause = "an input ends at its limit"
     failure = _failure(job, trace, checked, expected, behind)
     warnings = rounding_warnings(design.agents, hardware, job.dt) if job.units else []
     if behind and not failure:
@@ -66,6 +69,7 @@ def judged(
         x=trace.x,
         z=trace.z,
         u=trace.u,
+        effort=effort(job, trace, expected),
         spike_times=trace.spike_times,
         spike_agents=agents,
         spike_units=trace.spike_units - (np.cumsum(counts) - counts)[agents],

@@ -1,13 +1,12 @@
 """A sweep's CSV table, its figure, and the overview that the command line prints."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from neuroctl.base.files import staged, write_text
+from neuroctl.base.files import as_text, staged, write_text
 from neuroctl.reporting.canvas import COLOURS, label, panels, plain_ticks, png
 from neuroctl.reporting.tables import Table, cell, table
 
@@ -15,15 +14,10 @@ _MOST_ROWS, _MOST_PANELS, _MOST_REMARKS = 60, 3, 5
 
 
 def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
-    safe = rows.astype(object).map(_as_text).rename(columns=_as_text)
+    safe = rows.astype(object).map(as_text).rename(columns=as_text)
     with staged(out) as stage:
         write_text(stage / "sweep.csv", safe.to_csv(index=False, lineterminator="\n"))
         (stage / "sweep.png").write_bytes(png(_figure(rows, keys)))
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def overview(rows: pd.DataFrame, keys: list[str]) -> Table:

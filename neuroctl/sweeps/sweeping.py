@@ -13,7 +13,8 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.files import PathLike, check_writable, plain, write_json
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
-from neuroctl.pipeline import controller_names, resolve
+from neuroctl.pipeline import controller_names
+from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import REALIZATIONS, Engine
 from neuroctl.sweeps import output

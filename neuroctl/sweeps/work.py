@@ -10,6 +10,7 @@ from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoD
 from neuroctl.base.files import plain
 from neuroctl.designs.design import Design
 from neuroctl.designs.designing import design_scenario
+from neuroctl.designs.schedule import schedule_of
 from neuroctl.reporting.findings import run_summary
 from neuroctl.scenario.model import Scenario
 from neuroctl.simulation.simulator import Simulator
@@ -43,7 +44,9 @@ def run_task(key: str, task: Task) -> tuple[str, list[Row]]:
         if len(_designs) >= _KEPT_DESIGNS:
             _designs.clear()
         _designs[task.design_key] = design
-        simulator = Simulator(design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine)
+        simulator = Simulator(
+            design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine, schedule_of(scenario)
+        )
         return key, [_row(simulator, name) for name in task.controllers]
     except NeuroctlError as error:
         return key, task.failed("no design" if isinstance(error, NoDesignError) else "bad input", str(error))

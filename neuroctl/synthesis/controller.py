@@ -28,7 +28,8 @@ class AgentDesign:
     """dζ/dt = Pi ζ + Pi_hat e from ζ = zeta0, and the command v = K [x; ζ], in the log's own units.
 
     x is the plant's state. In a design from inputs and outputs, it is the measured signals and then the states of
-    `models.filters`, and the controller acts once in each `step`.
+    `models.filters`, and the controller acts once in each `step`. With a `move_time`, x counts from its first
+    value, and v from the inputs that were then applied.
     """
 
     name: str
@@ -51,6 +52,8 @@ class AgentDesign:
     bias: np.ndarray | None = None  # the part of each level that takes no spikes
     start_inputs: np.ndarray | None = None  # that go with `start`
     log_digest: str | None = None  # of the recorded logs that it was made from
+    input_limits: np.ndarray | None = None  # [low, high] for each input
+    move_time: float | None = None  # seconds, from rest; None is the paper's start, a step from ζ = zeta0
 
     @property
     def step(self) -> float:
@@ -72,14 +75,16 @@ class AgentDesign:
     def law(self) -> Law:
         """Return the linear part, as the engines and the exports run it."""
         filters = dict(zip("FG", self.models.filters.matrices(), strict=True)) if self.models.filters else {}
+        bias = np.zeros(len(self.K)) if self.bias is None else self.bias
         return Law(
             K=self.K,
             Pi=self.Pi,
             Pi_hat=self.Pi_hat,
             zeta0=self.zeta0,
-            bias=np.zeros(len(self.K)) if self.bias is None else self.bias,
+            bias=bias if self.input_limits is None else np.clip(bias, *self.input_limits.T),
             period=self.step,
-            from_rest=bool(self.step),
+            from_rest=self.move_time is not None,
+            limits=self.input_limits,
             leak=self.leak,
             **filters,
         )

@@ -14,9 +14,9 @@ from neuroctl.synthesis.loop import Loop, controller_of, holds_on
 
 SOUND_SENSITIVITY = 2.0
 # In the log's input deviations: the peak for a step of one output deviation, and the spread that noise causes.
-_PEAK_INPUT, _NOISY_INPUT = 3.0, 0.7
+PEAK_INPUT, _NOISY_INPUT = 3.0, 0.7
 # An input that must go further than that to hold the step may overshoot by this factor.
-_OVER_STEADY = 1.5
+OVER_STEADY = 1.5
 _SETTLED = 0.05
 
 
@@ -56,7 +56,7 @@ class Trial:
         if not self.loop.decay > 0:
             return np.inf
         u = np.abs(self._moves[1])
-        allowed = np.maximum(_PEAK_INPUT / np.sqrt(self.effort), _OVER_STEADY * u[-1].max(axis=0))
+        allowed = np.maximum(PEAK_INPUT / np.sqrt(self.effort), OVER_STEADY * u[-1].max(axis=0))
         return float((u.max(axis=(0, 1)) / allowed).max())
 
     @cached_property

@@ -9,8 +9,8 @@ from neuroctl.base.errors import NoDesignError
 from neuroctl.base.quantities import round_down
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.excitation import nearly_collinear_inputs
 from neuroctl.models.rivals import Rival
-from neuroctl.models.states.excitation import nearly_collinear_inputs
 from neuroctl.models.states.sets import challenged_sets
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem

@@ -88,6 +88,12 @@ def _levels(controller: DigitalController) -> dict[str, object]:
         "drive = encoder (command - bias), rectified for LIF units; set zeta = zeta_step zeta + error_step (error_gain "
         "[y; neighbors' outputs] + error_offset), starting from zeta0. "
     )
+    if controller.agent.move_time:
+        host += (
+            "For the soft start, take from that error its first value times 1 - 10 s^3 + 15 s^4 - 6 s^5, while "
+            "s = t / move_time is below 1. For a new target, set error_offset = -target_gain target, and fade the "
+            "change in the same way. "
+        )
     if law.period:
         host += "Feed the drive in the tick's first step alone, after multiplying v by `keep`, and zero in the others. "
     if law.holds:
@@ -104,5 +110,15 @@ def _levels(controller: DigitalController) -> dict[str, object]:
         "limits": law.bounds,
         "unwind": law.unwind,
     }
+    arrays |= {
+        "target_gain": controller.agent.cost.target_gain,
+    }
     arrays |= {"filter_step": law.F, "filter_feed": law.G} if len(law.F) else {}
-    return {"host": host, "tick": controller.dt, "keep": controller.keep, "from_rest": int(law.from_rest), **arrays}
+    return {
+        "host": host,
+        "move_time": controller.agent.move_time or 0.0,
+        "tick": controller.dt,
+        "keep": controller.keep,
+        "from_rest": int(law.from_rest),
+        **arrays,
+    }

@@ -7,12 +7,12 @@ import numpy as np
 from neuroctl.base.errors import NoDesignError
 from neuroctl.base.systems import System
 from neuroctl.logs.log import Log
+from neuroctl.models.excitation import check_rank
 from neuroctl.models.filtered.checks import Checks
 from neuroctl.models.filtered.grid import Stretch
 from neuroctl.models.filtered.regression import Fit
 from neuroctl.models.refusals import zero_at
 from neuroctl.models.signals import few_sines, sines
-from neuroctl.models.states.excitation import check_rank
 from neuroctl.scenario.game import listing
 
 FEWEST_ROWS = 40

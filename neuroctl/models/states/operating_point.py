@@ -26,6 +26,7 @@ def operating_point(logs: Sequence[Log], G: np.ndarray, C: np.ndarray) -> Operat
 
     state_scale, input_scale = spread("x"), spread("u")
     motion = np.abs(G) @ np.r_[state_scale, input_scale]
+    offset = bool((np.abs(x.mean(axis=0)) > 3 * state_scale).any() and (np.abs(drift) > 0.05 * motion).any())
     return OperatingPoint(
         x0=first.x[steps[0]],
         drift=drift,
@@ -35,5 +36,6 @@ def operating_point(logs: Sequence[Log], G: np.ndarray, C: np.ndarray) -> Operat
         output_scale=spread("y"),
         sample_time=max(log.sample_time for log in logs),
         duration=max(float(np.diff(log.t)[log.usable].sum()) for log in logs),
-        offset=bool((np.abs(x.mean(axis=0)) > 3 * state_scale).any() and (np.abs(drift) > 0.05 * motion).any()),
+        offset=offset,
+        inputs=first.u[steps[0]] if offset else None,
     )

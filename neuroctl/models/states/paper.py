@@ -8,8 +8,8 @@ import numpy as np
 from neuroctl.base.errors import InputError, NoDesignError
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
+from neuroctl.models.excitation import check_rank, too_few_samples
 from neuroctl.models.states.estimated import ROUNDING
-from neuroctl.models.states.excitation import check_rank, too_few_samples
 from neuroctl.models.states.operating_point import operating_point
 from neuroctl.models.states.outputs import outputs_apart, with_known_rows
 from neuroctl.models.states.windows import whiten

@@ -7,8 +7,8 @@ import numpy as np
 from neuroctl.base.errors import NoDesignError
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
+from neuroctl.models.excitation import check_rank, too_few_samples, weak_direction
 from neuroctl.models.states import estimated, stated
-from neuroctl.models.states.excitation import check_rank, too_few_samples, weak_direction
 from neuroctl.models.states.fit import Fit, fit
 from neuroctl.models.states.operating_point import operating_point
 from neuroctl.models.states.outputs import check_outputs, output_set, outputs_apart

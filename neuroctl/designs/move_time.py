@@ -1,0 +1,44 @@
+"""The default move time: as short as the loop can follow, and longer if the inputs would go too far."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neuroctl.base.quantities import round_down
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.speed import OVER_STEADY, PEAK_INPUT, Trial
+from plant_bridge.moves import SIGMA
+
+# In settling times of the slowest agent.
+_CANDIDATES = (0.5, 0.75, 1.0, 1.5, 2.0)
+_POINTS = 300
+
+
+def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]) -> float:
+    """All agents share one, so that the equilibrium moves along a straight line."""
+    trials = [Trial(agent.models, agent.cost, agent.K) for agent in agents]
+    settling, needed = max(trial.settling for trial in trials), 0
+    for agent, trial, goal in zip(agents, trials, goals, strict=True):
+        t, steps, _ = trial.loop.moves((_CANDIDATES[-1] + 1) * settling, _POINTS)
+        move = goal - agent.models.C @ agent.start - agent.models.point.output_offset
+        start = np.zeros(len(agent.K)) if agent.start_inputs is None else agent.start_inputs
+        while needed + 1 < len(_CANDIDATES) and not _is_gentle(
+            agent, start, t, steps @ move, _CANDIDATES[needed] * settling
+        ):
+            needed += 1
+    return round_down(_CANDIDATES[needed] * settling)
+
+
+def _is_gentle(agent: AgentDesign, start: np.ndarray, t: np.ndarray, step: np.ndarray, move_time: float) -> bool:
+    """Whether the inputs stay within their limits, or within what the log suggests where they have none."""
+    shares = -np.diff(SIGMA(np.minimum(t / move_time, 1.0)))
+    inputs = np.column_stack([np.convolve(column, shares)[: len(t)] for column in step.T])
+    suggested = np.maximum(PEAK_INPUT * agent.models.point.input_scale, OVER_STEADY * np.abs(step[-1]))
+    low, high = agent.law().bounds.T - start
+    # An input that starts at a limit may brush it.
+    slack = 0.1 * agent.models.point.input_scale
+    low, high = (
+        np.where(np.isfinite(low), low - slack, -suggested),
+        np.where(np.isfinite(high), high + slack, suggested),
+    )
+    return bool(((low <= inputs) & (inputs <= high)).all())

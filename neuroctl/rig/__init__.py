@@ -1,0 +1,1 @@
+"""From a scenario to a device and back: recording a log, and closing the loop."""

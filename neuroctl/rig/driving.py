@@ -1,0 +1,127 @@
+"""`drive`: close the loop on each agent's device, in real time where it is real."""
+
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+
+from neuroctl.base.errors import InputError, as_input_error, warn
+from neuroctl.base.files import PathLike, check_writable, write_json
+from neuroctl.base.tables import choice
+from neuroctl.deploy.digital import tick_of
+from neuroctl.deploy.stepping import SteppingController
+from neuroctl.designs.design import Design
+from neuroctl.designs.forecast import forecast
+from neuroctl.designs.provenance import adopted
+from neuroctl.designs.schedule import Course, schedule_of
+from neuroctl.rig.recording import Recording
+from neuroctl.rig.session import Station, Watch, operate
+from neuroctl.rig.stations import fresh_path, fresh_paths, open_device, station_for
+from neuroctl.scenario.loading import resolve
+from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.options import Realization
+from neuroctl.synthesis.controller import AgentDesign
+from plant_bridge import Device
+from plant_bridge.devices import PlantDevice
+from plant_bridge.protocol import initial_inputs, plant_sizes
+
+FORMAT = 1
+
+
+def drive(
+    scenario: Scenario | PathLike,
+    *,
+    design: Design | PathLike,
+    out: PathLike | None = None,
+    units: str = "lif",
+    duration: Any = None,
+    watch: Watch | None = None,
+) -> Recording:
+    """Run a design on each agent's device, or else on its plant, with the scenario's targets and limits.
+
+    With no duration, a real device runs until it is stopped. With `out`, write a log for each agent there. If it stops
+    early, the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+    """
+    loaded = resolve(scenario, duration=duration)
+    choice("units", units, Realization)
+    if bare := [agent.name for agent in loaded.agents if agent.device is None and agent.plant is None]:
+        raise InputError(f"agent {bare[0]!r}: has nothing to drive; add [agents.device] or [agents.plant]")
+    if out is not None:
+        check_writable(Path(out))
+    made = adopted(design, loaded)
+    course = Course(made, schedule_of(loaded))
+    warn([*made.warnings, *course.warnings()])
+    dt = tick_of(made, list(made.agents), units, None if all(a.step for a in made.agents) else loaded.simulation.dt)
+    controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
+    waiting, spikes = list(course.targets), Counter[str](dict.fromkeys(controllers, 0))
+
+    def next_level(station: Station, latest: dict[str, np.ndarray]) -> np.ndarray:
+        controller, now = controllers[station.name], station.ticks * station.tick
+        for entry in [own for own in waiting if own.agent == station.name and own.time <= now + 1e-6 * station.tick]:
+            with catch_warnings(action="ignore"):  # said before the start
+                controller.set_target(entry.target)
+            waiting.remove(entry)
+        heard = {name: _outputs(made.agent(name), latest[name]) for name in controller.neighbors}
+        tick = controller.step(latest[station.name], heard)
+        spikes[station.name] += len(tick.spikes)
+        return tick.level
+
+    with ExitStack() as opened:
+        stations = [
+            _station(agent, own, controllers[own.name], loaded.simulation.seed, opened)
+            for agent, own in zip(loaded.agents, made.agents, strict=True)
+        ]
+        for station, path in zip(
+            stations, fresh_paths(Path(out), loaded.agents, "-driven") if out is not None else (), strict=False
+        ):
+            station.path = path
+        length = loaded.simulation.duration or np.inf
+        if length == np.inf and all(hasattr(station.device, "advance") for station in stations):
+            plants = [own.central_plant(own.start, own.start_inputs) for own in made.agents]
+            length = forecast(course.final, plants, course.moved(made.feedback())).duration
+        stop = operate(stations, next_level, length, watch)
+    missed, files = {station.name: station.missed for station in stations}, [own.path for own in stations if own.path]
+    if out is not None:
+        agents = {
+            own.name: {
+                "ticks": len(own.rows),
+                "missed_ticks": own.missed,
+                "spikes": spikes[own.name],
+                "log": own.path and own.path.name,
+            }
+            for own in stations
+        }
+        summary = {"format": FORMAT, "units": units, "stopped": stop and str(stop), "agents": agents}
+        files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
+    warn(
+        f"agent {name!r}: {count} ticks were missed, and the inputs were held through them"
+        for name, count in missed.items()
+        if count
+    )
+    result = Recording({own.name: (log,) for own in stations if (log := own.log())}, tuple(files), missed, dict(spikes))
+    if stop is not None:
+        stop.result = result
+        raise stop
+    return result
+
+
+def _outputs(agent: AgentDesign, measured: np.ndarray) -> np.ndarray:
+    return agent.models.C[:, : len(measured)] @ measured + agent.models.point.output_offset
+
+
+def _station(agent: Agent, own: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack) -> Station:
+    plant = agent.true_plant()
+    if agent.device is None and plant is not None:
+        with as_input_error():
+            own.law().check_fits(plant_sizes(plant), f"agent {agent.name!r}: plant")
+        device: Device = PlantDevice(plant, controller.dt, states=not own.step)
+    else:
+        device = open_device(agent, seed, opened)
+    names, outputs = (own.input_names, own.state_names), len(own.output_names) if own.step else None
+    station = station_for(agent, device, controller.dt, names, outputs, own.input_limits)
+    # A device is taken to be at its safe inputs.
+    controller.reset(initial_inputs(plant) if agent.device is None and plant is not None else station.safe)
+    return station

@@ -1,0 +1,187 @@
+"""`record`: run each agent's experiment, and write logs and a scenario that `design` reads as they are."""
+
+import csv
+import io
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from neuroctl.base.errors import InputError, as_input_error, located
+from neuroctl.base.files import PathLike, as_text, check_writable, write_text
+from neuroctl.base.quantities import per_channel
+from neuroctl.logs.log import Log
+from neuroctl.logs.source import LogFile
+from neuroctl.rig.session import Station, Watch, operate
+from neuroctl.rig.stations import fresh_path, fresh_paths, open_device, station_for
+from neuroctl.scenario.experiment import simulated_logs
+from neuroctl.scenario.loading import load_scenario, scenario_keys
+from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.sources import Experiment
+
+_HOLDS_IN_A_LOG = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """What `record` or `drive` saw, by agent. Each log can be pooled with others of the same rig."""
+
+    logs: Mapping[str, tuple[Log, ...]]
+    files: tuple[Path, ...] = ()  # the logs, and then the scenario or the summary
+    missed_ticks: Mapping[str, int] = field(default_factory=dict)
+    spikes: Mapping[str, int] = field(default_factory=dict)
+
+
+def record(
+    scenario: Scenario | PathLike, *, out: PathLike | None = None, seed: int | None = None, watch: Watch | None = None
+) -> Recording:
+    """Run the experiment on each agent's device, or else on its plant.
+
+    With `out`, write the logs there; and for a scenario from a file, a copy of it that names them. If it stops early,
+    the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+    """
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    seed = loaded.simulation.seed if seed is None else seed
+    agents = [agent for agent in loaded.agents if agent.device is not None or agent.plant is not None]
+    if not agents:
+        raise InputError("there is nothing to record; give an agent [agents.device] or [agents.plant]")
+    if out is not None:
+        check_writable(Path(out))
+    paths = dict(zip((a.name for a in agents), fresh_paths(Path(out), agents), strict=True)) if out is not None else {}
+    logs, files, stations, probes = {}, dict[str, list[Path]](), [], {}
+    with ExitStack() as opened:
+        for number, agent in enumerate(loaded.agents):
+            rng = np.random.default_rng([seed, number])
+            if agent.device is not None:
+                station, probes[agent.name] = _prepared(agent, seed, rng, opened)
+                station.path = paths.get(agent.name)
+                stations.append(station)
+            elif agent.plant is not None:
+                logs[agent.name] = _simulated(agent, rng)
+                files[agent.name] = [_write(log, fresh_path(paths[agent.name])) for log in logs[agent.name] if paths]
+
+        def next_step(station: Station, _: Any) -> np.ndarray:
+            probe = probes[station.name]
+            return probe[station.ticks] if station.ticks < len(probe) else station.safe
+
+        duration = max((station.tick * (len(probes[station.name]) - 1) for station in stations), default=0.0)
+        stop = operate(stations, next_step, duration, watch) if stations else None
+    logs |= {station.name: (log,) for station in stations if (log := station.log())}
+    files |= {station.name: [station.path] for station in stations if station.path}
+    written = [path for own in files.values() for path in own]
+    if out is not None and not isinstance(scenario, Scenario) and logs:
+        written.append(_write_scenario(scenario, loaded, logs, files, Path(out)))
+    result = Recording(logs, tuple(written), {station.name: station.missed for station in stations})
+    if stop is not None:
+        stop.result = result
+        raise stop
+    return result
+
+
+def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Station, np.ndarray]:
+    """Return the station, and the inputs for each of its rows."""
+    plan, p = agent.experiment or Experiment(), len(agent.cost().S)
+    with located(f"agent {agent.name!r}"):
+        if plan.sample_time is None or plan.samples is None:
+            raise InputError("experiment: a device needs `sample_time` and `samples`; add them to [agents.experiment]")
+        if agent.stated_limits() is None and plan.amplitude is None:
+            raise InputError(
+                "a device needs `input_limits`, or the experiment's `amplitude`; state how far it may be driven"
+            )
+    device = open_device(agent, seed, opened)
+    stated = next((log for log in agent.log if isinstance(log, LogFile)), None)
+    inputs = stated.inputs if stated else getattr(device, "input_names", None)
+    measured = (
+        (stated.states or (*(stated.outputs or ()), *(stated.sensors or ())))
+        if stated
+        else getattr(device, "measured_names", None)
+    )
+    m = len(inputs) if inputs else max(p, len(agent.stated_limits() or ()), len(plan.amplitude or ()))
+    has_states = bool(stated.states) if stated else plan.measure == "states"
+    with located(f"agent {agent.name!r}"):
+        limits = agent.limits(m)
+        try:
+            count = len(measured) if measured else np.size(device.read())
+        except Exception as error:  # a device may fail in any way, and nothing has been applied yet
+            raise InputError(f"its device cannot be read ({type(error).__name__}: {error})") from error
+    names = (_names(inputs, "u", m), _names(measured, "y", count))
+    station = station_for(agent, device, plan.sample_time, names, None if has_states else p, limits)
+    with located(f"agent {agent.name!r}"):
+        return station, _probe(plan, plan.samples + 1, station, rng)
+
+
+def _names(given: Any, letter: str, count: int) -> list[str]:
+    return [name if isinstance(name, str) else f"{letter}{k}" for k, name in enumerate(given or range(count), 1)]
+
+
+def _probe(plan: Experiment, rows: int, station: Station, rng: np.random.Generator) -> np.ndarray:
+    """Return random steps of random lengths: over the whole range, or within the amplitude of the safe inputs."""
+    low, high = station.limits.T
+    if plan.amplitude is not None:
+        amplitude = per_channel("experiment.amplitude", plan.amplitude, len(low))
+        low, high = np.maximum(low, station.safe - amplitude), np.minimum(high, station.safe + amplitude)
+    if not np.isfinite(high - low).all():
+        raise InputError("experiment: needs `amplitude`, since an input has a limit on one side alone")
+    hold, columns = plan.hold or max(1, rows // _HOLDS_IN_A_LOG), []
+    for least, most in zip(low, high, strict=True):
+        lengths = rng.integers(-(-hold // 2), hold + hold // 2 + 1, 2 * rows // hold + 2)
+        columns.append(np.repeat(least + (most - least) * rng.integers(0, 21, len(lengths)) / 20, lengths)[:rows])
+    return np.column_stack(columns)
+
+
+def _simulated(agent: Agent, rng: np.random.Generator) -> tuple[Log, ...]:
+    plant = agent.true_plant()
+    assert plant is not None
+    with located(f"agent {agent.name!r}"), as_input_error():
+        keys: dict[str, Any] = {"outputs": len(agent.cost().S), "limits": agent.limits(plant.inputs)}
+        return tuple(simulated_logs(plant, agent.experiment or Experiment(), rng, **keys)[0])
+
+
+def _columns(log: Log) -> dict[str, np.ndarray]:
+    columns = dict(zip((*log.input_names, *log.state_names), np.c_[log.u, log.x].T, strict=True))
+    return (
+        {"time (s)": log.t}
+        | columns
+        | {name: own for name, own in zip(log.output_names, log.y.T, strict=True) if name not in columns}
+    )
+
+
+def _write(log: Log, path: Path) -> Path:
+    columns, text = _columns(log), io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [map(as_text, columns), *np.column_stack(list(columns.values())).tolist()]
+    )
+    return write_text(path, text.getvalue())
+
+
+def _write_scenario(
+    source: PathLike,
+    scenario: Scenario,
+    logs: Mapping[str, tuple[Log, ...]],
+    files: Mapping[str, list[Path]],
+    out: Path,
+) -> Path:
+    keys = {Scenario.field_name(key): value for key, value in scenario_keys(source).items()}
+    tables = keys["agents"] if isinstance(keys["agents"], list) else [keys["agents"]]
+    keys["agents"] = [{Agent.field_name(key): value for key, value in table.items()} for table in tables]
+    for table, agent in zip(keys["agents"], scenario.agents, strict=True):
+        if agent.name not in logs:
+            table["log"] = [
+                log.model_dump(mode="json", exclude_none=True) for log in agent.log if isinstance(log, LogFile)
+            ]
+            continue
+        log = logs[agent.name][0]
+        roles = {"inputs": log.input_names, "outputs": log.output_names}
+        roles |= (
+            {"states": log.state_names} if log.has_states else {"sensors": log.state_names[len(log.output_names) :]}
+        )
+        named = {role: list(map(as_text, names)) for role, names in roles.items() if names}
+        table["log"] = {"file": [path.name for path in files[agent.name]], "time": "time (s)", **named}
+    if scenario.design.method == "paper":
+        # The logs hold no derivatives.
+        keys["design"] = {key: value for key, value in keys["design"].items() if key.casefold() != "method"}
+    return write_text(fresh_path(out / "scenario.toml"), tomli_w.dumps(keys))

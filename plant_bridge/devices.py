@@ -1,0 +1,134 @@
+"""Devices: rigs that are read and driven one tick at a time."""
+
+import contextlib
+import io
+import random
+from collections.abc import Iterator
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from plant_bridge.protocol import Plant
+
+
+@runtime_checkable
+class Device(Protocol):
+    """A rig. It runs in real time, unless it also has `advance(seconds)`, which then stands in for waiting.
+
+    If it has `close()`, that is called last, and only on a device that a scenario's table opened.
+    """
+
+    def read(self) -> ArrayLike:
+        """Return the measured signals: the outputs and then the sensors, or the states if the log names them."""
+
+    def hold(self, inputs: np.ndarray) -> None:
+        """Apply these inputs until the next call."""
+
+
+class PlantDevice:
+    """A simulated plant in a device's place. It measures the plant's states, or else its outputs."""
+
+    def __init__(self, plant: Plant, tick: float, *, states: bool) -> None:
+        self._stepper, self._tick, self._states = plant.start(tick), tick, states
+        self._held = np.zeros(plant.inputs)
+
+    def read(self) -> np.ndarray:
+        return np.array(self._stepper.x if self._states else self._stepper.y)
+
+    def hold(self, inputs: np.ndarray) -> None:
+        self._held = np.array(inputs)
+
+    def advance(self, seconds: float) -> None:
+        for _ in range(round(seconds / self._tick)):
+            self._stepper.step(self._held)
+
+
+def _tclab() -> Any:
+    try:
+        import tclab.tclab
+    except ImportError:
+        raise ImportError("the tclab package is not installed; install neuroctl with its `tclab` extra") from None
+    return tclab.tclab
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The package prints as it connects and disconnects."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        yield
+
+
+@contextlib.contextmanager
+def _swapped(name: str, value: Any) -> Iterator[None]:
+    package = _tclab()
+    before = getattr(package, name)
+    setattr(package, name, value)
+    try:
+        yield
+    finally:
+        setattr(package, name, before)
+
+
+class _Lab:
+    """Two heaters, in percent, and two temperatures, in °C."""
+
+    input_names, measured_names = ("Q1", "Q2"), ("T1", "T2")
+    limits = ((0.0, 100.0), (0.0, 100.0))
+    _lab: Any
+
+    def read(self) -> np.ndarray:
+        return np.array([self._lab.T1, self._lab.T2])
+
+    def hold(self, inputs: np.ndarray) -> None:
+        first, second = (round(float(value), 3) + 0.0 for value in inputs)
+        try:
+            self._lab.Q1(first)
+        finally:
+            self._lab.Q2(second)  # a garbled reply about one heater must not leave the other on
+
+
+class TCLabEmulator(_Lab):
+    """The Temperature Control Lab's own emulator, from room temperature, as fast as it computes."""
+
+    def __init__(self, seed: int = 0) -> None:
+        with _quietly():
+            self._lab, self._time = _tclab().TCLabModel(synced=False), 0.0
+        self._lab.tlast, self._random = 0.0, random.Random(seed)
+
+    def read(self) -> np.ndarray:
+        with _swapped("random", self._random):
+            return super().read()
+
+    def advance(self, seconds: float) -> None:
+        self._time += seconds
+        self._lab.update(self._time)
+
+
+class TCLabBoard(_Lab):
+    """A Temperature Control Lab on a serial port."""
+
+    def __init__(self, port: str) -> None:
+        package = _tclab()
+        # The package looks a port up by part of its name, among USB devices. The one that was named is meant.
+        with _quietly(), _swapped("find_arduino", lambda _: (port, "board")):
+            try:
+                self._lab = package.TCLab(port)
+            except (RuntimeError, OSError, ValueError):
+                package._connected = False
+                raise ValueError(
+                    f"port: no board answers on {port}; check the name, the cable and your rights"
+                ) from None
+
+    def hold(self, inputs: np.ndarray) -> None:
+        self._lab.sp.reset_input_buffer()  # a reply that came too late would be taken for the next one
+        super().hold(inputs)
+
+    def close(self) -> None:
+        """The package switches both heaters off as it disconnects."""
+        try:
+            with _quietly():
+                self._lab.close()
+        finally:
+            self._lab.sp.close()
+            _tclab()._connected = False
