@@ -12,6 +12,8 @@ from test_rigs import holds_on_arx
 
 import neuroctl
 from neuroctl import Log, NoDesignError
+from neuroctl.base.systems import System
+from neuroctl.synthesis.loop import controller_of, holds_on
 from plant_bridge import LinearPlant
 
 SERVO = LinearPlant([[0, 1], [0, -2]], [[0], [10]], [[1, 0]])
@@ -202,3 +204,37 @@ def test_a_slice_of_the_campaign_has_no_certified_loop_that_fails(seed):
         assert not found["exceeded"]
     if (found["fault"], found["excitation"]) == ("clean", "random steps"):
         assert found["outcome"] == "quiet"
+
+
+def behind_a_resonance(frequency, damping):
+    """A lag whose actuator rings. Only the lag's state is logged."""
+    A = [[-2, 2, 0], [0, 0, frequency], [0, -frequency, -2 * damping * frequency]]
+    return LinearPlant(A, [[0], [0], [frequency]], [[1, 0, 0]])
+
+
+@pytest.mark.parametrize("frequency", [40, 65, 90, 120])
+def test_a_resonance_that_the_log_shows_holds_the_gain_back(frequency):
+    plant, u = behind_a_resonance(frequency, 0.004), np.repeat(np.random.default_rng(1).uniform(-1, 1, (60, 1)), 13, 0)
+    log = state_log(u, response(plant.A, plant.B, u, 0.02)[:, :1], 0.02)
+    for rate in (None, 6):
+        design, said = outcome(log, design={"decay_rate": rate})
+        assert re.search("not white|hidden states|lacks a state", said)
+        if design and design.certificate["lif"].delta:
+            sensed = System(plant.A, plant.B, plant.C, np.zeros((1, 1)))
+            assert holds_on(sensed, controller_of(design.agent().models, design.agent().cost, design.agent().K))
+
+
+def test_a_smooth_input_says_what_it_cannot_vouch_for():
+    u = signal.lfilter(*signal.butter(4, 0.03), np.random.default_rng(0).normal(size=(900, 1)), axis=0)
+    log = state_log(u, response(SPRING.A, SPRING.B, u, 0.02), 0.02)
+    assert re.search("almost no power above .* Record random steps", outcome(log)[1])
+    design, _ = outcome(log, design={"decay_rate": 12})
+    assert design is None or design.certificate["lif"].delta is None
+
+
+def test_a_tick_that_does_not_divide_the_step_has_no_bound():
+    u = np.repeat(np.random.default_rng(1).uniform(-1, 1, (60, 1)), 10, 0)
+    y = response(SPRING.A, SPRING.B, u, 0.02)[:, 0] + 1e-3 * np.random.default_rng(2).normal(size=600)
+    design, _ = outcome(Log(sample_time=0.02, inputs=u, outputs=y))
+    assert design.under(neuroctl.Hardware(tick=0.005)).certificate["lif"].delta
+    assert "does not divide" in design.under(neuroctl.Hardware(tick=5)).certificate["lif"].reason

@@ -38,6 +38,10 @@ def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | 
     """Return each realization's certificate, from the data alone. With `conditions`, input limits count too."""
     if doubted := [agent for agent in agents if agent.models.doubt]:
         return _no_bound(f"agent {doubted[0].name!r}: {doubted[0].models.doubt}")
+    for agent in agents if conditions and conditions.tick else ():
+        ticks = agent.step / conditions.tick if conditions else 0.0
+        if abs(ticks - round(ticks)) > 1e-6 * ticks:
+            return _no_bound(f"the tick does not divide the step of agent {agent.name!r}, {agent.step:g} s")
     sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
     found = certify_sets(agents, game, sets, conditions=conditions)
     if (

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from neuroctl.base.systems import System, sampled
+from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.internal_model import Exosystem
 
@@ -100,6 +101,7 @@ class ConsistentSet:
     notes: tuple[str, ...] = ()
     filters: Filters | None = None
     innovation: np.ndarray | None = None  # a square root of the covariance of what one step cannot foresee
+    blind: BlindSpots | None = None  # for the search alone; a stored design keeps the warning
 
     @property
     def step(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from neuroctl.base.systems import System
+from neuroctl.models.blind_spots import BlindSpots
 
 _PADE_ORDER = 4
 
@@ -17,6 +18,7 @@ class Rival:
     name: str  # completes "the gain fails on ..."
     plant: System  # from the inputs to the measured signals
     cause: str = "hidden-states"  # of a refusal for its sake
+    resonances: BlindSpots | None = None  # whose phase the log leaves open
 
 
 @dataclass(frozen=True, eq=False)

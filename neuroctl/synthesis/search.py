@@ -9,6 +9,7 @@ import numpy as np
 
 from neuroctl.base.systems import decay_of
 from neuroctl.logs.log import Log
+from neuroctl.models.blind_spots import blind_spots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered import obstacles
 from neuroctl.models.filtered.checks import Checks
@@ -63,6 +64,7 @@ class Search:
         self.ramp = ramp
         self.logs, self.cost, self.exosystem, self.options, self.loop_gain = logs, cost, exosystem, options, loop_gain
         self.h = log_step(logs)
+        self.blind = blind_spots(logs)
         self._steps: dict[int, Step | None] = {}
         stretches = on_grid(logs, self.h)
         obstacles.check_excited(stretches, logs[0])
@@ -132,7 +134,7 @@ class Search:
             fit for fit in ranking.fits if fit.filters.pole <= slowest and fit.misfit <= ranking.best.misfit + misfit
         ]
         for fit in fits[:_SETS_SCREENED]:
-            models = filtered_set(fit, ranking, len(self.cost.S), self.options.confidence)
+            models = replace(filtered_set(fit, ranking, len(self.cost.S), self.options.confidence), blind=self.blind)
             smaller = replace(models.dynamics, left=models.dynamics.left * _TRUSTED)
             yield replace(models, dynamics=smaller) if trusting else models
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from neuroctl.base.systems import System
+from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.rivals import Rival
 from neuroctl.scenario.game import Cost
@@ -60,12 +61,25 @@ class Trial:
         return float((u.max(axis=(0, 1)) / allowed).max())
 
     @cached_property
+    def exposure(self) -> float:
+        """The loop gain about the largest resonance that the log could have missed. Below one, none is fatal."""
+        return self._gain_about(self.models.blind)
+
+    def _gain_about(self, blind: BlindSpots | None) -> float:
+        if blind is None:
+            return 0.0
+        m, q = len(self.K), self.models.measured
+        reaction = np.abs(self.loop.system.response(blind.frequencies)[:, :m, m : m + q])
+        reaction *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
+        return float(np.abs(np.linalg.eigvals(reaction @ blind.gains)).max())
+
+    @cached_property
     def excess(self) -> float:
-        """The worst of the strain, the sensitivity and the noise in the inputs, each over its limit."""
+        """The worst of the strain, the sensitivity, the noise in the inputs and the exposure, each over its limit."""
         if not self.loop.decay > 0:
             return np.inf
         noise = (noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale).max()
-        return max(self.strain, self.loop.sensitivity / SOUND_SENSITIVITY, noise / _NOISY_INPUT)
+        return max(self.strain, self.loop.sensitivity / SOUND_SENSITIVITY, noise / _NOISY_INPUT, self.exposure)
 
     @property
     def sound(self) -> bool:
@@ -73,7 +87,8 @@ class Trial:
 
     def broken_by(self, rivals: Iterable[Rival]) -> Rival | None:
         controller = controller_of(self.models, self.cost, self.K)
-        return next((rival for rival in rivals if not holds_on(rival.plant, controller)), None)
+        broken = (own for own in rivals if not holds_on(own.plant, controller) or self._gain_about(own.resonances) >= 1)
+        return next(broken, None)
 
 
 def noise_spread(models: ConsistentSet, cost: Cost, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -95,7 +95,7 @@ class _Search:
 
     def default_rate(self) -> float:
         """Return the rate of the fastest sound loop, climbing from one that asks little of the plant."""
-        models, rate = self.sets[0], self._modest_rate()
+        models, rate = self.sets[0], self._sheltered(self._modest_rate())
         if models.warnings:
             return rate  # the set may not hold the plant, so its margins mean little
         best, settling = rate, np.inf
@@ -110,6 +110,14 @@ class _Search:
             if trial.settling < 0.95 * settling:
                 best, settling = faster, trial.settling
         return best
+
+    def _sheltered(self, rate: float) -> float:
+        """Return a rate at which no unseen resonance is fatal, or this one if a lower would not help."""
+        for lower in [round_down(rate / 2**halvings) for halvings in range(5)] if self.sets[0].blind else []:
+            gain = self.gain(lower)
+            if gain is not None and Trial(gain.models, self.cost, gain.solution.K).exposure <= 1:
+                return lower
+        return rate
 
     def _modest_rate(self) -> float:
         rates = [round_down(natural_rate(self.sets[0]) / 2**halvings) for halvings in range(6)]

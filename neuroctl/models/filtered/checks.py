@@ -18,7 +18,7 @@ from neuroctl.models.rivals import Rival, in_series
 _AS_GOOD = 0.2
 _NEAR_SCORE, _CLEAR_DRIFT = 10.0, 25.0
 _MOST_ROWS = 50_000
-_DELAYS = (1, 2, 4, 8)
+_DELAYS = (1, 2, 3, 4, 6, 8)
 _KNOTS = (0.15, 0.3, 0.42, 0.58, 0.7, 0.85)
 _ARX_ORDERS, _MOST_ARX_STATES = (2, 3, 5, 8, 12), 60
 
@@ -181,7 +181,7 @@ class Checks:
 
         plain = fitted(0)
         for rows in _DELAYS:
-            if plain is None or strikes == 2 or (fit := fitted(rows)) is None:
+            if plain is None or strikes == 3 or (fit := fitted(rows)) is None:
                 return
             if (fit.misfit - plain.misfit) * fit.spare > _NEAR_SCORE:
                 strikes += 1

@@ -32,11 +32,13 @@ class Account:
     kind: Kind
     rows: float = 0.0
     state: int = 0
+    alone: int | None = None  # the input, if a dead time is its own
 
     def describe(self, log: Log) -> str:
         seconds = f"{self.rows * log.sample_time:.3g} s"
         return {
-            "delay": f"a dead time of about {seconds} ({self.rows:g} rows)",
+            "delay": f"a dead time of about {seconds} ({self.rows:g} rows)"
+            + ("" if self.alone is None else f" in {log.input_names[self.alone]!r}"),
             "lag": f"a hidden state: a lag of about {seconds} after the inputs",
             "filter": f"a hidden state: {log.state_names[self.state]!r} is measured through a lag of about {seconds}",
             "drift": "a drift",
@@ -50,7 +52,8 @@ class Account:
         part = rivals.dead_time(seconds) if self.kind == "delay" else rivals.lag(seconds)
         if self.kind == "filter":
             return rivals.in_series(plain, rivals.side_by_side([part if k == self.state else None for k in range(n)]))
-        return rivals.in_series(rivals.side_by_side([part] * (size - n)), plain)
+        parts = [part if self.alone in (None, k) else None for k in range(size - n)]
+        return rivals.in_series(rivals.side_by_side(parts), plain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +87,10 @@ class Alternatives:
 
     def all(self) -> Iterator[Finding]:
         """Yield the accounts of each family, as far as they stay possible or keep improving."""
-        n, rows = self.logs[0].sizes[0], max(len(log.t) for log in self.logs)
+        (n, m, _), rows = self.logs[0].sizes, max(len(log.t) for log in self.logs)
         families = [[Account("delay", d) for d in _DELAYS], [Account("lag", d) for d in _LAGS], [Account("drift")]]
         families += [[Account("filter", d, k) for d in _LAGS] for k in range(n)]
+        families += [[Account("delay", d, alone=k) for d in _DELAYS[1:]] for k in range(m) if m > 1]
         for family in families:
             strikes, last = 0, 0.0
             for account in family:
@@ -163,7 +167,8 @@ def _signals(log: Log, account: Account) -> tuple[np.ndarray, np.ndarray, np.nda
     if account.kind == "delay":
         # What the inputs were before the log, or after it, is not known.
         unknown = np.arange(int(np.ceil(abs(account.rows))))
-        return x, delayed(u, account.rows), 1.0 * (rows == (unknown if account.rows > 0 else len(x) - 2 - unknown))
+        late = np.where([account.alone in (None, k) for k in range(u.shape[1])], delayed(u, account.rows), u)
+        return x, late, 1.0 * (rows == (unknown if account.rows > 0 else len(x) - 2 - unknown))
     keep = np.exp(-1 / account.rows)
     mean = account.rows * (1 - keep)  # of the lag's free response over a step
     u = u + mean * (lfilter([0, 1 - keep], [1, -keep], u, axis=0) - u)

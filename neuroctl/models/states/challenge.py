@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from neuroctl.base.systems import System, pole_rates
 from neuroctl.logs.log import Log
 from neuroctl.models import signals
+from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered.checks import Checks
 from neuroctl.models.filtered.grid import log_step, on_grid
@@ -64,7 +66,8 @@ class Challenge:
     def verdict(self) -> Verdict:
         doubt, cause = self._contradiction() or (None, "not-linear")
         rivals = [*self._other_accounts(), *self._other_windows()]
-        if self._memory > 0.3 or signals.slow_sensor(self._logs):
+        coloured = bool(self._sets) and any(_NOT_WHITE in warning for warning in self._sets[0].warnings)
+        if self._memory > 0.3 or coloured or signals.slow_sensor(self._logs):
             rivals += self._from_inputs_and_outputs()
         warnings = [doubt, signals.single_step(self._logs)]
         if count := signals.sines(self._logs):
@@ -141,4 +144,14 @@ class Challenge:
         if ranking is None:
             return []
         name = "a model with hidden states or dead time, which fits the log better"
-        return [replace(rival, name=name) for rival in Checks(ranking).near_fits()]
+        fits = Checks(ranking).near_fits()
+        return [replace(rival, name=name, resonances=self._resonances(rival.plant)) for rival in fits]
+
+    def _resonances(self, plant: System) -> BlindSpots | None:
+        """Return what the set lacks at a model's ringing modes. A continuous loop sees them in another phase."""
+        poles = pole_rates(plant.A, plant.step)
+        ringing = poles.imag[poles.imag > 6 * np.abs(poles.real)]
+        if not (len(ringing) and self._sets):
+            return None
+        held = np.exp(-0.5j * ringing * plant.step)[:, None, None]
+        return BlindSpots(ringing, np.abs(plant.response(ringing) - held * self._sets[0].plant().response(ringing)))

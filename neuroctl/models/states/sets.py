@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from neuroctl.base.errors import NoDesignError
 from neuroctl.logs.log import Log
+from neuroctl.models.blind_spots import blind_spots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.rivals import Rival, Verdict
 from neuroctl.models.states.challenge import Challenge, retimed
@@ -43,7 +44,8 @@ def challenged_sets(
     warnings = (*filter(None, [mended]), *(() if explained else own.warnings), *verdict.warnings)
     doubt = verdict.doubt if explained else own.doubt or verdict.doubt
     cause = verdict.cause if doubt == verdict.doubt else "not-linear"
-    return [replace(models, warnings=warnings, doubt=doubt) for models in sets], verdict.rivals, cause
+    blind = blind_spots(logs)
+    return [replace(models, warnings=warnings, doubt=doubt, blind=blind) for models in sets], verdict.rivals, cause
 
 
 def _structured(
