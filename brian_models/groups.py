@@ -23,6 +23,8 @@ quantum : 1 (constant)
 ceiling : 1 (constant)
 overflows : integer
 """
+# These keep double precision, whatever Brian2's default is.
+_REAL_VARIABLES = ("z", "drive", "theta", "self_reset", "leak", "keep", "gain", "peak", "every", "quantum", "ceiling")
 # Firing all active units at once would void the bound on cascades, so the largest excess wins.
 _OUTRANKS = "(z_pre - theta_pre > z_post - theta_post or (z_pre - theta_pre == z_post - theta_post and i < j))"
 
@@ -48,6 +50,9 @@ class UnitGroup(NeuronGroup):
         if len(kinds) != 1:
             raise ValueError(f"units: must be all 'lif' or all 'coupled' (got {sorted(kinds)})")
         coupled = kinds == {"coupled"}
+        if keywords.get("dt") is not None and not hasattr(keywords["dt"], "dim"):
+            keywords["dt"] = _in_seconds(keywords["dt"]) * second
+        keywords.setdefault("dtype", dict.fromkeys(_REAL_VARIABLES, np.float64))
         limits = limits or ChipLimits()
         current = "drive" if coupled else "clip(drive, 0*Hz, inf*Hz)"
         model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
@@ -107,6 +112,7 @@ class UnitGroup(NeuronGroup):
             f"weight : 1 (constant)\nrivals_post = int({_OUTRANKS}{able}) : 1 (summed)",
             on_pre="z_post -= weight",
             clock=self.clock,
+            dtype=np.float64,
             namespace={},
             codeobj_class=codeobj_class,
             name=f"{self.name}_lateral",
@@ -117,6 +123,16 @@ class UnitGroup(NeuronGroup):
         self.contained_objects.append(lateral)
         # The standalone device only finds Synapses that were added to a Network directly.
         getattr(get_device(), "synapses", set()).add(lateral)
+
+
+def _in_seconds(step: Any) -> float:
+    return float(
+        step / np.timedelta64(1, "s")
+        if isinstance(step, np.timedelta64)
+        else step.total_seconds()
+        if hasattr(step, "total_seconds")
+        else step
+    )
 
 
 def _update_code(current: str, limits: ChipLimits, periodic: bool) -> str:

@@ -1,7 +1,7 @@
 """The geometry of impulse directions."""
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 from scipy.spatial import HalfspaceIntersection
 
 
@@ -17,7 +17,7 @@ def axis_combinations(directions: np.ndarray) -> np.ndarray:
     column_scale = np.linalg.norm(scaled, axis=0)
     combinations = []
     for index, axis in enumerate(np.vstack([np.eye(inputs), -np.eye(inputs)])):
-        weights, miss = nnls(scaled / column_scale, axis)
+        weights, miss = _least_positive(scaled / column_scale, axis)
         if miss > 1e-9 or weights.max() > 1e8:
             raise ValueError(
                 f"directions: their cone must be the whole space, but no positive combination pushes input "
@@ -25,6 +25,14 @@ def axis_combinations(directions: np.ndarray) -> np.ndarray:
             )
         combinations.append(weights / column_scale / row_scale[index % inputs])
     return np.array(combinations).T
+
+
+def _least_positive(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:
+    try:
+        return nnls(matrix, target)
+    except (RuntimeError, ValueError):  # SciPy 1.12 to 1.14 give up on some problems that have a solution
+        weights = lsq_linear(matrix, target, (0.0, np.inf), method="bvls", tol=1e-14).x
+        return weights, float(np.linalg.norm(matrix @ weights - target))
 
 
 def vertices(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -28,9 +28,10 @@ if TYPE_CHECKING:
     from neuroctl.rig.driving import drive
     from neuroctl.rig.recording import Recording, record
     from neuroctl.scenario.game import Cost, Game
-    from neuroctl.scenario.loading import init, load_scenario
+    from neuroctl.scenario.loading import load_scenario
     from neuroctl.scenario.model import Agent, Scenario
     from neuroctl.scenario.options import Hardware
+    from neuroctl.scenario.starting import init
     from neuroctl.simulation.run import Audit, Run
     from neuroctl.sweeps.sweeping import sweep
     from neuroctl.synthesis.controller import AgentDesign
@@ -84,7 +85,8 @@ _HOMES = {
     "logs.log": ("Log",),
     "logs.source": ("read_log",),
     "scenario.game": ("Cost", "Game"),
-    "scenario.loading": ("init", "load_scenario"),
+    "scenario.loading": ("load_scenario",),
+    "scenario.starting": ("init",),
     "scenario.model": ("Agent", "Scenario"),
     "scenario.options": ("Hardware",),
     "synthesis.controller": ("AgentDesign",),

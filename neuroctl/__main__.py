@@ -1,18 +1,56 @@
 """The entry point of `neuroctl` and of `python -m neuroctl`."""
 
 import io
+import os
 import sys
+from contextlib import suppress
+from typing import Any, TextIO
+
+
+class _Lenient:
+    """A stream that may be full or closed. The work goes on, since its files matter more than its words."""
+
+    def __init__(self, stream: TextIO | None, number: int) -> None:
+        self.failure: OSError | None = None
+        self._number = number
+        if stream is None:
+            self._discard()  # or the next file to be opened would take its number
+            stream = os.fdopen(number, "w", closefd=False)
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a legacy console has no ε
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError as error:
+            self.failure = error
+            self._discard()
+        return len(text)
+
+    def _discard(self) -> None:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._number)
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a legacy console has no ε
+    out = _Lenient(sys.stdout, 1)
+    sys.stdout, sys.stderr = out, _Lenient(sys.stderr, 2)
     try:
         from neuroctl.cli import app
     except KeyboardInterrupt:
         sys.exit(130)
-    app(prog_name="neuroctl")
+    try:
+        app(prog_name="neuroctl")
+    except SystemExit as stop:
+        if stop.code or out.failure is None or isinstance(out.failure, BrokenPipeError):
+            raise
+        print(f"error: standard output cannot be written ({out.failure.strerror}); any files were", file=sys.stderr)
+        sys.exit(2)
 
 
 if __name__ == "__main__":

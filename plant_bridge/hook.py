@@ -1,10 +1,11 @@
 """The network_operation that closes the loop between plants and a Brian2 group."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from brian2 import NetworkOperation, get_device
+from brian2 import NetworkOperation, get_device, second
 from brian2.devices import RuntimeDevice
 from scipy import sparse
 
@@ -49,6 +50,7 @@ class Bridge(NetworkOperation):
             directions = getattr(group, "directions", None) if directions is None else directions
             if encoder is None or directions is None:
                 raise ValueError("encoder and directions: must be given for a group that is not a UnitGroup")
+        dt = float(dt) * second if isinstance(dt, Real) else dt
         super().__init__(lambda: None, dt=dt, clock=clock, when="end", order=0, name=name)
         self._dt = float(self.clock.dt_)
         self._loop = _loop(plants, feedback, self._dt, encoder, directions, imperfections or Imperfections())

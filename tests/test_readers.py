@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from neuroctl import InputError, Log, NeuroctlWarning, read_log
-from neuroctl.logs.readers import read
+from neuroctl.logs.readers import opening
 
 T = np.arange(40) * 0.25
 DATA = np.c_[T, np.round(np.random.default_rng(0).normal(size=(40, 3)) * [1, 2000, 0.01], 4)]
@@ -204,6 +204,6 @@ def test_nothing_is_unpickled_and_a_large_file_is_not_read(tmp_path, monkeypatch
     np.savez(tmp_path / "objects.npz", time=np.array([{}], dtype=object))
     with pytest.raises(InputError, match="save plain numeric arrays"):
         read_log(tmp_path / "objects.npz", **KEYS)
-    monkeypatch.setattr(read, "MAX_BYTES", 100)
+    monkeypatch.setattr(opening, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="over the limit"):
         read_log(saved(tmp_path, table()), **KEYS)

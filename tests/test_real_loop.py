@@ -47,7 +47,7 @@ def worst_error(agent, plant, tick, delay, error):
 @pytest.fixture(scope="module")
 def servo_design():
     log = record(SERVO.A, SERVO.B, SERVO.C, level=1e-5)
-    return neuroctl.design(single(log, design={"decay_rate": 0.5}, units={"spike_weight": 0.5}))
+    return neuroctl.design(single(log, design={"decay_rate": 0.5}, units={"spike_weight": 0.5, "leak": 0.2}))
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_changed_reaches_any_key(spacecraft):
 @pytest.mark.parametrize("example", example_names())
 def test_init_writes_a_scenario_that_loads_and_overwrites_nothing(tmp_path, example):
     path, *_ = neuroctl.init(example, tmp_path)
-    assert all(agent.plant or agent.recorded_logs() for agent in load_scenario(path).agents)
+    assert all(agent.plant or agent.device or agent.recorded_logs() for agent in load_scenario(path).agents)
     path.write_text("mine")
     with pytest.raises(InputError, match="would be overwritten"):
         neuroctl.init(example, tmp_path)

@@ -8,7 +8,7 @@ import tempfile
 import unicodedata
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -130,8 +130,25 @@ def staged(out: Path) -> Iterator[Path]:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
             yield Path(scratch)
-            for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == "summary.json"):
-                path.replace(out / path.name)
+            names = sorted((path.name for path in Path(scratch).iterdir()), key=lambda name: name == "summary.json")
+            with locked(out):
+                if taken := [name for name in names if (out / name).is_dir()]:
+                    raise InputError(f"{out / taken[0]}: is a folder; move it, or choose another with --out")
+                for name in names:
+                    Path(scratch, name).replace(out / name)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait for the folder's other writers, where the system has such locks."""
+    with ExitStack() as held:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            handle = os.open(folder, os.O_RDONLY)
+            held.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
 
 
 def check_writable(out: Path) -> None:

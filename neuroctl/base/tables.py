@@ -1,7 +1,8 @@
 """The base of every scenario table: frozen, strict about keys, and with errors in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, KeysView, Sequence, ValuesView
 from contextlib import contextmanager
+from itertools import islice
 from typing import Annotated, Any, get_args
 
 import numpy as np
@@ -10,6 +11,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 from neuroctl.base.errors import InputError, UnknownKeyError, suggestion
 from neuroctl.base.quantities import per_second, seconds
 
+_LONGEST = 1_000_000
+
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
@@ -17,8 +20,12 @@ def _number(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     """One value stands for a list of one, and arrays for lists."""
+    if isinstance(value, range | KeysView | ValuesView | Iterator):
+        value = list(islice(value, _LONGEST))
+    elif hasattr(value, "to_numpy") and hasattr(value, "shape"):
+        value = value.to_numpy()
     if isinstance(value, np.ndarray) and not hasattr(value, "dim"):
         value = value.tolist()
     elif isinstance(value, np.ndarray) and value.ndim:
@@ -26,7 +33,7 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Listed = BeforeValidator(_listed)
+Listed = BeforeValidator(listed)
 Word = BeforeValidator(lambda value: value.strip().casefold() if isinstance(value, str) else value)
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100), BeforeValidator(_number)]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=1e100), BeforeValidator(_number)]
@@ -44,7 +51,7 @@ Matrix = Annotated[tuple[Vector, ...], Field(min_length=1), Listed]
 
 def _ranges(value: Any) -> tuple[tuple[float, float], ...]:
     """One pair stands for a list of one. A side that is None or infinite has no limit."""
-    rows = _listed(value)
+    rows = listed(value)
     rows = rows if rows and all(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
     try:
         pairs = tuple(

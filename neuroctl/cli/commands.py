@@ -138,12 +138,18 @@ def _operated(operation: Callable[..., "Recording"]) -> "Recording":
 
 @app.command()
 def init(
-    example: Annotated[str, Argument(help="motor, oven, spacecraft, ring, hardware, tclab or basilisk.")] = "motor",
+    example: Annotated[
+        str, Argument(help="A log file; or motor, oven, spacecraft, ring, hardware, tclab, basilisk.")
+    ] = "motor",
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
 ) -> None:
-    """Write a commented scenario to edit, with its sample log if it has one."""
+    """Write a commented scenario to edit: for your own log, or from an example."""
     with command():
-        files = neuroctl.init(example, out)
+        from neuroctl.scenario.starting import started
+
+        files, signals, guesses = started(example, out)
+        say_all("Signals", signals)
+        say_all("Check these guesses", guesses)
         step = "record" if example == "tclab" else "run"
         say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl {step} {files[0]}")
 

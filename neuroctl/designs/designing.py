@@ -116,7 +116,7 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
     if agent.log or plant is None:
         logs = agent.recorded_logs()
         rows = sum(len(log.t) for log in logs)
-        return logs, [f"read {rows:,} rows, {logs[0].sample_time:.3g} s apart"]
+        return logs, [f"read {rows:,} rows, {logs[0].sample_time:.3g} s apart", *(n for log in logs for n in log.notes)]
     rng = np.random.default_rng([seed, number])
     with as_input_error():
         logs, note = simulated_logs(
@@ -132,11 +132,19 @@ def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> 
 def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
     limits = loop_gain_limits(game)
     tasks = [
-        (agent, number, scenario.design, scenario.units, scenario.simulation.seed, limits.get(agent.name))
+        (
+            agent.with_logs_read(),
+            number,
+            scenario.design,
+            scenario.units,
+            scenario.simulation.seed,
+            limits.get(agent.name),
+        )
         for number, agent in enumerate(scenario.agents)
     ]
     outcomes = (_design_or_error(*task) for task in tasks)
-    if jobs != 1 and (jobs or len(tasks) >= _PARALLEL_FROM):
+    # Workers are reused, and keep the folder and the modules that they began with. So they get numbers alone.
+    if jobs != 1 and (jobs or len(tasks) >= _PARALLEL_FROM) and all(agent.is_data for agent in scenario.agents):
         from joblib import Parallel, delayed, parallel_config
 
         with parallel_config("loky", inner_max_num_threads=1):

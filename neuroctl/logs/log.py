@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from neuroctl.base.errors import InputError
-from neuroctl.base.quantities import seconds
+from neuroctl.base.quantities import seconds, stamps_in_seconds
+from neuroctl.base.tables import listed
 
 MAX_ROWS = 10_000_000
 MAX_STATES = 60
@@ -66,6 +67,7 @@ class Log:
         self.state_names = _names("x", state_names, self.x)
         self.source = source
         self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
+        self.notes: tuple[str, ...] = ()  # and what it did to the signals
         # For each output, the state that it repeats, or None if it is measured apart.
         self.output_states = tuple(
             next((i for i in range(n) if np.array_equal(column, self.x[:, i], equal_nan=True)), None)
@@ -169,8 +171,21 @@ def _measured(outputs: Any, sensors: Any, output_names: Any, sensor_names: Any) 
 
 def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
     try:
-        if np.iscomplexobj(value):
+        kinds = (
+            {own.kind for own in value.dtypes}
+            if hasattr(value, "iloc") and value.ndim == 2
+            else {np.asarray(value).dtype.kind}
+        )
+        if kinds & set("cmM") or getattr(getattr(value, "dtype", None), "kind", "") == "M":
             raise TypeError
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(np.nan)
+        elif type(value).__module__.startswith("pandas"):
+            value = (
+                value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+                if "O" in kinds
+                else value.to_numpy(dtype=float, na_value=np.nan)
+            )
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name}: must hold real numbers only, in rows of one length") from None
@@ -197,9 +212,11 @@ def _times(t: Any, sample_time: Any, rows: int) -> np.ndarray:
         return np.arange(rows) * step
     if hasattr(t, "dim"):
         seconds(t[0])
-    elif np.asarray(t).dtype.kind in "mM":
-        t = (np.asarray(t) - np.nanmin(np.asarray(t))) / np.timedelta64(1, "s")
+    elif (stamped := stamps_in_seconds(t.squeeze() if len(getattr(t, "shape", ())) == 2 else t)) is not None:
+        t = stamped[0]
     stamps = _columns("time", t, rows, 1)[:, 0]
+    if np.nanmax(np.abs(stamps), initial=0) > 1e11:
+        raise InputError("time: is too large for epoch seconds; divide milliseconds or nanoseconds, or give the dates")
     known = np.flatnonzero(np.isfinite(stamps))
     if len(known) < 2:
         raise InputError("time: needs at least two rows with a stamp; check the time column")
@@ -223,6 +240,7 @@ def _bound(name: str, value: Any, size: int) -> np.ndarray | None:
 
 
 def _names(letter: str, names: Sequence[str] | None, columns: np.ndarray) -> tuple[str, ...]:
+    names = None if names is None else list(listed(names))
     if names is not None and len(names) != columns.shape[1]:
         raise InputError(f"names: must be one for each of {columns.shape[1]} columns (got {list(names)})")
     return tuple(map(str, (f"{letter}{index + 1}" for index in range(columns.shape[1])) if names is None else names))

@@ -4,31 +4,35 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from neuroctl.base.errors import warn
+from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import Listed
 from neuroctl.logs.columns import LogColumns
 from neuroctl.logs.log import Log
 
 
 class LogFile(LogColumns):
-    """The [agents.log] table. Several files are pooled."""
+    """The [agents.log] table. Several files are pooled; or joined in time, if each holds some of the signals."""
 
     file: Annotated[tuple[Annotated[str, BeforeValidator(str)], ...], Field(min_length=1), Listed]
 
     def read(self) -> list[Log]:
         from neuroctl.logs.readers.read import read
 
-        return [read(path, self) for path in self.file]
+        return read(self.file, self)
 
 
 def read_log(source: Any, **keys: Any) -> Log:
-    """Read a text, .npz or .mat file, a DataFrame, or a mapping of arrays.
+    """Read a file, a DataFrame or a mapping of arrays; or a list of them whose signals are to be joined in time.
 
     The keywords are the keys of a scenario's [agents.log] table: `time` or `sample_time`, `inputs`,
     `states`, `outputs`, `noise` and so on.
     """
     from neuroctl.logs.readers.read import read
 
-    log = read(source, LogColumns(**keys))
+    sources = source if isinstance(source, list | tuple) else [source]
+    logs = read(sources, LogColumns(**keys)) if sources else []
+    if len(logs) != 1:
+        raise InputError(f"these sources make {len(logs)} logs; read each by itself, and give the agent the list")
+    (log,) = logs
     warn(log.warnings)
     return log

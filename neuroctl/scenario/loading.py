@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from neuroctl.base.errors import InputError, NeuroctlWarning, located, suggestion
-from neuroctl.base.files import PathLike, decode, read_bytes, replacing
+from neuroctl.base.files import PathLike, decode, read_bytes
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import SimulationOptions
 
 MAX_BYTES = 50_000_000
-_EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def example_names() -> list[str]:
-    return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
 
 
 def _path_of(source: PathLike) -> Path:
     path = Path(source)
     if not path.is_file() and str(source) in example_names():
-        return _EXAMPLES / f"{source}.toml"
+        return EXAMPLES / f"{source}.toml"
     if not path.exists() and not path.suffix:
         raise InputError(f"is neither a file nor a built-in example; {suggestion(str(source), example_names())}")
     return path
@@ -77,19 +77,3 @@ def _parse(text: str) -> dict[str, Any]:
 def _beside(scenario: Path, log: LogFile) -> LogFile:
     files = (scenario.absolute().parent / Path(name.strip().replace("\\", "/")) for name in log.file)
     return log.model_copy(update={"file": tuple(map(str, files))})
-
-
-def init(example: str = "motor", out: PathLike = ".") -> list[Path]:
-    """Copy a built-in example and its log, if it has one, into a folder. Return the files, scenario first."""
-    if example not in example_names():
-        raise InputError(f"{example!r} is no built-in example; {suggestion(example, example_names())}")
-    copies = {
-        Path(out) / source.name: source.read_bytes() for source in sorted(_EXAMPLES.glob(f"{example}.*"), reverse=True)
-    }
-    for target, content in copies.items():
-        if target.exists() and not (target.is_file() and target.read_bytes() == content):
-            raise InputError(f"{target}: exists, and would be overwritten; choose another folder with --out")
-    for target, content in copies.items():
-        with replacing(target) as scratch:
-            scratch.write_bytes(content)
-    return list(copies)

@@ -16,7 +16,7 @@ from neuroctl.scenario.game import Cost, Game
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
 from neuroctl.scenario.sources import DeviceTable, Experiment, PlantTable, ScheduledTarget
-from plant_bridge import Device, LinearPlant, Plant
+from plant_bridge import BasiliskPlant, Device, LinearPlant, Plant
 
 FORMAT = 1
 MAX_AGENTS = 10_000
@@ -111,6 +111,16 @@ class Agent(Table):
 
     def recorded_logs(self) -> list[Log]:
         return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]
+
+    def with_logs_read(self) -> "Agent":
+        with located(f"agent {self.name!r}"):
+            return self.model_copy(update={"log": tuple(self.recorded_logs())})
+
+    @property
+    def is_data(self) -> bool:
+        """Whether numbers say all about it. A user's code may read anything, so it cannot be cached or sent away."""
+        plain_plant = self.plant is None or type(self.plant) in (PlantTable, LinearPlant, BasiliskPlant)
+        return plain_plant and (self.device is None or type(self.device) is DeviceTable)
 
     def true_plant(self) -> Plant | None:
         return self.plant.build() if isinstance(self.plant, PlantTable) else self.plant

@@ -78,7 +78,7 @@ Bits = Annotated[Count, Field(ge=2, le=52)]
 # Numeric limits like those of the chips. They emulate nothing else about them.
 _PRESETS: dict[str, dict[str, Any]] = {
     "loihi": {"state_bits": 24, "weight_bits": 8, "leak_bits": 12},
-    "spinnaker": {"state_bits": 32, "state_range": 65536.0, "weight_bits": 16, "leak_bits": 32, "tick": 0.001},
+    "spinnaker": {"state_bits": 32, "state_range": 65536.0, "weight_bits": 16, "leak_bits": 15, "tick": 0.001},
 }
 
 

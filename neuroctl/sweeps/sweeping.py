@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,8 @@ from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import REALIZATIONS, Engine
 from neuroctl.sweeps import output
-from neuroctl.sweeps.grid import Fingerprints, points
+from neuroctl.sweeps.fingerprints import Fingerprints, software
+from neuroctl.sweeps.grid import points
 from neuroctl.sweeps.work import FIGURES, Row, Task, failed_row, on_dask, on_processes
 
 FORMAT = 1
@@ -44,6 +44,7 @@ def sweep(
 
     With `out`, finished points are kept there, so that a repeated call resumes, and sweep.csv and sweep.png
     are written at the end. `scheduler` is the address of a Dask scheduler, in place of `jobs` local processes.
+    A plant that is the user's own code is never resumed, and runs in this process unless there is a scheduler.
     """
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or a scheduler, not both")
@@ -55,7 +56,7 @@ def sweep(
         check_writable(Path(out))
     grid = list(points(resolve(scenario, duration=duration, dt=dt), values, seeds))
 
-    digest, release = Fingerprints(), version("neuroctl")
+    digest, release = Fingerprints(), software()
     keys, tasks = [], {}
     for point in grid:
         key = ""
@@ -91,7 +92,7 @@ def _run(
         progress(stage, len(done) / len(tasks))
         for key, rows in on_processes(pending, jobs) if scheduler is None else on_dask(pending, scheduler):
             done[key] = rows
-            if folder is not None and all(row["status"] in _FINAL for row in rows):
+            if folder is not None and tasks[key].is_data and all(row["status"] in _FINAL for row in rows):
                 write_json(folder / f"{key}.json", {"format": FORMAT, "rows": rows})
             progress(stage, len(done) / len(tasks))
     return done

@@ -1,12 +1,14 @@
 """One point of a sweep, and the places where points run."""
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError
+from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError, warn
 from neuroctl.base.files import plain
 from neuroctl.designs.design import Design
 from neuroctl.designs.designing import design_scenario
@@ -18,6 +20,7 @@ from neuroctl.simulation.simulator import Simulator
 Row = dict[str, Any]
 FIGURES = ("spikes", "dt", "final_E_F", "final_E_y", "observed_delta", "observed_epsilon", "violated", "backlog")
 _KEPT_DESIGNS = 16
+_ENVIRONMENT = ("NEUROCTL_CACHE", "XDG_CACHE_HOME", "HOME", "CXX", "PATH")
 _designs: dict[str, Design] = {}
 
 
@@ -27,6 +30,10 @@ class Task:
     controllers: tuple[str, ...]
     engine: str
     design_key: str  # equal for points that differ only in how they are simulated
+
+    @property
+    def is_data(self) -> bool:
+        return all(agent.is_data for agent in self.scenario.agents)
 
     def failed(self, status: str, reason: str) -> list[Row]:
         return [failed_row(name, status, reason) for name in self.controllers]
@@ -67,15 +74,24 @@ def _row(simulator: Simulator, controller: str) -> Row:
     return plain(row | {"warnings": "; ".join((*run.design.warnings, *run.warnings))})
 
 
+def _as_if_here(folder: Path, settings: Mapping[str, str | None], key: str, task: Task) -> tuple[str, list[Row]]:
+    """A reused worker still has the folder and the environment that it began with."""
+    os.chdir(folder)
+    for name, value in settings.items():
+        os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+    return run_task(key, task)
+
+
 def on_processes(tasks: Mapping[str, Task], jobs: int | None) -> Iterator[tuple[str, list[Row]]]:
     from joblib import Parallel, cpu_count, delayed, parallel_config
     from joblib.externals.loky import BrokenProcessPool
 
     pending = dict(tasks)
-    workers = min(jobs or cpu_count(), len(pending))
+    workers = min(jobs or cpu_count(), len(pending)) if all(task.is_data for task in tasks.values()) else 1
+    settings = {name: os.environ.get(name) for name in _ENVIRONMENT}
     try:
         with parallel_config("loky", inner_max_num_threads=1):
-            calls = (delayed(run_task)(*item) for item in tasks.items())
+            calls = (delayed(_as_if_here)(Path.cwd(), settings, *item) for item in tasks.items())
             for key, rows in Parallel(workers, return_as="generator_unordered", batch_size=1)(calls):
                 del pending[key]
                 yield key, rows
@@ -94,6 +110,8 @@ def on_dask(tasks: Mapping[str, Task], address: str) -> Iterator[tuple[str, list
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}); start one, or check the address") from None
     with client:
+        if not all(task.is_data for task in tasks.values()):
+            warn(["a plant is your own code: the workers run their own copy of any module that it reads"])
         if not client.nthreads():
             warnings.warn(
                 f"the scheduler at {address} has no workers yet; waiting for one", NeuroctlWarning, stacklevel=2

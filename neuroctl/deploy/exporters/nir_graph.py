@@ -1,5 +1,6 @@
 """One agent's units as a NIR graph: drive in, impulse out. The metadata holds the host's part."""
 
+import io
 import json
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def write_graph(controller: DigitalController, dt: float, path: Path) -> None:
     loss = np.maximum(1 - keep, _LEAST_LOSS)
     nodes = {
         "drive": nir.Input(np.array([units.count])),
-        # v = z / θ. With τ_syn = dt the synapse passes its input on, and these values make forward Euler exact.
+        # v = z / θ. With τ_syn = dt the synapse passes its input on, so a step that updates the current first is exact.
         "units": nir.CubaLIF(
             tau_syn=dt * ones,
             tau_mem=dt / loss,
@@ -39,7 +40,9 @@ def write_graph(controller: DigitalController, dt: float, path: Path) -> None:
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
-    nir.write(path, nir.NIRGraph(nodes, edges, metadata=_metadata(controller, dt) | _levels(controller)))
+    content = io.BytesIO()  # HDF5 can crash the interpreter when a write to a file fails
+    nir.write(content, nir.NIRGraph(nodes, edges, metadata=_metadata(controller, dt) | _levels(controller)))
+    path.write_bytes(content.getvalue())
 
 
 def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
@@ -51,7 +54,9 @@ def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
         "names": json.dumps(names | {"inputs": agent.input_names, "outputs": agent.output_names}),
         "realization": units.kind,
         "dt": dt,
-        "time_step": "NIR has no time step. Step this graph by forward Euler at `dt` seconds, and at no other.",
+        "time_step": "NIR has no time step. Step this graph at `dt` seconds, and at no other. In each step update the "
+        "current first, I += dt / tau_syn (input - I), and then the voltage from that new current, "
+        "v += dt / tau_mem (r I - v). With the old current, as plain forward Euler has it, the spikes differ.",
         "reset": "NIR has no subtractive reset. A spike must subtract v_threshold from v; ignore v_reset.",
         "rectifier": "NIR has no rectifier. "
         + ("The host must set negative entries of the drive to zero." if is_lif else "These units need none."),

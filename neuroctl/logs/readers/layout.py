@@ -59,6 +59,41 @@ def find_layout(lines: Sequence[str], columns: Sequence[Column]) -> Layout:
     return best
 
 
+def likely_header(lines: Sequence[str]) -> list[str]:
+    """Return the columns' names, when none is known to look for. A file with no header has empty ones."""
+    data = [line for line in lines if line.strip() and not COMMENT.match(line)][-_SAMPLE:]
+
+    def regularity(separator: str) -> tuple[bool, int]:
+        rows = [cells(line, separator) for line in data]
+        values = sum(bool(_VALUE.fullmatch(cell)) for row in rows if len(row) > 1 for cell in row)
+        # A comma beside a tab or a semicolon marks decimals.
+        return separator in "\t;" and values > len(rows) / 2, values
+
+    separator = max(_SEPARATORS, key=regularity)
+    rows = [cells(line, separator) for line in data]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    if width < 2:
+        return []
+    titles, run = [], 0
+    for line in lines:
+        line = comment[1] if (comment := COMMENT.match(line)) else line
+        row = cells(line, separator)
+        filled = [cell for cell in row if cell]
+        numbers = sum(bool(_VALUE.fullmatch(cell)) for cell in filled)
+        if (run := run + 1 if numbers and len(row) >= width - 1 and 2 * numbers >= len(filled) else 0) > 4:
+            break
+        row = cells(line, _WIDE_SPACES) if separator == SPACES and len(row) != width else row
+        if len(filled) > 1 and not run and (len(row) >= width - 1 if separator != SPACES else len(row) == width):
+            titles.append(row)
+    # Of two rows of words above the numbers, the second is usually the units.
+    units = len(titles) > 1 and (max(map(len, titles[-1])) <= 5 or all(cell[:1] in "[(" for cell in titles[-1]))
+    units = units and sum(map(bool, titles[-2])) >= sum(map(bool, titles[-1]))
+    header = titles[-2 if units else -1] if titles else []
+    if not any(row[width - 1 : width] != [""] for row in rows if len(row) == width) and not header[width - 1 :]:
+        width -= 1  # each line ends with a separator
+    return [""] * (width - len(header)) + header
+
+
 def _headers(lines: Sequence[str], names: Sequence[str]) -> Iterator[tuple[int, list[str], str]]:
     for number, line in _text_lines(lines):
         for separator in (*_SEPARATORS, _WIDE_SPACES):
@@ -102,7 +137,10 @@ def _try(
         """Most wanted cells are values, and the first, which is the time if there is one, is no unit."""
         whole = len(row) >= width or (header is not None and values[number] == len(wanted))
         lead = row[wanted[0]] if wanted[0] < len(row) else ""
-        return whole and 2 * values[number] > len(wanted) and (lead.casefold() in EMPTY or bool(_NUMERIC.match(lead)))
+        # A logger that writes one message to a row leaves the other cells empty.
+        blanks = sum(k < len(row) and not row[k] for k in wanted) if header is not None and lead else 0
+        most = 2 * values[number] > len(wanted) or values[number] + blanks == len(wanted)
+        return whole and most and (lead.casefold() in EMPTY or bool(_NUMERIC.match(lead)))
 
     first = next((number for number, row in rows.items() if is_data(number, row)), None)
     if first is None or width < 2:

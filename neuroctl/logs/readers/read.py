@@ -1,6 +1,8 @@
-"""From a file or a DataFrame to a Log."""
+"""From files or tables to logs."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -8,49 +10,81 @@ import numpy as np
 import pandas as pd
 
 from neuroctl.base.errors import InputError, located
-from neuroctl.base.files import decode, read_bytes
 from neuroctl.logs.columns import LogColumns
 from neuroctl.logs.log import Log
-from neuroctl.logs.readers import arrays
-from neuroctl.logs.readers.names import Column
+from neuroctl.logs.readers.joining import Signal, joined, on_one_clock
+from neuroctl.logs.readers.names import Column, position
 from neuroctl.logs.readers.numbers import to_numbers
-from neuroctl.logs.readers.table import RawTable, bad_cell
-from neuroctl.logs.readers.text import read_text
+from neuroctl.logs.readers.opening import opened
+from neuroctl.logs.readers.table import RawTable, Source, bad_cell
 from neuroctl.logs.readers.times import to_seconds
 
-MAX_BYTES = 1_000_000_000
+_ROLES = ("inputs", "states", "outputs", "sensors", "derivatives")
 
 
-def read(source: Any, spec: LogColumns) -> Log:
-    roles = {role: getattr(spec, role) for role in ("inputs", "states", "outputs", "sensors", "derivatives")}
-    timing = [] if spec.time is None else [spec.time]
-    columns = list(dict.fromkeys([*timing, *(column for role in roles.values() for column in role or ())]))
-    label = "the table" if isinstance(source, pd.DataFrame | Mapping) else str(source)
+def read(given: Sequence[Any], spec: LogColumns) -> list[Log]:
+    """Return a log for each source; or one log, if each source holds only some of the signals."""
+    columns = list(dict.fromkeys(column for role in _ROLES for column in getattr(spec, role) or ()))
+    labels = [str(own) if isinstance(own, str | PathLike) else "the table" for own in given]
+
+    def source(k: int) -> tuple[str, Source]:
+        with located(labels[k]):
+            return labels[k], opened(given[k], columns, spec.decimal, spec.sheet)
+
+    first = source(0)
+    if len(given) == 1 or all(map(first[1].has, columns)):
+        return [_log([source(k) if k else first], [{c: c for c in columns}], spec) for k in range(len(given))]
+    sources = [first, *map(source, range(1, len(given)))]
+    if any(all(map(own.has, columns)) for _, own in sources):
+        return [_log([own], [{c: c for c in columns}], spec) for own in sources]  # which names what the first lacks
+    return [_log(sources, _shared_out(columns, sources), spec)]
+
+
+def _shared_out(columns: Sequence[Column], sources: Sequence[tuple[str, Source]]) -> list[dict[Column, Column]]:
+    """Return, for each source, the wanted columns that it holds and its own names for them."""
+    shares: list[dict[Column, Column]] = [{} for _ in sources]
+    for column in columns:
+        found = {k: column for k, (_, source) in enumerate(sources) if source.has(column)}
+        stem, _, rest = str(column).partition(":")
+        found = found or {
+            k: rest
+            for k, (label, own) in enumerate(sources)
+            if stem in (Path(label).stem, Path(label).name) and own.has(rest)
+        }
+        if not found:
+            with located(" and ".join(label for label, _ in sources)):
+                position(column, [name for _, source in sources for name in source.names])
+        if len(found) != 1:
+            holders = [Path(sources[k][0]) for k in found]
+            raise InputError(
+                f"{column!r} is in both {holders[0].name} and {holders[1].name}, which are to be joined in time; "
+                f'say which, as in "{holders[0].stem}:{column}"'
+            )
+        ((k, name),) = found.items()
+        shares[k][column] = name
+    return shares
+
+
+def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Column]], spec: LogColumns) -> Log:
+    signals: dict[Column, list[Signal]] = {}
+    guesses: list[str] = []
+    step, microseconds = spec.sample_time, any(_from_px4(source) for _, source in sources)
+    for (label, source), share in zip(sources, shares, strict=True):
+        with located(label):
+            found = _signals(source, list(share.values()), spec, microseconds, guesses.append) if share else {}
+        signals |= {column: found[name] for column, name in share.items()}
+        guesses += [f"{label}: {warning}" for warning in source.warnings]
+        step = step or source.sample_time
+    label = " and ".join(label for label, _ in sources)
+    roles = {role: [s for c in chosen for s in signals[c]] for role in _ROLES if (chosen := getattr(spec, role))}
     with located(label):
-        table = _table(source, columns, spec.decimal)
-        series = {
-            role: [s for column in chosen for s in table.columns[column]] for role, chosen in roles.items() if chosen
-        }
-        signals = {
-            role: np.column_stack([to_numbers(column, table.decimal, table.place) for column in chosen])
-            for role, chosen in series.items()
-        }
-        names = {role: [str(column.name) for column in chosen] for role, chosen in series.items()}
-        for role, values in signals.items():
-            if (blank := np.isnan(values).all(axis=0)).any():
-                raise InputError(f"column {names[role][blank.argmax()]!r} has no values; choose another, or record it")
-        t, guesses = None, list[str]()
-        if spec.time is not None:
-            t, order = _ordered_times(table, spec.time, spec.time_unit, guesses.append)
-            signals = {role: values[order] for role, values in signals.items()}
+        t, values, notes = _on_a_grid([s for own in roles.values() for s in own], len(roles["inputs"]), step)
+        arrays = dict(zip(roles, np.hsplit(values, np.cumsum([len(own) for own in roles.values()])[:-1]), strict=True))
+        names = {role: [signal.name for signal in own] for role, own in roles.items()}
         log = Log(
             t=t,
-            sample_time=spec.sample_time,
-            inputs=signals["inputs"],
-            states=signals.get("states"),
-            sensors=signals.get("sensors"),
-            outputs=signals.get("outputs"),
-            derivatives=signals.get("derivatives"),
+            sample_time=step if t is None else None,
+            **arrays,
             noise=spec.noise,
             output_noise=spec.output_noise,
             derivative_noise=spec.derivative_noise,
@@ -60,38 +94,108 @@ def read(source: Any, spec: LogColumns) -> Log:
             output_names=names.get("outputs", names.get("states")),
             source=label,
         )
-    log.warnings = tuple(guesses)
+    log.warnings, log.notes = tuple(dict.fromkeys(guesses)), notes
     return log
 
 
-def _table(source: Any, columns: Sequence[Column], decimal: str | None) -> RawTable:
-    if isinstance(source, pd.DataFrame):
-        return arrays.read_frame(source, columns)
-    if isinstance(source, Mapping):
-        return arrays.read_mapping(source, columns)
-    path = Path(source)
-    raw = read_bytes(path, MAX_BYTES)
-    if raw.startswith(b"PK\x03\x04"):
-        return arrays.read_mapping(arrays.load_npz(raw), columns)
-    if path.suffix.lower() == ".mat":
-        return arrays.read_mapping(arrays.load_mat(raw), columns)
-    text = decode(raw)
-    del raw
-    return read_text(text, columns, decimal)
+def _on_a_grid(signals: list[Signal], inputs: int, step: float | None) -> tuple[Any, np.ndarray, tuple[str, ...]]:
+    """Return the times or None, a column for each signal, and what was done to them."""
+    if any(own.t is None for own in signals):
+        if step is None:
+            raise InputError("give `time`, the time column, or else `sample_time` in seconds")
+        lengths = {own.name: len(own.values) for own in signals}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"the arrays must have one row for each time, or times of their own (got {lengths})")
+        rows = step * np.arange(len(signals[0].values))
+        signals = [Signal(own.name, own.values, rows) for own in signals]
+        if on_one_clock(signals):
+            return None, np.column_stack([own.values for own in signals]), ()
+        if not any(np.isfinite(own.values).all() for own in signals):
+            raise InputError("its signals take turns in the rows, so the rows are not evenly spaced; give `time`")
+    elif on_one_clock(signals):
+        return signals[0].t, np.column_stack([own.values for own in signals]), ()
+    t, columns, said = joined(signals[:inputs], signals[inputs:])
+    return t, np.column_stack(columns), (said,)
 
 
-def _ordered_times(
-    table: RawTable, time: Column, unit: str | None, on_guess: Callable[[str], None]
-) -> tuple[np.ndarray, slice]:
-    """Return the times, oldest first, and the slice that puts the rows in that order."""
-    column, *more = table.columns[time]
+def _signals(
+    source: Source, columns: list[Column], spec: LogColumns, microseconds: bool, on_guess: Callable[[str], None]
+) -> dict[Column, list[Signal]]:
+    clocks = {column: None if spec.sample_time else _clock_of(source, column, spec) for column in columns}
+    timing = list(dict.fromkeys(clock for clock in clocks.values() if clock is not None))
+    table = source.select(list(dict.fromkeys([*timing, *columns])))
+    result: dict[Column, list[Signal]] = {}
+    times = {clock: _times(table, clock, spec.time_unit, microseconds, on_guess) for clock in timing}
+    for column, clock in clocks.items():
+        for cells in table.columns[column]:
+            values = to_numbers(cells, table.decimal, table.place)
+            if np.isnan(values).all():
+                raise InputError(f"column {cells.name!r} has no values; choose another, or record it")
+            t, origin = (None, 0.0) if clock is None else times[clock]
+            if t is not None:
+                if len(t) != len(values):
+                    lengths = {str(clock): len(t), str(cells.name): len(values)}
+                    raise InputError(f"the arrays must have one row for each time (got lengths {lengths})")
+                t, values = _in_order(t, values, table.columns[clock][0], table.place)  # type: ignore[index]
+            result.setdefault(column, []).append(Signal(str(cells.name), values, t, origin))
+    return result
+
+
+def _clock_of(source: Source, column: Column, spec: LogColumns) -> Column | None:
+    """Return a signal's time column: the one that its format ties to it, or the nearest named one to its left."""
+    own = source.own_clock(column)
+    if not spec.clocks:
+        return own or source.usual_clock
+    named = [clock for clock in spec.clocks if source.has(clock)] if len(spec.clocks) > 1 else list(spec.clocks)
+    if own is not None and (not named or not source.has(named[0]) or source.own_clock(named[0]) is not None):
+        return (
+            own
+            if any(map(source.has, spec.clocks)) or str(spec.clocks[0]).casefold() in ("time", "t")
+            else spec.clocks[0]
+        )
+    if len(named) <= 1:
+        return (named or spec.clocks)[0]
+    places = {clock: position(clock, source.names) for clock in named}
+    before = [clock for clock in named if places[clock] < position(column, source.names)]
+    return max(before, key=places.__getitem__) if before else min(named, key=places.__getitem__)
+
+
+def _from_px4(source: Source) -> bool:
+    """ulog2csv names the time `timestamp`, in microseconds, and numbers the parts of a vector from zero."""
+    names = source.names
+    return names[:1] == ["timestamp"] and any(re.search(r"\[0\]$|^timestamp_sample$", name) for name in names)
+
+
+def _times(
+    table: RawTable, clock: Column, unit: str | None, microseconds: bool, on_guess: Callable[[str], None]
+) -> tuple[np.ndarray, float]:
+    column, *more = table.columns[clock]
     if more:
-        raise InputError(f"time: {time!r} must be one column (got {1 + len(more)})")
-    t = to_seconds(column, unit, table.units.get(time, ""), table.decimal, table.place, on_guess)
-    steps = pd.Series(t, column.index).dropna().diff()
+        raise InputError(f"time: {clock!r} must be one column (got {1 + len(more)})")
+    if (
+        microseconds
+        and unit is None
+        and column.name == "timestamp"
+        and column.dtype.kind in "iu"
+        and column.diff().median() >= 100
+    ):
+        unit = "us"
+        on_guess(
+            "column 'timestamp' is taken as microseconds, as PX4 writes it; set time_unit to confirm or change that"
+        )
+    return to_seconds(column, unit, table.units.get(clock, ""), table.decimal, table.place, on_guess)
+
+
+def _in_order(t: np.ndarray, values: np.ndarray, stamps: pd.Series, place: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a signal oldest first."""
+    steps = pd.Series(t, stamps.index).dropna().diff()
+    if (steps < 0).any() and (steps > 0).any() and np.isnan(values).mean() > 0.3:
+        # In a table of messages, each signal need only be in order by itself.
+        t = np.where(np.isfinite(values), t, np.nan)
+        steps = pd.Series(t, stamps.index).dropna().diff()
     if not (steps < 0).any():
-        return t, slice(None)
+        return t, values
     if not (steps > 0).any():
-        return t[::-1], slice(None, None, -1)
+        return t[::-1], values[::-1]
     problem = "is earlier than the time before it; sort the rows, or give each experiment a file of its own"
-    raise bad_cell(column, steps < 0, table.place, problem)
+    raise bad_cell(stamps, steps < 0, place, problem)

@@ -1,11 +1,12 @@
-"""The wanted columns of any source, before their cells become numbers."""
+"""What every source of signals offers, and its wanted columns before their cells become numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from neuroctl.base.errors import InputError
-from neuroctl.logs.readers.names import Column
+from neuroctl.logs.readers.names import Column, matches
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,29 @@ class RawTable:
     units: dict[Column, str]
     place: str  # "line" or "row"
     decimal: str = "."
+
+
+class Source:
+    """A file or a table, opened."""
+
+    warnings: tuple[str, ...] = ()  # what had to be guessed
+    sample_time: float | None = None  # if the source states one
+    usual_clock: Column | None = None  # the time column, if the source's format has one
+
+    @property
+    def names(self) -> list[str]:
+        """Of the signals. A column with no header has an empty name."""
+        raise NotImplementedError
+
+    def select(self, columns: Sequence[Column]) -> RawTable:
+        raise NotImplementedError
+
+    def has(self, column: Column) -> bool:
+        return column <= len(self.names) if isinstance(column, int) else bool(matches(column, self.names))
+
+    def own_clock(self, column: Column) -> str | None:
+        """Return the time column that the source's format ties to this signal."""
+        return None
 
 
 def bad_cell(column: pd.Series, wrong: pd.Series, place: str, problem: str) -> InputError:

@@ -4,16 +4,17 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from neuroctl.base.errors import InputError
 from neuroctl.logs.log import MAX_ROWS
-from neuroctl.logs.readers.layout import COMMENT, HEAD_LINES, REMARK, SPACES, Layout, cells, find_layout
+from neuroctl.logs.readers.layout import COMMENT, HEAD_LINES, REMARK, SPACES, Layout, cells, find_layout, likely_header
 from neuroctl.logs.readers.names import Column, position
 from neuroctl.logs.readers.numbers import EMPTY, decimal_mark, is_text, tidy
-from neuroctl.logs.readers.table import RawTable
+from neuroctl.logs.readers.table import RawTable, Source
 
 _MAX_LINE = 100_000
 _MAX_CELLS = 200_000_000
@@ -23,39 +24,48 @@ _MOST_SPARE = 24
 _ALL_DIGITS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-def read_text(text: str, columns: Sequence[Column], decimal: str | None) -> RawTable:
-    lines = text.count("\n")
-    if lines > MAX_ROWS + HEAD_LINES:
-        raise InputError(f"has {lines:,} lines, over the limit of {MAX_ROWS:,}; cut or thin it")
-    text = REMARK.sub("", text) if "#" in text else text
-    head = text[: 100 * _MAX_LINE].split("\n", HEAD_LINES)[:HEAD_LINES]
-    if max(map(len, head)) > _MAX_LINE:
-        raise InputError(f"has a line of over {_MAX_LINE:,} characters; save it with one row for each time")
-    layout = find_layout(head, columns)
-    if layout.width * lines > _MAX_CELLS:
-        raise InputError(f"has over {_MAX_CELLS:,} cells; drop the columns that are not needed")
-    if layout.separator == SPACES and len(layout.header) != layout.width:
-        raise InputError(
-            f"line {layout.first + 1}: has {layout.width} cells, but the header has {len(layout.header)}; "
-            "separate the cells by commas or tabs"
-        )
-    positions = {column: position(column, layout.header) for column in columns}
-    wanted = sorted(set(positions.values()))
-    body = text[sum(len(line) + 1 for line in head[: layout.first]) :]
-    if any(mark in body for mark in ("#", "%", "//")):
-        body = COMMENT.sub("", body)
+class TextSource(Source):
+    def __init__(self, text: str, decimal: str | None, usual_clock: Column | None = None) -> None:
+        self._lines, self._decimal, self.usual_clock = text.count("\n"), decimal, usual_clock
+        if self._lines > MAX_ROWS + HEAD_LINES:
+            raise InputError(f"has {self._lines:,} lines, over the limit of {MAX_ROWS:,}; cut or thin it")
+        self._text = REMARK.sub("", text) if "#" in text else text
+        self.head = self._text[: 100 * _MAX_LINE].split("\n", HEAD_LINES)[:HEAD_LINES]
+        if max(map(len, self.head)) > _MAX_LINE:
+            raise InputError(f"has a line of over {_MAX_LINE:,} characters; save it with one row for each time")
 
-    frame = _parse(body, layout, decimal or ".")
-    if decimal is None:
-        decimal = decimal_mark((frame[k] for k in wanted if is_text(frame[k])), layout.separator)
-        frame = frame if decimal == "." else _parse(body, layout, decimal)
-    frame = _data_rows(frame, body, layout, wanted)
-    return RawTable(
-        {column: [frame[k].rename(layout.header[k] or f"column {k + 1}")] for column, k in positions.items()},
-        {column: layout.units[k] for column, k in positions.items() if k < len(layout.units)},
-        "line",
-        decimal,
-    )
+    @cached_property
+    def names(self) -> list[str]:  # type: ignore[override]
+        return likely_header(self.head)
+
+    def select(self, columns: Sequence[Column], beside: Sequence[int] = ()) -> RawTable:
+        """The columns `beside` may hold words."""
+        layout, decimal = find_layout(self.head, columns), self._decimal
+        if layout.width * self._lines > _MAX_CELLS:
+            raise InputError(f"has over {_MAX_CELLS:,} cells; drop the columns that are not needed")
+        if layout.separator == SPACES and len(layout.header) != layout.width:
+            raise InputError(
+                f"line {layout.first + 1}: has {layout.width} cells, but the header has {len(layout.header)}; "
+                "separate the cells by commas or tabs"
+            )
+        positions = {column: position(column, layout.header) for column in (*columns, *beside)}
+        wanted = sorted({positions[column] for column in columns})
+        body = self._text[sum(len(line) + 1 for line in self.head[: layout.first]) :]
+        if any(mark in body for mark in ("#", "%", "//")):
+            body = COMMENT.sub("", body)
+
+        frame = _parse(body, layout, decimal or ".")
+        if decimal is None:
+            decimal = decimal_mark((frame[k] for k in wanted if is_text(frame[k])), layout.separator)
+            frame = frame if decimal == "." else _parse(body, layout, decimal)
+        rows = _data_rows(frame, body, layout, wanted)
+        chosen = {c: rows[k] if k in wanted else frame[k][rows.index] for c, k in positions.items()}
+        return RawTable(
+            {c: [chosen[c].rename(layout.header[k] or f"column {k + 1}")] for c, k in positions.items()},
+            {column: layout.units[k] for column, k in positions.items() if k < len(layout.units)},
+            "line",
+            decimal,
+        )
 
 
 def _parse(body: str, layout: Layout, decimal: str, spare: int = 2) -> pd.DataFrame:

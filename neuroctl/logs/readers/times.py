@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neuroctl.base.errors import InputError, suggestion
+from neuroctl.base.quantities import stamps_in_seconds
 from neuroctl.logs.readers.names import BRACKETS, folded
 from neuroctl.logs.readers.numbers import is_text, split_units, tidy
 from neuroctl.logs.readers.table import bad_cell
@@ -33,10 +34,13 @@ def to_seconds(
     decimal: str,
     place: str,
     on_guess: Callable[[str], None],
-) -> np.ndarray:
-    """Return the stamps in seconds from any origin, with NaN for an empty cell. `on_guess` hears of a doubtful unit."""
-    if column.dtype.kind in "mM":
-        return (column - column.min()).dt.total_seconds().to_numpy(dtype=float)
+) -> tuple[np.ndarray, float]:
+    """Return the stamps in seconds after an origin, with NaN for an empty cell, and that origin in seconds.
+
+    `on_guess` hears of a doubtful unit.
+    """
+    if (stamped := stamps_in_seconds(column)) is not None:
+        return stamped
     if is_text(column):
         text = tidy(column)
         if text.head(50).str.match(r"\d+ days? \d+:").any():
@@ -45,13 +49,14 @@ def to_seconds(
                 raise bad_cell(
                     column, elapsed.isna(), place, "is not a duration like the others; mend or empty the cell"
                 )
-            return elapsed.reindex(column.index).to_numpy(dtype=float)
+            return elapsed.reindex(column.index).to_numpy(dtype=float), 0.0
         if text.head(50).str.contains(r"(?i)[ap]m$").any():
             text = text.str.replace(r"(?i)(\d+)(:[\d:.,]+) ?([ap])m$", _on_24_hours, regex=True)
         if text.head(50).str.match(DATE).any():
-            return _dates(column, text, place).reindex(column.index).to_numpy(dtype=float)
+            since, origin = _dates(column, text, place)
+            return since.reindex(column.index).to_numpy(dtype=float), origin
         if text.head(50).str.fullmatch(CLOCK).any():
-            return _clock_times(column, text, place).reindex(column.index).to_numpy(dtype=float)
+            return _clock_times(column, text, place).reindex(column.index).to_numpy(dtype=float), 0.0
         values, units = split_units(column, decimal)
         sizes = units.map({unit: _SECONDS.get(folded(unit).rstrip("."), np.nan) for unit in units.unique()})
         if (units != "").any():
@@ -64,7 +69,7 @@ def to_seconds(
                 column, values.isna(), place, "is not a time like the column's others; mend or empty the cell"
             )
         if (units != "").any():
-            return values.reindex(column.index).to_numpy(dtype=float)
+            return values.reindex(column.index).to_numpy(dtype=float), 0.0
         column = values.reindex(column.index).rename(column.name)
     column = column[column.abs() != np.inf].reindex(column.index)
     size = _unit(str(column.name), stated_unit, unit_cell)
@@ -74,8 +79,8 @@ def to_seconds(
     if size is None:
         _question_seconds(column, on_guess)
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
-    stamps = column - column.min() if column.dtype.kind in "iu" else column
-    return stamps.to_numpy(dtype=float, na_value=np.nan) * (size or 1.0)
+    first = column.min() if column.dtype.kind in "iu" else 0
+    return (column - first).to_numpy(dtype=float, na_value=np.nan) * (size or 1.0), float(first) * (size or 1.0)
 
 
 def _on_24_hours(clock: re.Match[str]) -> str:
@@ -113,7 +118,7 @@ def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
     return _SECONDS.get(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
 
 
-def _dates(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
+def _dates(column: pd.Series, text: pd.Series, place: str) -> tuple[pd.Series, float]:
     text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True).str.replace(r" ?UTC$", "Z", regex=True)
     if text.head(50).str.match(r"\d{4}").any():
         text = text.str.replace(r"^(\d{4})[/.](\d+)[/.]", r"\1-\2-", regex=True)
@@ -132,7 +137,7 @@ def _dates(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
     elapsed = [reading for reading in elapsed if reading.is_monotonic_increasing] or elapsed[:1]
     if (differs := elapsed[0] != elapsed[-1]).any():
         raise bad_cell(column, differs, place, "may be day-first or month-first; write dates as 2025-01-31")
-    return elapsed[0]
+    return elapsed[0], readings[0].iloc[0].timestamp()
 
 
 def _clock_times(column: pd.Series, text: pd.Series, place: str) -> pd.Series:

@@ -4,12 +4,19 @@ Between events the loop is linear, so every signal is a Taylor polynomial, summe
 event is a threshold crossing or, for LIF units, a zero of the drive. Time is scaled to [0, 1] in each stretch.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 MAX_ORDER = 80
+
+
+def _compiled(function: Any) -> Any:
+    try:
+        return njit(cache=True)(function)
+    except RuntimeError:  # there is nowhere to write a cache
+        return njit(function)
 
 
 class Csr(NamedTuple):
@@ -31,7 +38,7 @@ class Network(NamedTuple):
     longest_stretch: float
 
 
-@njit(cache=True)
+@_compiled
 def first_crossing(poly: np.ndarray, order: int, sign: float, level: float, limit: float) -> float:
     """Return the first s in [0, limit] with sign · poly(s) ≥ level, or infinity.
 
@@ -69,7 +76,7 @@ def first_crossing(poly: np.ndarray, order: int, sign: float, level: float, limi
     return np.inf
 
 
-@njit(cache=True)
+@_compiled
 def _expand(net: Network, state: np.ndarray, h: float, terms: np.ndarray, sizes: np.ndarray) -> int:
     """Fill terms[k] with the state's Taylor terms over a stretch h, and return the last order needed."""
     indptr, indices, data = net.flow
@@ -93,7 +100,7 @@ def _expand(net: Network, state: np.ndarray, h: float, terms: np.ndarray, sizes:
     return MAX_ORDER - 1
 
 
-@njit(cache=True)
+@_compiled
 def _value(poly: np.ndarray, order: int, s: float) -> float:
     value = 0.0
     for k in range(order, -1, -1):
@@ -101,7 +108,7 @@ def _value(poly: np.ndarray, order: int, s: float) -> float:
     return value
 
 
-@njit(cache=True)
+@_compiled
 def _next_event(
     net: Network, terms: np.ndarray, order: int, h: float, z: np.ndarray, drives: np.ndarray, potentials: np.ndarray
 ) -> tuple[float, int]:
@@ -135,7 +142,7 @@ def _next_event(
     return end, firing
 
 
-@njit(cache=True)
+@_compiled
 def _fire(net: Network, unit: int, state: np.ndarray, z: np.ndarray) -> int:
     """Apply one spike. Return the agent's coupled unit that is now furthest past its threshold, or -1."""
     for entry in range(net.jumps.indptr[unit], net.jumps.indptr[unit + 1]):
@@ -150,7 +157,7 @@ def _fire(net: Network, unit: int, state: np.ndarray, z: np.ndarray) -> int:
     return winner
 
 
-@njit(cache=True)
+@_compiled
 def advance(
     net: Network,
     t: float,

@@ -17,6 +17,7 @@ from brian2.devices import RuntimeDevice
 from brian_models import UnitGroup
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.job import Job, Trace
+from neuroctl.simulation.engines.preferences import needed_preferences
 from plant_bridge import Bridge
 
 # From here on, Cython's faster steps repay a cold compile. The choice depends on the run alone, never on a cache.
@@ -45,18 +46,14 @@ def run(job: Job) -> Trace:
 @contextmanager
 def code_target(compiled: bool) -> Iterator[None]:
     """Choose Brian2's code target, and leave the caller's preferences as they were."""
-    before = {key: prefs[key] for key in ("codegen.target", "codegen.cpp.extra_compile_args_gcc")}
+    needed = needed_preferences()
+    before = {key: prefs[key] for key in needed}
     try:
-        prefs["codegen.cpp.extra_compile_args_gcc"] = exact_flags(before["codegen.cpp.extra_compile_args_gcc"])
+        prefs.update(needed)
         prefs["codegen.target"] = "cython" if compiled and _can_compile() else "numpy"
         yield
     finally:
         prefs.update(before)
-
-
-def exact_flags(flags: list[str]) -> list[str]:
-    """Drop the flags that reorder arithmetic or tie a build to one processor."""
-    return [flag for flag in flags if flag not in ("-ffast-math", "-march=native")] + ["-ffp-contract=off"]
 
 
 @contextmanager
@@ -80,7 +77,10 @@ def _muted() -> Iterator[None]:
 
 @cache
 def _can_compile() -> bool:
-    return bool(CythonCodeObject.is_available())
+    try:
+        return bool(CythonCodeObject.is_available())
+    except OSError:  # nowhere to keep what it compiles
+        return False
 
 
 class _Recorder(Bridge):

@@ -1,29 +1,23 @@
 """The `standalone` engine: the whole loop as a Brian2 C++ program, built once for each structure."""
 
-import hashlib
 import json
 import os
-import shutil
 import subprocess
-import sys
 import tempfile
 import time
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-import brian_models
 from brian_models.units import lateral_resets
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.job import Job, Trace
+from neuroctl.simulation.engines.standalone_cache import PROGRAM, program_for
 from plant_bridge.arrays import block_diagonal
 from plant_bridge.moves import in_steps
 from plant_bridge.stacked import Stacked, stack
-
-_PROGRAM = "main.exe" if os.name == "nt" else "main"
 
 
 def run(job: Job) -> Trace:
@@ -44,7 +38,7 @@ def run(job: Job) -> Trace:
         "inputs": 0 if job.feedback.impulsive else system.command.shape[0],
         "terms": len(system.terms),
     }
-    program = _program(job, structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
+    program = program_for(job, structure | {name: np.array(size, np.int32) for name, size in sizes.items()})
 
     timed = ("loop", "watch", "probe") if job.units else ("loop", "watch")
     timing = [
@@ -134,7 +128,7 @@ def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str])
                 f"{name}={float(array[0])!r}" if len(array) == 1 else f"{name}={Path(scratch, name)}",
             ]
         started = time.perf_counter()
-        command = [str(program / _PROGRAM), "--results_dir", scratch + os.sep, *arguments]
+        command = [str(program / PROGRAM), "--results_dir", scratch + os.sep, *arguments]
         finished = subprocess.run(command, cwd=program, capture_output=True, text=True, check=False)
         seconds = time.perf_counter() - started
         if finished.returncode or finished.stderr:
@@ -144,57 +138,3 @@ def _execute(program: Path, arrays: dict[str, np.ndarray], arguments: list[str])
             )
         files = json.loads((program / "monitors.json").read_text())
         return {key: np.fromfile(Path(scratch, name), dtype) for key, (name, dtype) in files.items()}, seconds
-
-
-def cache_folder() -> Path:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("NEUROCTL_CACHE") or Path(user_cache, "neuroctl")).absolute()
-
-
-def _program(job: Job, structure: dict[str, np.ndarray]) -> Path:
-    """Return the folder of the program for this structure, and build it if the cache lacks it."""
-    builder = Path(__file__).with_name("standalone_build.py")
-    digest = hashlib.sha256(version("brian2").encode())
-    for source in (builder, Path(brian_models.__file__).with_name("groups.py")):
-        digest.update(source.read_bytes())
-    for name, array in structure.items():
-        digest.update(f"{name}{array.shape}".encode() + array.tobytes())
-    folder = cache_folder() / digest.hexdigest()[:24]
-    if (folder / _PROGRAM).exists():
-        return folder
-    compiler = (os.environ.get("CXX") or "g++").split()[0]
-    if os.name != "nt" and not (shutil.which(compiler) and shutil.which("make")):
-        raise InputError(
-            f"the standalone engine needs a C++ compiler ({compiler}) and make; use --engine brian2 or exact"
-        )
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with job.compiling(), tempfile.TemporaryDirectory(dir=folder.parent, prefix="building-") as scratch:
-            _build(Path(scratch), structure, folder)
-    except OSError as error:
-        raise InputError(
-            f"{folder.parent}: cannot hold the build ({error.strerror}); set NEUROCTL_CACHE to another folder"
-        ) from None
-    return folder
-
-
-def _build(scratch: Path, structure: dict[str, np.ndarray], folder: Path) -> None:
-    np.savez(scratch / "structure.npz", allow_pickle=False, **structure)
-    # -P keeps the user's folder off the module path; the path of this process finds the same neuroctl.
-    command = [sys.executable, "-P", "-m", "neuroctl.simulation.engines.standalone_build", str(scratch)]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    built = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, text=True, check=False)
-    if built.returncode:
-        cause = (built.stderr.strip().splitlines() or ["no message"])[-1]
-        raise InputError(
-            f"the C++ compiler could not build the standalone program ({cause}); use --engine brian2 or exact"
-        )
-    kept = scratch / "kept"
-    kept.mkdir()
-    for part in (scratch / "project" / _PROGRAM, scratch / "project" / "static_arrays", scratch / "monitors.json"):
-        part.rename(kept / part.name)
-    try:
-        kept.rename(folder)
-    except OSError:
-        if not (folder / _PROGRAM).exists():  # otherwise another process built the same program first
-            raise

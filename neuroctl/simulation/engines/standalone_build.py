@@ -14,7 +14,7 @@ import numpy as np
 from brian2 import EventMonitor, NeuronGroup, SpikeMonitor, Synapses, linked_var, second
 
 from brian_models import UnitGroup, Units
-from neuroctl.simulation.engines.runtime import exact_flags
+from neuroctl.simulation.engines.preferences import needed_preferences
 
 _TIMING = "stride : integer (shared, constant)\nlast : integer (shared, constant)\n"
 _SAMPLING = "(t_in_timesteps % stride == 0 or t_in_timesteps == last)"
@@ -39,7 +39,7 @@ def build(folder: Path) -> None:
     """Read structure.npz in `folder`; leave the program and monitors.json there."""
     structure = dict(np.load(folder / "structure.npz"))
     brian2.set_device("cpp_standalone", build_on_run=False)
-    brian2.prefs.codegen.cpp.extra_compile_args_gcc = exact_flags(brian2.prefs.codegen.cpp.extra_compile_args_gcc)
+    brian2.prefs.update(needed_preferences())
     brian2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j4"]
     clock = brian2.defaultclock
     clock.dt = 1 * second
