@@ -10,6 +10,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
+import chips
 import faults
 import hidden
 import moves
@@ -25,6 +26,8 @@ SECTIONS = {
     "logs": speed.logs,
     "sweep": speed.sweep,
     "c": speed.c_export,
+    "chips": chips.table,
+    "platoon": speed.platoons,
     "coverage": robustness.coverage,
     "limits": robustness.limits,
     "rigs": hidden.campaign,

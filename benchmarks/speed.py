@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from baselines import event_simulation, plain_brian2_script
 from joblib.externals.loky import get_reusable_executor
-from networks import formation, shallow_graph
+from networks import formation, platoon, shallow_graph
 from scipy import signal
 
 import neuroctl
@@ -180,3 +180,11 @@ def c_export() -> Iterator[list]:
         for _ in range(10_000):
             controller.step(np.zeros(4), np.zeros((2, 2)))
         yield [units, compiled, (time.perf_counter() - started) * 100]
+
+
+def platoons() -> Iterator[tuple]:
+    yield "vehicles", "seconds to design and certify", "for each vehicle", "δ with LIF units"
+    neuroctl.design(platoon(2))
+    for count in (10, 20, 30, 45, 80):
+        seconds, design = timed(neuroctl.design, platoon(count), jobs=1)
+        yield count, seconds, seconds / count, design.certificate["lif"].delta

@@ -54,12 +54,13 @@ class UnitGroup(NeuronGroup):
             keywords["dt"] = _in_seconds(keywords["dt"]) * second
         keywords.setdefault("dtype", dict.fromkeys(_REAL_VARIABLES, np.float64))
         limits = limits or ChipLimits()
-        current = "drive" if coupled else "clip(drive, 0*Hz, inf*Hz)"
+        counting = agents[0].counting
+        current = "drive" if coupled or counting else "clip(drive, 0*Hz, inf*Hz)"
         model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
         periods = np.concatenate([np.full(agent.count, agent.period) for agent in agents])
         model += "\nevery : 1 (constant)" if periods.any() else ""
         update = _update_code(current, limits, bool(periods.any())) + (
-            "" if coupled else "\npeak = clip(drive, peak, inf*Hz)"
+            "" if coupled or counting else "\npeak = clip(drive, peak, inf*Hz)"
         )
         super().__init__(
             sum(agent.count for agent in agents),
@@ -73,7 +74,7 @@ class UnitGroup(NeuronGroup):
             name=name,
             **keywords,
         )
-        self._limits, self._periods = limits, periods
+        self._limits, self._periods, self._counting = limits, periods, counting
         self._leak = np.concatenate([agent.leak for agent in agents])
         for attribute, value in _block_matrices(agents).items():
             self.add_attribute(attribute)
@@ -100,6 +101,8 @@ class UnitGroup(NeuronGroup):
         except NotImplementedError:  # standalone mode cannot read a value that an expression set
             leak = self._leak
         self.keep, self.gain_ = step_coefficients(leak, self.clock.dt_, self._limits.leak_bits, self._periods)
+        if self._counting:
+            self.gain_ = np.ones(len(leak))
         if self._periods.any():
             self.every = np.maximum(np.round(self._periods / self.clock.dt_), 1)
         super().before_run(run_namespace)

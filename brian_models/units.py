@@ -1,7 +1,7 @@
 """One description for both realizations, read by every engine, certificate and exporter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +35,7 @@ class Units:
     readout: np.ndarray  # (m, L); w = readout · z is the impulse that is owed but not yet fired
     mixer: np.ndarray | None = None  # (L, k); spreads the rectified command over general LIF directions
     period: float = 0.0  # seconds
+    counting: bool = False  # whether z is a whole number, to which each tick adds the drive as it is
 
     @property
     def count(self) -> int:
@@ -46,6 +47,10 @@ class Units:
         if self.kind == "lif":
             drive = np.maximum(drive, 0.0)
         return drive if self.mixer is None else self.mixer @ drive
+
+    def in_integers(self, thresholds: np.ndarray, resets: np.ndarray) -> "Units":
+        """Return units with these whole numbers. Whoever drives them takes the leak out of the drive."""
+        return replace(self, thresholds=thresholds, resets=resets, leak=0 * self.leak, mixer=None, counting=True)
 
     def coefficients(self, dt: float, leak_bits: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return (keep, gain) of z ← keep · z + gain · drive, which happens once a period, or else once a step."""

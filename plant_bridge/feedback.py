@@ -10,6 +10,7 @@ from scipy import sparse
 from plant_bridge.arrays import checked, square
 from plant_bridge.law import Law
 from plant_bridge.moves import Moves, Term
+from plant_bridge.program import Program
 
 
 class Feedback:
@@ -47,6 +48,7 @@ class Feedback:
         parts = zip(self.K, self.Pi, self.Pi_hat, np.split(self.zeta0, ends[:-1]), strict=True)
         self.laws = [Law(K=k, Pi=pi, Pi_hat=hat, zeta0=zeta, bias=np.zeros(len(k))) for k, pi, hat, zeta in parts]
         self.moves = Moves()
+        self.programs: Sequence[Program] = ()  # the same controllers in integers, to be run in their place
 
     @classmethod
     def of(cls, laws: Sequence[Law], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":

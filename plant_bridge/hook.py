@@ -11,6 +11,7 @@ from scipy import sparse
 
 from plant_bridge.channels import Imperfections
 from plant_bridge.feedback import Feedback
+from plant_bridge.integer_loop import IntegerLoop
 from plant_bridge.linear import LinearPlant
 from plant_bridge.loops import FusedLoop, SteppedLoop
 from plant_bridge.protocol import Plant
@@ -118,6 +119,8 @@ def _loop(
         inputs = sum(plant.inputs for plant in plants)
         if encoder.shape[1] != inputs or directions.shape[0] != inputs:
             raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")
+        if feedback.programs:
+            return IntegerLoop(plants, feedback, dt, directions, faults)
     linear = [plant for plant in plants if isinstance(plant, LinearPlant) and not plant.delay.any()]
     if faults.ideal and feedback.impulsive and len(linear) == len(plants):
         return FusedLoop(linear, feedback, dt, encoder, directions)

@@ -103,7 +103,7 @@ class FusedLoop:
         self._shift.rewind()
 
 
-class _Team:
+class Team:
     """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
 
     def __init__(self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float) -> None:
@@ -140,7 +140,7 @@ class SteppedLoop:
             kinds.setdefault((law.period, law.holds), []).append(number)
         if len(plants) != len(laws):
             feedback.check_fits([(0, 0, 0)] * len(plants))
-        self._teams = [_Team(members, plants, feedback, dt) for members in kinds.values()]
+        self._teams = [Team(members, plants, feedback, dt) for members in kinds.values()]
         placed = {k: stepper for team in self._teams for k, stepper in zip(team.members, team.steppers, strict=True)}
         self._steppers = [placed[k] for k in range(len(plants))]
         feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
@@ -181,19 +181,27 @@ class SteppedLoop:
         pairs = zip(self._steppers, self._laws, strict=True)
         return self._channel.measure(np.concatenate([s.y if law.period else s.x for s, law in pairs]), self.y)
 
-    def _sample(self, due: list[_Team], measured: np.ndarray, y: np.ndarray) -> None:
-        if self._step >= self._shift.next_change:
-            self._shift.update(self._step)
+    def _sample(self, due: list[Team], measured: np.ndarray, y: np.ndarray) -> None:
         seen, heard = self._seen
         for team in due:
             seen[team.measured] = measured[team.measured]
             # A sampled law reads each output once, among its measurements.
             heard[team.outputs] = measured[team.read] if team.sampled else y[team.outputs]
+        self._commands(due, seen, heard)
+
+    def _commands(self, due: list[Team], seen: np.ndarray, heard: np.ndarray) -> None:
+        if self._step >= self._shift.next_change:
+            self._shift.update(self._step)
         error = self._R @ heard + self._offset + self._shift.value
         for team in due:
             self._command[team.inputs] = team.regulator.command(seen[team.measured], error[team.outputs])
         if self._encoder is not None:
             self.drive[:] = self._encoder @ self._command
+
+    def _level(self, team: Team) -> np.ndarray:
+        if self._encoder is None:
+            return team.regulator.deliver(self._command[team.inputs] * team.tick)
+        return team.regulator.deliver(self._channel.gathered(team.inputs))
 
     def advance(self, spikes: np.ndarray | None) -> None:
         self._step += 1
@@ -206,12 +214,7 @@ class SteppedLoop:
         for team in due:
             own = held[team.inputs]
             if team.holds:
-                carried = (
-                    self._command[team.inputs] * team.tick
-                    if self._encoder is None
-                    else self._channel.gathered(team.inputs)
-                )
-                own = self._channel.actuate(team.inputs, team.regulator.deliver(carried), team.tick)
+                own = self._channel.actuate(team.inputs, self._level(team), team.tick)
             for stepper, part in zip(team.steppers, team.parts, strict=True):
                 stepper.step(own[part])
                 if impulse is not None and not team.holds and (kick := impulse[team.inputs[part]]).any():

@@ -23,6 +23,7 @@ class Change(NamedTuple):
     time: float
     rows: slice
     offset: np.ndarray
+    target: np.ndarray  # that this stands for
 
 
 class Term(NamedTuple):
@@ -50,7 +51,7 @@ class Moves:
         """
         rows = np.arange(len(first_error))
         terms = [Term(0.0, self.move_time, -first_error, True)] if self.move_time else []
-        for time, own, offset in sorted(self.changes, key=lambda change: change.time):
+        for time, own, offset, _ in sorted(self.changes, key=lambda change: change.time):
             tick, mine = ticks[own.start], (rows >= own.start) & (rows < own.stop)
             time = np.ceil(time / tick - 1e-6) * tick if tick else time
             step = np.zeros(len(rows))

@@ -13,7 +13,7 @@ from support import MOTOR, needs_compiler, spikes_of
 import neuroctl
 from neuroctl import DivergenceError, InputError, NeuroctlWarning
 from neuroctl.designs.known_model import state_box
-from neuroctl.simulation.engines import runtime, standalone
+from neuroctl.simulation.engines import runtime, standalone_cache
 from neuroctl.simulation.engines.exact_kernel import first_crossing
 from plant_bridge import LinearPlant, OdePlant
 
@@ -69,7 +69,7 @@ def test_the_brian2_engines_agree_and_new_numbers_need_no_new_build(spacecraft, 
         )
         for key in "txyz":
             np.testing.assert_allclose(getattr(first, key), getattr(second, key), atol=1e-7)
-        monkeypatch.setattr(standalone, "_build", lambda *_: pytest.fail("it compiled again"))
+        monkeypatch.setattr(standalone_cache, "_build", lambda *_: pytest.fail("it compiled again"))
 
 
 @pytest.mark.parametrize("units", ["lif", "coupled"])

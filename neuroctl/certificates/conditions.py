@@ -1,7 +1,9 @@
 """What the user states of the real loop, and what each of those does to one agent's model."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,16 @@ from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.options import Hardware
 from neuroctl.synthesis.controller import AgentDesign
 
-COVERED = ("tick", "delay", "sensor_error")
+COVERED = ("tick", "delay", "sensor_error", "integer", "sensor_ranges", "sensor_bits", "word_bits")
+
+
+class Rounding(NamedTuple):
+    """Bounds on what an agent's integer form adds to its measurements, its command, and the flows of χ and ζ."""
+
+    measured: np.ndarray
+    command: np.ndarray
+    filters: np.ndarray
+    internal_model: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -22,24 +33,30 @@ class Conditions:
     tick: float = 0.0
     delay: float = 0.0
     sensor_error: tuple[float, ...] = (0.0,)
+    integer: bool = False
+    sensor_ranges: tuple[tuple[float, float], ...] | None = None
+    sensor_bits: int | None = None
+    word_bits: int | None = None
+    rounding: Mapping[str, Rounding] = field(default_factory=dict, compare=False, repr=False)  # follows from those
 
     @classmethod
     def of(cls, hardware: Hardware) -> "Conditions":
-        return cls(
-            hardware.tick or 0.0, hardware.delay, hardware.sensor_error if any(hardware.sensor_error) else (0.0,)
-        )
+        stated = {key: getattr(hardware, key) for key in COVERED if key in hardware.limits}
+        return cls(**stated)
 
     @property
     def ideal(self) -> bool:
-        return not (self.tick or self.delay or any(self.sensor_error))
+        return not (self.tick or self.delay or any(self.sensor_error) or self.integer)
 
     def __str__(self) -> str:
         parts = [f"a tick of {self.tick:g} s"] * bool(self.tick) + [f"a delay of {self.delay:g} s"] * bool(self.delay)
         errors = ", ".join(f"{bound:g}" for bound in self.sensor_error)
-        return " and ".join(parts + [f"sensor errors within {errors}"] * any(self.sensor_error))
+        parts += [f"sensor errors within {errors}"] * any(self.sensor_error) + ["integer arithmetic"] * self.integer
+        return " and ".join(parts)
 
     def errors(self, agent: AgentDesign) -> np.ndarray:
-        return per_channel("hardware.sensor_error", self.sensor_error, agent.models.measured)
+        stated = per_channel("hardware.sensor_error", self.sensor_error, agent.models.measured)
+        return stated + self.rounding[agent.name].measured if self.rounding else stated
 
     def timing(self, agent: AgentDesign) -> tuple[float, float]:
         """Return the tick, and the oldest that a command can be when it acts. An agent with a step has neither."""

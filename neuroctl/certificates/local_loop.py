@@ -84,8 +84,10 @@ def local_loop(
     # Each signal is written as the matrix that takes all of these to it.
     delay = age - tick
     A_way, B_way, missed = window_mean(memory if delay else 0)
-    sizes = [n, size - n, m * len(A_way), m, m, k1, k1, k3, q, p, m]
-    x_c, zeta, way, w, leaked, d1, d2, d3, x_error, y_error, v_error = np.vsplit(
+    rounding = conditions.rounding.get(agent.name) if conditions else None
+    slips = np.r_[rounding.filters, rounding.internal_model] if rounding else np.zeros(0)
+    sizes = [n, size - n, m * len(A_way), m, m, k1, k1, k3, q, p, m, len(slips)]
+    x_c, zeta, way, w, leaked, d1, d2, d3, x_error, y_error, v_error, slip = np.vsplit(
         np.eye(sum(sizes)), np.cumsum(sizes[:-1])
     )
     size += len(way)
@@ -102,6 +104,10 @@ def local_loop(
     flow = np.vstack(
         [dynamics.centre @ regressor + dynamics.left @ d1 + misread @ x_error, Pi @ zeta + Pi_hat @ agent.cost.S @ y]
     )
+    if rounding:
+        filters, internal = np.vsplit(slip, [len(rounding.filters)])
+        flow[len(agent.models.A) : len(agent.models.A) + len(filters)] += filters
+        flow[n:] += internal
     if len(way):
         flow = np.vstack([flow, (np.kron(np.eye(m), A_way) @ way + np.kron(np.eye(m), B_way) @ carried) / delay])
     signals = {
@@ -154,6 +160,11 @@ def local_loop(
             )
             for k in range(m if tick else 0)
         ]
+    if rounding:
+        # ζ slips within a tick too, and so away from the sample that the command has.
+        commands = rounding.command + tick * np.abs(K[:, n:]) @ rounding.internal_model
+        bounded = zip(np.vstack([v_error, slip]), np.r_[commands, slips], strict=True)
+        groups += [Group("error", entry[:, None], size=dict.fromkeys(owed, bound)) for entry, bound in bounded]
     groups = [group for group in groups if group.columns.size]
     watched, columns = np.vstack(list(signals.values())), np.hstack([group.columns for group in groups])
     return LocalLoop(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -92,7 +93,7 @@ def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed
     """Design and certify, and write design.json."""
     with command() as progress:
         design = neuroctl.design(scenario, out=out, seed=seed, jobs=jobs, progress=progress)
-        _show_design(design, design.choices, {})
+        _show_design(design)
         say(f"Wrote {out / 'design.json'}")
 
 
@@ -198,40 +199,47 @@ def sweep(
 @app.command()
 def export(
     design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
-    to: Annotated[str, Option(metavar="FORM", help="brian2, nir or c.")],
+    to: Annotated[str, Option(metavar="FORM", help="brian2, nir, c, c-integer or verilog.")],
     units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
     dt: _Dt = None,
-    agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent, for c and nir. [default: all]")] = None,
+    agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent. [default: all]")] = None,
     out: _Out = Path("export"),
 ) -> None:
-    """Write the controller as a Brian2 script, NIR graphs or C99."""
+    """Write the controller as a Brian2 script, NIR graphs, C99 or Verilog."""
     with command():
         from neuroctl.deploy.exporters.exporting import exported
+        from neuroctl.reporting.answers import promises
 
-        files, ticks = exported(design, to, units, dt, agent, out)
+        files, ticks, certified = exported(design, to, units, dt, agent, out)
+        if to in ("c-integer", "verilog") and (formats := certified.formats):
+            title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
+            say_all(title, promises(certified, _AGENTS_SHOWN) or ["there is no bound on the error"])
         say_all(
             f"Wrote the {units} controller for a tick of {' or '.join(f'{tick:g}' for tick in ticks)} s",
             [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
         )
 
 
-def _show_design(design: "Design", choices: tuple[str, ...], known: dict) -> None:
+def _show_design(design: "Design", result: "Result | None" = None) -> None:
     from neuroctl.reporting import tables
-    from neuroctl.reporting.promises import promises
+    from neuroctl.reporting.answers import answers
 
-    say_all("In the long run", promises(design, _AGENTS_SHOWN))
-    say_all("Chosen", choices)
+    told = result or design
+    for question, lines in answers(design, result.runs if result else {}, told.warnings):
+        for line, label in zip_longest(lines, [question], fillvalue=""):
+            say(f"{label:17}{line}")
+    say()
+    say_all("Chosen", told.choices)
     show(tables.agents_table(design, _AGENTS_SHOWN))
     show(tables.margins_table(design, _AGENTS_SHOWN))
-    show(tables.certificate_table(design, known))
-    reason = design.certificate["lif"].reason
-    say_all("There is no bound" if reason else "It assumes", [reason] if reason else design.assumptions)
+    show(tables.certificate_table(design, dict(result.known_model) if result else {}))
+    say_all("It assumes", () if all(own.reason for own in design.certificate.values()) else design.assumptions)
 
 
 def _show_result(result: "Result") -> None:
     from neuroctl.reporting import tables
 
-    _show_design(result.design, result.choices, dict(result.known_model))
+    _show_design(result.design, result)
     show(tables.runs_table(result.runs))
     if result.scenario.hardware.limits and any(run.budget for run in result.runs.values()):
         show(tables.budget_table(result.runs))

@@ -1,18 +1,20 @@
 """One agent's controller for a fixed tick, as plain arrays. The stepping controller and the exports share it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from brian_models import Units
 from brian_models.units import MOST_IN_A_PERIOD
-from neuroctl.base.errors import InputError
+from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge.law import Law
+from plant_bridge.machine import Machine
+from plant_bridge.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,21 @@ class DigitalController:
         return 1 if self.law.period else self.units.cascade_bound()
 
 
+class IntegerController(Machine):
+    """One agent's integer form, with its units."""
+
+    def __init__(self, units: Units, program: Program, rounds: int) -> None:
+        super().__init__([program])
+        self._units, self._rounds = units.in_integers(program.thresholds, program.resets), rounds
+        self._thresholds, self._last_output = units.thresholds, program.output_places.max()
+
+    def fire(self, measured: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the units that fire, and what is left of z, in the design's own units."""
+        apart = outputs if self._last_output >= len(measured) else outputs[:0]
+        z = self.command(np.concatenate([measured, apart, heard])).astype(float)
+        return self._units.fire(z, self._rounds), z / self._units.thresholds * self._thresholds
+
+
 def own_forecast(design: Design) -> Forecast:
     """Return the forecast from the design alone: its central models, from the scenario's start."""
     return forecast(design, [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents])
@@ -81,3 +98,15 @@ def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: flo
             f"dt: agent {wrong[0].name!r} was designed for a step of {wrong[0].step:g} s (got {dt:g}); leave dt out"
         )
     return agents[0].step
+
+
+def in_integers(design: Design, realization: str, dt: float | None) -> Design:
+    """Return the design with its integer form, and with the certificate that covers that."""
+    conditions = design.conditions
+    if unclocked := [agent for agent in design.agents if not agent.step]:
+        conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt or conditions.tick))
+    if (conditions := replace(conditions, integer=True)) == design.conditions:
+        return design
+    certified = design.certified(conditions)
+    warn(line for line in certified.warnings if line not in design.warnings)
+    return certified

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.base.files import PathLike
-from neuroctl.deploy.digital import DigitalController, tick_of
-from neuroctl.designs.design import Design, load_design
+from neuroctl.deploy.digital import DigitalController, IntegerController, in_integers, tick_of
+from neuroctl.designs.design import Design, load_design, programs
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.options import SimulationOptions
 from plant_bridge.arrays import checked
@@ -40,11 +40,18 @@ class SteppingController:
     """Call `step` once every `dt` seconds. It gives the spikes of the `brian2` engine.
 
     `design` is a Design or a design.json. `agent` can be left out if there is one, and `dt` to have it
-    chosen from the design. `z` and `zeta` are the controller's state.
+    chosen from the design. `z` and `zeta` are the controller's state. With `integer`, which a design for
+    `hardware.integer` has by default, it works as the integer exports do, on the counts that its samples round to.
     """
 
     def __init__(
-        self, design: Design | PathLike, agent: str | None = None, *, units: str = "lif", dt: Any = None
+        self,
+        design: Design | PathLike,
+        agent: str | None = None,
+        *,
+        units: str = "lif",
+        dt: Any = None,
+        integer: bool | None = None,
     ) -> None:
         if not isinstance(design, Design):
             design = load_design(design)
@@ -52,7 +59,13 @@ class SteppingController:
         self._agent = design.agent(agent)
         self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
         self._digital = digital = DigitalController.of(self._agent, units, self.dt)
-        self._regulator = Regulator([digital.law], self.dt)
+        self._regulator, self._chip = Regulator([digital.law], self.dt), None
+        if design.conditions.integer if integer is None else integer:
+            design = in_integers(design, units, None if self._agent.step else self.dt)
+            self._chip = IntegerController(
+                digital.units, programs(design, units, [self._agent.name])[0], digital.rounds
+            )
+        self._target: np.ndarray | None = None
         self.neighbors, self._R, self._patience = digital.neighbors, digital.R, digital.patience
         self._warned: set[str] = set()
         self._cost = self._agent.cost
@@ -60,17 +73,28 @@ class SteppingController:
 
     @property
     def zeta(self) -> np.ndarray:
-        return self._regulator.zeta
+        return self._chip.values("zeta") if self._chip else self._regulator.zeta
 
     @zeta.setter
     def zeta(self, value: ArrayLike) -> None:
         self._regulator.zeta = np.array(value, dtype=float)
+        if self._chip:
+            self._chip.write("zeta", self._regulator.zeta)
+
+    @property
+    def saturated(self) -> bool:
+        """Whether a signal of the integer form has left its range since the last reset."""
+        return bool(self._chip and self._chip.saturated)
 
     def reset(self, inputs: ArrayLike | None = None) -> None:
         """Return to the state before the first tick. It takes over from `inputs`, which are now applied."""
         count = len(self._agent.input_names)
         with as_input_error():
-            self._regulator.reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
+            (self._chip or self._regulator).reset(
+                checked("inputs", np.zeros(count) if inputs is None else inputs, count)
+            )
+        if self._chip and self._target is not None:
+            self._chip.retarget(0, self._target)
         self.z = np.zeros(self._digital.units.count)
         self._ticks_behind, self._ticks_moved = 0, 0
         self._shift: np.ndarray | None = None
@@ -78,7 +102,10 @@ class SteppingController:
     def set_target(self, values: ArrayLike) -> None:
         """Start a move to a new target. It takes the design's move time, and outlasts a reset."""
         before, self._cost = self._cost, self._cost.with_target(values)
-        if self._shift is not None:
+        if self._chip:
+            self._target = np.array(values, dtype=float).ravel()
+            self._chip.retarget(0, self._target)
+        elif self._shift is not None:
             self._shift, self._ticks_moved = self._fading() + before.Q_ii - self._cost.Q_ii, 0
         if not self.neighbors:
             warn(filter(None, [out_of_reach(self._agent, -np.linalg.solve(self._cost.S, self._cost.Q_ii))]))
@@ -105,17 +132,27 @@ class SteppingController:
         with as_input_error():
             sample = checked("x", x if measured is None else measured, len(agent.state_names))
             outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
-            error = agent.cost.S @ outputs + self._R @ self._heard(neighbors) + self._cost.Q_ii
-        self._shift = -error if self._shift is None else self._shift
-        error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
-        self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
-        spikes = units.fire(self.z, digital.rounds)
+            heard = self._heard(neighbors)
+        if self._chip:
+            spikes, self.z = self._chip.fire(sample, outputs, heard)
+        else:
+            error = agent.cost.S @ outputs + self._R @ heard + self._cost.Q_ii
+            self._shift = -error if self._shift is None else self._shift
+            error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
+            self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
+            spikes = units.fire(self.z, digital.rounds)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
         if self._ticks_behind >= self._patience:
             cause = "check the measurements" if agent.step else f"dt = {self.dt:g} s is too coarse for this command"
             self._warn_once(f"a backlog of spikes is building up: {cause}")
-        impulse = units.directions @ np.bincount(spikes, minlength=units.count)
-        return Tick(spikes, impulse, self._regulator.deliver(impulse))
+        counts = np.bincount(spikes, minlength=units.count)
+        impulse = units.directions @ counts
+        level = self._chip.deliver(counts) if self._chip else self._regulator.deliver(impulse)
+        if self.saturated:
+            self._warn_once(
+                "the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges"
+            )
+        return Tick(spikes, impulse, level)
 
     def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:
         if not self._digital.outputs_are_states:

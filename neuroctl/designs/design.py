@@ -1,7 +1,7 @@
 """A design: all that is needed to run or export the controllers, and what is certified about them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,9 +14,11 @@ from brian_models import Units
 from neuroctl.base.errors import InputError, as_input_error, located, suggestion
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
 from neuroctl.certificates.certificate import Certificate
-from neuroctl.certificates.conditions import Conditions
+from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.designs import records
+from neuroctl.designs.formats import chosen_formats, rounding_of
+from neuroctl.designs.integer_form import Formats, integer_form
 from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.game import Game
@@ -24,6 +26,7 @@ from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback
 from plant_bridge.moves import Moves
+from plant_bridge.program import Program
 
 MAX_BYTES = 500_000_000
 UNREACHABLE = "there is no bound"
@@ -40,6 +43,7 @@ class Design:
     tick: float | None = None  # the scenario's hardware.tick, which exports take by default
     conditions: Conditions = field(default_factory=Conditions)  # the hardware limits that the certificate covers
     ideal: Mapping[str, Certificate] | None = None  # the certificate without them and the input limits, if any
+    formats: Formats | None = None  # of the integer form, if the conditions ask for it
 
     @property
     def ideal_certificate(self) -> Mapping[str, Certificate]:
@@ -58,6 +62,13 @@ class Design:
 
     def certified(self, conditions: Conditions) -> "Design":
         """Return the design with its real loop's certificate worked out anew, from the ideal one."""
+        formats = self.formats if conditions == self.conditions else None
+        if conditions.integer and formats is None:
+            with threadpool_limits(1):
+                formats = chosen_formats(self.agents, self.game, conditions, self.ideal_certificate["lif"])
+        return replace(self, formats=formats)._certified(conditions)
+
+    def _certified(self, conditions: Conditions) -> "Design":
         limited = any(agent.input_limits is not None for agent in self.agents)
         ideal, kept = (
             self.ideal_certificate,
@@ -69,7 +80,10 @@ class Design:
         if (conditions.ideal and not limited) or any(own.reason for own in ideal.values()):
             return replace(self, certificate=ideal, ideal=None, conditions=conditions, warnings=kept)
         with threadpool_limits(1):
-            found = certify(self.agents, self.game, conditions)
+            rounding = rounding_of(self.agents, conditions.tick, self.formats) if self.formats else {}
+            found = certify(self.agents, self.game, replace(conditions, rounding=rounding))
+        if self.formats:
+            found = {kind: self.formats.checked(self.agents, goals, own) for kind, own in found.items()}
         stated = "" if conditions.ideal else f"with {conditions}, "
         real = {kind: replace(own, reason=own.reason and stated + own.reason) for kind, own in found.items()}
         lost = [f"{NO_REAL_BOUND} ({kind}): {own.reason}" for kind, own in real.items() if own.reason]
@@ -116,7 +130,8 @@ class Design:
             f"The loop runs with {self.conditions}, and its units keep up. The bounds hold at its ticks."
             if not self.conditions.ideal
             else "The loop has no time step but the design's own, no delay, and exact sensors.",
-            "No spike is lost, the arithmetic is exact, and in the long run no actuator is at a limit.",
+            "No spike is lost, and in the long run no actuator is at a limit. "
+            + ("No count or register saturates." if self.conditions.integer else "The arithmetic is exact."),
             *(doubts if any(agent.models.warnings for agent in self.agents) else []),
         ]
 
@@ -149,7 +164,9 @@ class Design:
             for a in self.agents
         )
         certificate = {kind: self.ideal_certificate[kind].scaled(factors[kind]) for kind in REALIZATIONS}
-        ideal = replace(self, agents=tuple(agents), certificate=certificate, ideal=None, conditions=Conditions())
+        ideal = replace(
+            self, agents=tuple(agents), certificate=certificate, ideal=None, conditions=Conditions(), formats=None
+        )
         return ideal.certified(self.conditions)
 
     def save(self, path: PathLike) -> Path:
@@ -159,15 +176,23 @@ class Design:
             "format": FORMAT,
             "agents": [records.agent_record(agent) for agent in self.agents],
             "certificate": {kind: asdict(self.certificate[kind]) | assumed for kind in REALIZATIONS},
-            "conditions": asdict(self.conditions),
+            "conditions": {key: getattr(self.conditions, key) for key in COVERED},
+            "formats": self.formats and asdict(self.formats),
             "ideal_certificate": {kind: asdict(own) for kind, own in (self.ideal or {}).items()} or None,
-            "checksum": records.checksum(self.agents),
+            "checksum": records.checksum(self.agents, self.formats),
             "tick": self.tick,
             "choices": self.choices,
             "warnings": self.warnings,
             "options": dict(self.options),
         }
         return write_json(Path(path), content)
+
+
+def programs(design: Design, realization: str, names: Iterable[str] | None = None) -> list[Program]:
+    """Return the integer form of these agents, or of all. The design must be certified for it."""
+    assert design.formats is not None
+    agents, tick = {agent.name: agent for agent in design.agents}, design.conditions.tick
+    return [integer_form(agents, name, realization, tick, design.formats)[0] for name in names or agents]
 
 
 def load_design(path: PathLike) -> Design:
@@ -198,9 +223,10 @@ def _design(content: dict[str, Any]) -> Design:
         Conditions.of(Hardware(**{key: value for key, value in content["conditions"].items() if value})),
         (ideal := content["ideal_certificate"])
         and {kind: records.read_certificate(ideal[kind]) for kind in REALIZATIONS},
+        records.read_formats(content["formats"], agents) if content["conditions"].get("integer") else None,
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
-    if content["checksum"] == records.checksum(agents):
+    if content["checksum"] == records.checksum(agents, design.formats):
         return design
     reason = "the controllers in the design file were edited after they were certified; design again"
     withdrawn = dict.fromkeys(REALIZATIONS, Certificate(reason=reason))

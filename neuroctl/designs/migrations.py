@@ -24,4 +24,4 @@ def _from_1(content: dict[str, Any]) -> None:
     for certificate in content["certificate"].values():
         certificate.update(output_bounds={}, input_ranges={})
     content["options"].get("design", {}).setdefault("move_time", None)
-    content.update(format=2, conditions={}, ideal_certificate=None)
+    content.update(format=2, conditions={}, ideal_certificate=None, formats=None)

@@ -12,16 +12,17 @@ from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.quantities import ranges_for
 from neuroctl.base.tables import Ranges
 from neuroctl.certificates.certificate import Certificate
+from neuroctl.designs.integer_form import Formats, Registers
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import REALIZATIONS, DesignOptions
+from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge.arrays import checked, square
 
 
-def checksum(agents: Sequence[AgentDesign]) -> str:
+def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None) -> str:
     """A digest of every number that the certificate depends on in the controllers."""
     digest = hashlib.sha256()
     for agent in agents:
@@ -39,6 +40,7 @@ def checksum(agents: Sequence[AgentDesign]) -> str:
             # Format 1 had none of these, so its digests still match.
             *(() if agent.input_limits is None else (agent.input_limits,)),
             *(astuple(agent.models.filters) if agent.models.filters else ()),
+            *((formats.sensor_bits, formats.word_bits, *astuple(formats.ranges[agent.name])) if formats else ()),
         ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
@@ -145,6 +147,20 @@ def read_certificate(record: dict[str, Any]) -> Certificate:
     inputs = {str(name): checked("input_ranges", own, None, 2) for name, own in record["input_ranges"].items()}
     outputs = {str(name): checked("output_bounds", bounds, None) for name, bounds in record["output_bounds"].items()}
     return Certificate(delta, epsilon, agents, record["reason"] and str(record["reason"]), outputs, inputs)
+
+
+def read_formats(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Formats:
+    bits = Hardware(sensor_bits=int(record["sensor_bits"]), word_bits=int(record["word_bits"]))
+    ranges = {}
+    for agent in agents:
+        own, law = record["ranges"][agent.name], agent.law()
+        sizes = {"command": len(law.K), "filters": len(law.F), "internal_model": len(law.Pi)}
+        largest = {key: checked(key, own[key], size) if size else np.zeros(0) for key, size in sizes.items()}
+        measured = checked("measured", own["measured"], law.measured, 2)
+        if not (np.concatenate([np.diff(measured).ravel(), *largest.values()]) > 0).all():
+            raise InputError(f"formats: each range of agent {agent.name!r} must be positive")
+        ranges[agent.name] = Registers(measured, **largest)
+    return Formats(bits.sensor_bits or 0, bits.word_bits or 0, ranges)
 
 
 def positive(name: str, value: Any) -> float:

@@ -38,7 +38,11 @@ class Course:
         for time, name, target in self.targets:
             with located(f"agent {name!r}: schedule"):
                 before, costs[name] = costs[name], costs[name].with_target(target)
-            changes.append(Change(time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii))
+            changes.append(
+                Change(
+                    time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii, np.array(target, dtype=float)
+                )
+            )
         return changes
 
     @cached_property
@@ -66,6 +70,6 @@ class Course:
         if not self.targets:
             return None
         offsets = np.zeros((len(t), len(self.design.game.offset)))
-        for time, rows, change in self._changes:
+        for time, rows, change, _ in self._changes:
             offsets[t < time, rows] -= change
         return offsets

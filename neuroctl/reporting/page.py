@@ -16,9 +16,9 @@ from neuroctl.designs.designing import agent_logs
 from neuroctl.designs.schedule import schedule_of
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
+from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.findings import Findings
-from neuroctl.reporting.promises import promises
 from neuroctl.scenario.options import SimulationOptions
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
@@ -51,6 +51,7 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
         certificate=tables.certificate_table(design, result.known_model),
         agents=tables.agents_table(design, _MOST_AGENTS),
         margins=tables.margins_table(design, _MOST_AGENTS),
+        answers=answers(design, result.runs, result.warnings),
         promises=promises(design, _MOST_AGENTS),
         budget=tables.budget_table(result.runs),
         data=tables.data_table(design, _MOST_AGENTS),

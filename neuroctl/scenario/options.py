@@ -12,6 +12,7 @@ from neuroctl.base.tables import (
     Matrix,
     NonNegative,
     Positive,
+    Ranges,
     Rate,
     Table,
     Time,
@@ -81,6 +82,16 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "spinnaker": {"state_bits": 32, "state_range": 65536.0, "weight_bits": 16, "leak_bits": 15, "tick": 0.001},
 }
 
+_OF_ANOTHER_CHIP = (
+    "state_bits",
+    "weight_bits",
+    "leak_bits",
+    "refractory",
+    "spike_loss",
+    "threshold_mismatch",
+    "silenced",
+)
+
 
 class Hardware(Table):
     """The [hardware] table: limits of the chip, the sensors and the actuators. All are off by default."""
@@ -102,12 +113,28 @@ class Hardware(Table):
     sensor_noise: Bounds = (0.0,)
     output_noise: Bounds | None = None
     pulse_height: Weights | None = None
+    integer: bool = False
+    sensor_ranges: Ranges | None = None
+    sensor_bits: Annotated[Count, Field(ge=4, le=30)] | None = None
+    word_bits: Annotated[Count, Field(ge=16, le=32)] | None = None
 
     @model_validator(mode="after")
     def _fill_from_preset(self) -> Self:
         for key, value in _PRESETS.get(self.preset or "", {}).items():
             if key not in self.model_fields_set:
                 object.__setattr__(self, key, value)
+        if stated := [key for key in ("sensor_ranges", "sensor_bits", "word_bits") if getattr(self, key)]:
+            if "integer" in self.model_fields_set and not self.integer:
+                raise ValueError(f"{stated[0]} is for the integer controller; remove it, or set integer = true")
+            object.__setattr__(self, "integer", True)
+        if self.integer and (other := [key for key in self.limits if key in _OF_ANOTHER_CHIP]):
+            raise ValueError(f"{other[0]} describes a neuromorphic chip, and `integer` a processor; give one of them")
+        if not all(abs(side) < 1e100 for pair in self.sensor_ranges or () for side in pair):
+            raise ValueError(
+                "sensor_ranges: must be finite; give the values that the lowest and the highest count stand for"
+            )
+        if (self.sensor_bits or 0) + 2 > (self.word_bits or 32):
+            raise ValueError("word_bits must be at least two more than sensor_bits; raise it")
         return self
 
     @property

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from neuroctl.base.errors import InputError, as_input_error
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import Design, programs
 from neuroctl.designs.forecast import fitting_step, forecast
 from neuroctl.designs.schedule import Course, NewTarget
 from neuroctl.scenario.game import listing
@@ -104,9 +104,11 @@ class Simulator:
             np.sqrt(2 * epsilon * np.diag(np.linalg.inv(a.cost.S))) + a.models.point.output_scale / 10
             for a in design.agents
         ]
+        feedback = self.course.moved(chip.realised_feedback(self.course.design, controller, hardware))
+        feedback.programs = programs(self.course.design, controller) if hardware.integer and units else ()
         return Job(
             plants=self._plants,
-            feedback=self.course.moved(chip.realised_feedback(self.course.design, controller, hardware)),
+            feedback=feedback,
             units=units,
             duration=self._duration,
             dt=dt,

@@ -55,6 +55,8 @@ def judged(
         warnings.append(
             "the error is within δ, but over half of what it was at the start; lower spike_weight or epsilon"
         )
+    if trace.saturated:
+        warnings.append("the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges")
     if trace.overflows:
         warnings.append(f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range")
     counts = np.array([units.count for units in job.units], int)

@@ -2,7 +2,6 @@
 
 import io
 import json
-from pathlib import Path
 
 import nir
 import numpy as np
@@ -14,7 +13,7 @@ FORMAT = 1
 _LEAST_LOSS = 1e-12
 
 
-def write_graph(controller: DigitalController, dt: float, path: Path) -> None:
+def graph_file(controller: DigitalController, dt: float) -> bytes:
     """`dt` is the units' step. With a period, their leak comes once in it, and is the host's to apply."""
     units, ones = controller.units, np.ones(controller.units.count)
     keep = ones if units.period else controller.keep
@@ -42,7 +41,7 @@ def write_graph(controller: DigitalController, dt: float, path: Path) -> None:
     edges += [("units", "directions"), ("directions", "impulse")]
     content = io.BytesIO()  # HDF5 can crash the interpreter when a write to a file fails
     nir.write(content, nir.NIRGraph(nodes, edges, metadata=_metadata(controller, dt) | _levels(controller)))
-    path.write_bytes(content.getvalue())
+    return content.getvalue()
 
 
 def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""Generated Python and C. Users' text enters only as escaped string literals."""
+"""Generated code. Users' text enters only as escaped string literals."""
 
 import string
 from collections.abc import Sequence
@@ -33,7 +33,12 @@ def _numpy_literal(array: np.ndarray, indent: int = 8) -> str:
     return f"np.array({literal(array, '[]', indent)})" if array.size else f"np.zeros({array.shape})"
 
 
-def _render(template: str, **values: object) -> str:
+def _verilog_bus(values: Sequence[int], width: int) -> str:
+    """Return one literal with the first value in its lowest bits, in two's complement."""
+    return f"{width * len(values)}'h{sum(int(value) % 2**width << width * k for k, value in enumerate(values)):x}"
+
+
+def render(template: str, **values: object) -> str:
     environment = Environment(
         loader=PackageLoader("neuroctl.deploy.exporters"),
         undefined=StrictUndefined,
@@ -43,6 +48,8 @@ def _render(template: str, **values: object) -> str:
     environment.filters |= {
         "c_string": c_string,
         "c_array": lambda array: literal(array, "{}", 0),
+        "bits": lambda value, width: _verilog_bus([value], width),
+        "bus": _verilog_bus,
         "py_string": ascii,
         "py_array": _numpy_literal,
     }
@@ -53,11 +60,11 @@ def brian2_script(controllers: Sequence[DigitalController], dt: float, duration:
     plants = [c.agent.central_plant(c.agent.start, c.agent.start_inputs) for c in controllers]
     coupled = controllers[0].units.kind == "coupled"
     values = {"agents": list(zip(controllers, plants, strict=True)), "dt": dt, "duration": duration}
-    return _render("script.py.j2", coupled=coupled, **values)
+    return render("script.py.j2", coupled=coupled, **values)
 
 
 def c_sources(controller: DigitalController, stem: str) -> dict[str, str]:
     """Return the header and the source, by suffix. `stem` prefixes every identifier."""
     values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
     values |= {"coupled": controller.units.kind == "coupled", "law": controller.law}
-    return {suffix: _render(f"controller.{suffix}.j2", **values) for suffix in "hc"}
+    return {suffix: render(f"controller.{suffix}.j2", **values) for suffix in "hc"}

@@ -94,4 +94,5 @@ class Trace:
     backlog: float = 0.0  # the largest z / θ of those
     longest_cascade: int | None = None  # of the exact engine
     overflows: int = 0
+    saturated: bool = False  # of the integer form
     lost_spikes: int = 0

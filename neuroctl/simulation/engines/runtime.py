@@ -19,6 +19,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.engines.preferences import needed_preferences
 from plant_bridge import Bridge
+from plant_bridge.integer_loop import IntegerLoop
 
 # From here on, Cython's faster steps repay a cold compile. The choice depends on the run alone, never on a cache.
 COMPILE_FROM_STEPS = 150_000
@@ -33,7 +34,12 @@ def run(job: Job) -> Trace:
     with _BRIAN_LOCK, _muted(), code_target(compiled), np.errstate(all="ignore"):
         clock = Clock(job.dt * second, name="neuroctl_clock")
         # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
-        group = UnitGroup(job.units, limits=job.limits, clock=clock, name="neuroctl_units") if job.units else None
+        units = [
+            own.in_integers(form.thresholds, form.resets)
+            for own, form in zip(job.units, job.feedback.programs, strict=False)
+        ]
+        units = units or list(job.units)
+        group = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
         recorder = _Recorder(job, group, clock)
         network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
         recorder.stop = network.stop
@@ -136,6 +142,8 @@ class _Recorder(Bridge):
     def trace(self) -> Trace:
         assert self.finished is not None
         x, y, z, u = map(np.array, zip(*self._samples, strict=True))
+        if self._job.feedback.programs:
+            z = z / self._theta * np.concatenate([own.thresholds for own in self._job.units])
         variables = {} if self._group is None else self._group.variables
         peak, overflows = (
             np.array(variables[name].get_value()) if name in variables else np.zeros(0)
@@ -157,6 +165,7 @@ class _Recorder(Bridge):
             waiting_units=waiting_units,
             backlog=float(self._backlog),
             overflows=int(overflows.sum()),
+            saturated=isinstance(self._loop, IntegerLoop) and self._loop.saturated,
             lost_spikes=self.lost_spikes,
         )
 

@@ -22,6 +22,18 @@ _TERM = """
 done = clip((t_in_timesteps - begin)*pace, 0, 1)
 value = int(t_in_timesteps >= begin and t_in_timesteps < finish)*(1 - done*done*done*(10 - done*(15 - 6*done)))
 """
+# Most of a build is spent on the same headers for each code object, and on optimising code that runs once.
+_SHARED_HEADERS = ('"objects.h"', '"brianlib/common_math.h"', '"brianlib/stdint_compat.h"', "<iostream>", "<fstream>")
+_QUICK_RULES = """
+../shared.h.gch:
+\t$(CXX) $(CXXFLAGS) -x c++-header ../shared.h -o $@
+code_objects/%.o: code_objects/%.cpp ../shared.h.gch
+\t$(CXX) $(CXXFLAGS) -include ../shared.h $< -o $@
+main.o run.o: %.o: %.cpp
+\t$(CXX) $(CXXFLAGS) -O0 $< -o $@
+make.deps:
+\ttouch $@
+"""
 
 
 @brian2.implementation(
@@ -40,7 +52,9 @@ def build(folder: Path) -> None:
     structure = dict(np.load(folder / "structure.npz"))
     brian2.set_device("cpp_standalone", build_on_run=False)
     brian2.prefs.update(needed_preferences())
-    brian2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j4"]
+    brian2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j4", "-f", "makefile", "-f", "../quick.mk"]
+    (folder / "quick.mk").write_text(_QUICK_RULES)
+    (folder / "shared.h").write_text("".join(f"#include {name}\n" for name in _SHARED_HEADERS))
     clock = brian2.defaultclock
     clock.dt = 1 * second
 

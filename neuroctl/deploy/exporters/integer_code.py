@@ -1,0 +1,70 @@
+"""The integer form as C, an Arduino sketch, Verilog and a test bench. All are tables for one small interpreter."""
+
+from typing import Any
+
+import numpy as np
+
+from neuroctl.base.errors import InputError
+from neuroctl.deploy.exporters.source_code import render
+from neuroctl.deploy.rehearsal import Rehearsal
+from neuroctl.designs.design import Design, programs
+from plant_bridge.program import ROUTINES, Term
+
+_INDIRECT, _MOST_TERMS = 4, 65_535
+
+
+def c_integer_sources(design: Design, agent: str, realization: str, stem: str) -> dict[str, str]:
+    """Return the files' texts, by name."""
+    values = _tables(design, agent, realization, stem)
+    return {f"{stem}.{suffix}": render(f"integer.{suffix}.j2", **values) for suffix in ("h", "c", "ino")}
+
+
+def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: Rehearsal) -> dict[str, str]:
+    values = _tables(design, agent, realization, stem)
+    bench = render("integer_tb.v.j2", **values, **run._asdict())
+    return {f"{stem}.v": render("integer.v.j2", **values), f"{stem}_tb.v": bench}
+
+
+def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str, Any]:
+    assert design.formats is not None
+    agent, (program,) = design.agent(name), programs(design, realization, [name])
+    labels = {place: f"{bank}[{k}]" for bank, own in program.banks.items() for k, place in enumerate(own.places)}
+    rows, terms, entries = list[dict[str, Any]](), list[Term](), {}
+    for routine in ROUTINES:
+        entries[routine] = len(rows)
+        for row in (row for stage in program.routines[routine] for row in stage):
+            flags = row.flags + _INDIRECT * any(term.indirect for term in row.terms)
+            place = {"first": len(terms), "count": len(row.terms), "flags": flags, "label": labels[row.target]}
+            rows.append(row._asdict() | place)
+            terms += row.terms
+    if len(terms) > _MOST_TERMS:
+        raise InputError(f"agent {name!r}: its integer form has over {_MOST_TERMS:,} terms; export it --to c")
+    apart = agent.output_names if program.output_places.max() >= len(agent.state_names) else ()
+    heard = [f"{other}: {output}" for other in agent.cost.R_ij for output in design.agent(other).output_names]
+    most, short = 2 ** (program.word - 1) - 1, program.word <= 16
+    levels = np.clip(agent.law().bounds / program.banks["level"].scale[:, None], -most, most)
+    return {
+        "name": stem,
+        "NAME": stem.upper(),
+        "agent": agent,
+        "kind": "LIF" if realization == "lif" else "reset-coupled",
+        "dt": agent.step or design.conditions.tick,
+        "holds": agent.law().holds,
+        "directions": agent.units(realization).directions,
+        "sensor_bits": design.formats.sensor_bits,
+        "labels": [*agent.state_names, *apart, *heard],
+        "level_ranges": np.c_[np.floor(levels[:, 0]), np.ceil(levels[:, 1])].astype(int).tolist(),
+        "program": program,
+        "banks": program.banks,
+        "rows": rows,
+        "terms": terms,
+        "entries": entries | {"end": len(rows)},
+        "most": most,
+        "word": "int16_t" if short else "int32_t",
+        "wide": "int32_t" if short else "int64_t",
+        "bits": {
+            "register": program.registers.bit_length(),
+            "row": len(rows).bit_length(),
+            "term": len(terms).bit_length(),
+        },
+    }

@@ -1,0 +1,134 @@
+"""The ranges and the word lengths of the integer form, from the design and from what the user states."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from neuroctl.base.errors import InputError
+from neuroctl.base.quantities import ranges_for, round_up
+from neuroctl.certificates.certificate import Certificate
+from neuroctl.certificates.conditions import Conditions, Rounding
+from neuroctl.designs.integer_form import Formats, Registers, integer_form
+from neuroctl.scenario.game import Game
+from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.loop import Loop
+from plant_bridge.program import WordTooShortError
+
+_SENSOR_BITS, _WORD_BITS = (10, 12, 14, 16, 20, 24), (16, 20, 24, 28, 32)
+# The sensors' counts, and then the arithmetic, may each add about this share to an output's bound.
+_SHARE = 0.03
+
+
+def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) -> dict[str, Rounding]:
+    """Return each agent's rounding, in whichever realization has more."""
+    named = {agent.name: agent for agent in agents}
+    both = {name: [integer_form(named, name, kind, tick, formats)[1] for kind in REALIZATIONS] for name in named}
+    return {name: Rounding(*map(np.maximum, *own)) for name, own in both.items()}
+
+
+def chosen_formats(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate) -> Formats:
+    if not (conditions.tick or all(agent.step for agent in agents)):
+        raise InputError(
+            "hardware.integer: needs `tick`, the seconds between updates; a run without it prints a dt that works"
+        )
+    goals = game.split(game.equilibrium)
+    starts = {agent.name: agent.models.C @ agent.start + agent.models.point.output_offset for agent in agents}
+    gains = {agent.name: _PeakGains(agent) for agent in agents}
+    measured = {}
+    for agent in agents:
+        pull = sum(np.abs(block) @ np.abs(goals[other] - starts[other]) for other, block in agent.cost.R_ij.items())
+        move = np.abs(goals[agent.name] - starts[agent.name]) + np.abs(np.linalg.inv(agent.cost.S)) @ (
+            pull + 0 * goals[agent.name]
+        )
+        measured[agent.name] = _sensor_ranges(agent, gains[agent.name], move, conditions)
+    formats = Formats(1, 0, {name: Registers(own, *[np.zeros(0)] * 3) for name, own in measured.items()})
+    spans = {agent.name: 2 * formats.counts(agent)[1].step for agent in agents}
+    ranges = {
+        a.name: _ranges(a, gains[a.name], measured[a.name], spans, goals[a.name], conditions.tick) for a in agents
+    }
+    allowed = {a.name: _SHARE * ideal.output_bounds.get(a.name, 0.05 * a.models.point.output_scale) for a in agents}
+
+    def fine_enough(bits: int) -> bool:
+        return all(
+            (gains[name].read @ np.ptp(own, axis=1) / 2 ** (bits + 1) <= allowed[name]).all()
+            for name, own in measured.items()
+        )
+
+    bits = conditions.sensor_bits or next(filter(fine_enough, _SENSOR_BITS), _SENSOR_BITS[-1])
+    bits = bits if conditions.sensor_bits else min(bits, (conditions.word_bits or _WORD_BITS[-1]) - 2)
+    found = None
+    for word in [conditions.word_bits] if conditions.word_bits else [own for own in _WORD_BITS if own >= bits + 2]:
+        with suppress(WordTooShortError):
+            rounding = rounding_of(agents, conditions.tick, candidate := Formats(bits, word, ranges))
+            found = candidate
+            if all((gains[name].of_arithmetic(own) <= allowed[name]).all() for name, own in rounding.items()):
+                break
+    if found is None:
+        raise InputError(
+            "hardware.word_bits: the controller does not fit words this short; raise it, or narrow sensor_ranges"
+        )
+    return found
+
+
+class _PeakGains:
+    """The largest gains, over all frequencies, of the agent's own loop on its central model. They only guide."""
+
+    def __init__(self, agent: AgentDesign) -> None:
+        loop, (n, m), q = Loop(agent.models, agent.cost, agent.K), agent.models.B.shape, agent.models.measured
+        system, inner = loop.system, np.eye(len(loop.system.A))[n:]
+        watched = replace(
+            system,
+            B=np.c_[system.B, inner.T],
+            C=np.vstack([system.C, inner]),
+            D=np.pad(system.D, ((0, len(inner)), (0, len(inner)))),
+        )
+        frequencies = np.r_[0.0, np.abs(np.imag(agent.models.exosystem.roots)), loop.frequencies[::4]]
+        # Rows are [inputs; measured; χ; ζ]. Columns are errors in [inputs; measured; target; the flow of χ and ζ].
+        self.all = np.abs(watched.response(frequencies)).max(axis=0)
+        self.upset, self.misread, self.target, self._flow = np.hsplit(self.all, np.cumsum([m, q, len(agent.cost.S)]))
+        self._outputs = np.abs(agent.models.C[:, :q]) @ np.eye(len(self.all))[m : m + q]
+        self.read = self._outputs @ self.misread
+
+    def of_arithmetic(self, rounding: Rounding) -> np.ndarray:
+        return self._outputs @ (
+            self.upset @ rounding.command + self._flow @ np.r_[rounding.filters, rounding.internal_model]
+        )
+
+
+def _sensor_ranges(agent: AgentDesign, gains: _PeakGains, move: np.ndarray, conditions: Conditions) -> np.ndarray:
+    q, m = agent.models.measured, len(agent.K)
+    if conditions.sensor_ranges:
+        return ranges_for("hardware.sensor_ranges", conditions.sensor_ranges, q)
+    kicks = np.abs(agent.models.B[:q]) @ np.max([agent.spike_weight[kind] for kind in REALIZATIONS], axis=0)
+    half = 2 * gains.target[m : m + q] @ move + 4 * agent.models.point.state_scale[:q] + 8 * kicks
+    half = np.array([round_up(own) for own in half])
+    digit = 10.0 ** (np.floor(np.log10(half)) - 1)
+    return np.round(agent.start[:q] / digit)[:, None] * digit[:, None] + np.outer(half, [-1, 1])
+
+
+def _ranges(
+    agent: AgentDesign,
+    gains: _PeakGains,
+    measured: np.ndarray,
+    spans: Mapping[str, np.ndarray],
+    goal: np.ndarray,
+    tick: float,
+) -> Registers:
+    law, m = agent.law(), len(agent.K)
+    sizes = np.ptp(measured, axis=1) + np.abs(measured).max(axis=1) * (not law.from_rest)
+    pull = sum(np.abs(block) @ spans[other] for other, block in agent.cost.R_ij.items())
+    target = spans[agent.name] + np.abs(np.linalg.inv(agent.cost.S)) @ (pull + 0 * goal)
+    limits = np.abs(np.nan_to_num(law.bounds, posinf=0, neginf=0)).max(axis=1)
+    upset = 4 * agent.models.point.input_scale + np.abs(agent.steady_inputs(goal)) + limits
+    peaks = 2 * (gains.upset @ upset + gains.misread @ sizes + gains.target @ target)
+    command, _, filters, internal = np.split(peaks, np.cumsum([m, len(measured), len(law.F)]))
+    # What a limit holds back is kept as a level, and so is a spike within one tick.
+    bursts = [8 * np.abs(own.directions).sum(axis=1) * own.cascade_bound() for own in map(agent.units, REALIZATIONS)]
+    command = np.maximum(command, np.max(bursts, axis=0) / (agent.step or tick))
+    return Registers(
+        measured,
+        *(np.array([round_up(value) for value in own]) for own in (command, filters, internal + 2 * np.abs(law.zeta0))),
+    )

@@ -1,0 +1,154 @@
+"""A controller in integers, as rows of one kind, which Python, C and Verilog all run alike:
+
+    register ← clamp(floor((start + Σ factor · register) / 2^shift), low, high)
+
+A factor is a constant, or another register. No sum can overflow twice the word length.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# In the order in which they lie in a chip's memory. A tick runs from "sense" on, with "start" in the first alone.
+ROUTINES = ("reset", "retarget", "sense", "start", "command", "fire", "deliver")
+FLAG_LOW, FLAG_HIGH = 1, 2
+
+
+class WordTooShortError(ValueError):
+    pass
+
+
+class Term(NamedTuple):
+    factor: int
+    source: int
+    indirect: bool = False  # whether the factor is a register's number
+
+
+class Row(NamedTuple):
+    target: int
+    terms: tuple[Term, ...]
+    start: int
+    shift: int
+    low: int
+    high: int
+    flags: int  # the sides on which the clamp is a fault
+
+
+class Bank(NamedTuple):
+    """Registers that hold one signal."""
+
+    places: np.ndarray
+    scale: np.ndarray  # what a one in each stands for
+    most: np.ndarray  # the largest size that each can hold
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """A sensor's count n stands for low + n · step."""
+
+    low: np.ndarray
+    step: np.ndarray
+
+    def of(self, values: np.ndarray, word: int) -> np.ndarray:
+        most = 2.0 ** (word - 1) - 1
+        counts = np.floor((values - self.low) / self.step + 0.500001)
+        return np.minimum(np.fmax(counts, -most), most).astype(np.int64)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Counts"]) -> "Counts":
+        return cls(np.concatenate([own.low for own in parts]), np.concatenate([own.step for own in parts]))
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    word: int
+    banks: Mapping[str, Bank]
+    routines: Mapping[str, Sequence[Sequence[Row]]]  # no row reads what another row of its stage writes
+    samples: Counts  # what is measured, then any outputs that are measured apart, then the neighbours' outputs
+    outputs: Counts  # the agent's own, and so its targets
+    output_places: np.ndarray  # of those among the samples
+    neighbors: tuple[int, ...]  # their places among the agents
+    thresholds: np.ndarray  # of the units, in integers
+    resets: np.ndarray
+
+    @property
+    def registers(self) -> int:
+        return sum(len(bank.places) for bank in self.banks.values())
+
+
+class Builder:
+    """Turns formulas in physical units into rows, and says how far each result can be from its formula."""
+
+    def __init__(self, word: int) -> None:
+        self.word, self.most = word, 2 ** (word - 1) - 1
+        self.banks: dict[str, Bank] = {}
+        self.routines: dict[str, list[list[Row]]] = {name: [] for name in ROUTINES}
+        self.routine = ROUTINES[0]
+
+    def bank(self, name: str, scale: ArrayLike, most: int | None = None) -> Bank:
+        scales, first = np.array(scale, dtype=float), sum(len(bank.places) for bank in self.banks.values())
+        self.banks[name] = Bank(first + np.arange(len(scales)), scales, np.full(len(scales), most or self.most))
+        return self.banks[name]
+
+    def linear(
+        self,
+        target: Bank,
+        *parts: tuple[ArrayLike, Bank],
+        constant: ArrayLike = 0.0,
+        within: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
+        fault: bool = False,
+        down: bool = False,
+    ) -> np.ndarray:
+        """Add target ← Σ matrix · bank + constant, rounded to the nearest or `down`. Return the bound on its error.
+
+        A number or a vector stands for a diagonal matrix. Leaving `within` is no fault, unless `fault` says so.
+        """
+        count = len(target.places)
+        blocks = [
+            (np.eye(count) * np.asarray(matrix) if np.ndim(matrix) < 2 else np.asarray(matrix)) * bank.scale
+            for matrix, bank in parts
+        ]
+        ideal = np.hstack([np.zeros((count, 0)), *blocks]) / target.scale[:, None]
+        index, most = (
+            np.concatenate([np.zeros(0, int), *(getattr(bank, key) for _, bank in parts)]) for key in ("places", "most")
+        )
+        constants, lows, highs = (np.broadcast_to(own, count) / target.scale for own in (constant, *within))
+        rows, errors = [], np.zeros(count)
+        for k, (factors, offset) in enumerate(zip(ideal, constants, strict=True)):
+            shift = self._shift(factors, most, offset)
+            whole, start = np.round(factors * 2.0**shift), round(offset * 2.0**shift)
+            errors[k] = (
+                np.abs(whole / 2.0**shift - factors) @ most + abs(start / 2.0**shift - offset) + 0.5 * bool(shift)
+            )
+            terms = tuple(Term(int(factor), int(source)) for factor, source in zip(whole, index, strict=True) if factor)
+            top = int(target.most[k])
+            low, high = (int(np.clip(side, -top, top)) for side in (np.ceil(lows[k]), np.floor(highs[k])))
+            flags = FLAG_LOW * (fault or lows[k] < -top) + FLAG_HIGH * (fault or highs[k] > top)
+            half = 0 if down else (1 << shift) >> 1
+            rows.append(Row(int(target.places[k]), terms, start + half, shift, low, high, int(flags)))
+        self.routines[self.routine].append(rows)
+        return errors * target.scale
+
+    def _shift(self, factors: np.ndarray, most: np.ndarray, offset: float) -> int:
+        """Return the most bits behind the point that fit, or fewer if those are exact."""
+        largest, total = np.abs(factors).max(initial=0.0), np.abs(factors) @ most + abs(offset) + 1
+        room = min((self.most - 1) / (largest + 1e-30), 2.0 ** (2 * self.word - 2) / total)
+        if not room >= 1:
+            raise WordTooShortError
+        shifts = np.arange(int(np.log2(room)) + 1)
+        scaled = np.outer(2.0**shifts, np.r_[factors, offset * bool(len(factors))])
+        exact = (np.abs(scaled - np.round(scaled)) <= 1e-14 * np.abs(scaled)).all(axis=1)
+        return int(exact.argmax() if exact.any() else shifts[-1])
+
+    def product(self, target: Bank, first: Bank, second: Bank, constant: float = 0.0) -> None:
+        """Add target ← first · second + constant. `second` is one register, and scales differ by powers of two."""
+        rows = []
+        for place, scale, source, own in zip(target.places, target.scale, first.places, first.scale, strict=True):
+            shift = round(np.log2(scale / own / second.scale[0]))
+            start = (round(constant / scale) << shift) + ((1 << shift) >> 1)
+            term = Term(int(second.places[0]), int(source), indirect=True)
+            rows.append(Row(int(place), (term,), start, shift, -self.most, self.most, FLAG_LOW + FLAG_HIGH))
+        self.routines[self.routine].append(rows)
