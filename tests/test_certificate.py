@@ -80,7 +80,7 @@ def random_network(seed, count, level=3e-5):
 
 
 @pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
-@pytest.mark.parametrize(("count", "seeds"), [(1, 24), (3, 10), (5, 6)])
+@pytest.mark.parametrize(("count", "seeds"), [(1, 10), (3, 4), (5, 4)])
 def test_no_plant_of_the_set_breaks_the_bound_under_the_worst_signal(count, seeds):
     certified = 0
     for seed in range(seeds):

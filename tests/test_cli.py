@@ -168,6 +168,12 @@ def test_an_edited_design_loses_its_certificate(tmp_path, motor_design):
             neuroctl.load_design(path)
 
 
+def test_a_released_design_in_integers_gives_its_spikes():
+    controller = neuroctl.SteppingController(RELEASED / "design-2.json", units="coupled")
+    for measured, *spikes in np.loadtxt(RELEASED / "ticks-2.txt"):
+        assert np.bincount(controller.step([measured]).spikes, minlength=2).tolist() == spikes
+
+
 def test_files_of_released_formats_still_open():
     design = neuroctl.load_design(RELEASED / "design-1.json")
     result = neuroctl.run(RELEASED / "scenario-1.toml", design=design, units="lif")

@@ -14,10 +14,10 @@ from brian_models import Units
 from neuroctl.base.errors import InputError, as_input_error, located, suggestion
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
 from neuroctl.certificates.certificate import Certificate
-from neuroctl.certificates.conditions import COVERED, Conditions
+from neuroctl.certificates.conditions import COVERED, Conditions, Rounding
 from neuroctl.certificates.network import certify
 from neuroctl.designs import records
-from neuroctl.designs.formats import chosen_formats, rounding_of
+from neuroctl.designs.formats import fitted_formats
 from neuroctl.designs.integer_form import Formats, integer_form
 from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.designs.reach import out_of_reach
@@ -62,13 +62,16 @@ class Design:
 
     def certified(self, conditions: Conditions) -> "Design":
         """Return the design with its real loop's certificate worked out anew, from the ideal one."""
-        formats = self.formats if conditions == self.conditions else None
-        if conditions.integer and formats is None:
+        formats, rounding = None, dict[str, Rounding]()
+        if conditions.integer:
+            kept = self.formats if conditions == self.conditions else None
             with threadpool_limits(1):
-                formats = chosen_formats(self.agents, self.game, conditions, self.ideal_certificate["lif"])
-        return replace(self, formats=formats)._certified(conditions)
+                formats, rounding = fitted_formats(
+                    self.agents, self.game, conditions, self.ideal_certificate["lif"], kept
+                )
+        return replace(self, formats=formats)._certified(conditions, rounding)
 
-    def _certified(self, conditions: Conditions) -> "Design":
+    def _certified(self, conditions: Conditions, rounding: Mapping[str, Rounding]) -> "Design":
         limited = any(agent.input_limits is not None for agent in self.agents)
         ideal, kept = (
             self.ideal_certificate,
@@ -80,7 +83,6 @@ class Design:
         if (conditions.ideal and not limited) or any(own.reason for own in ideal.values()):
             return replace(self, certificate=ideal, ideal=None, conditions=conditions, warnings=kept)
         with threadpool_limits(1):
-            rounding = rounding_of(self.agents, conditions.tick, self.formats) if self.formats else {}
             found = certify(self.agents, self.game, replace(conditions, rounding=rounding))
         if self.formats:
             found = {kind: self.formats.checked(self.agents, goals, own) for kind, own in found.items()}

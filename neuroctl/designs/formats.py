@@ -29,7 +29,18 @@ def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) ->
     return {name: Rounding(*map(np.maximum, *own)) for name, own in both.items()}
 
 
-def chosen_formats(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate) -> Formats:
+def fitted_formats(
+    agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate, kept: Formats | None
+) -> tuple[Formats, dict[str, Rounding]]:
+    """Return formats with their rounding. Those that a design has are kept, unless a new move time needs more."""
+    with suppress(WordTooShortError):
+        if kept is not None:
+            return kept, rounding_of(agents, conditions.tick, kept)
+    formats = _chosen(agents, game, conditions, ideal)
+    return formats, rounding_of(agents, conditions.tick, formats)
+
+
+def _chosen(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate) -> Formats:
     if not (conditions.tick or all(agent.step for agent in agents)):
         raise InputError(
             "hardware.integer: needs `tick`, the seconds between updates; a run without it prints a dt that works"
