@@ -13,7 +13,7 @@ from support import MOTOR, needs_compiler, record, single
 
 import neuroctl
 from neuroctl import Hardware, InputError, NeuroctlWarning, SteppingController
-from neuroctl.certificates.conditions import Rounding
+from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
 from neuroctl.deploy.digital import IntegerController
 from neuroctl.deploy.rehearsal import Exchange, Rehearsal, rehearse
@@ -167,12 +167,19 @@ def test_the_certificate_covers_coarse_counts_and_short_words():
         rounding = rounding_of(design.agents, 0.004, certified.formats)["rig"]
         run = neuroctl.simulate(certified, [MOTOR], hardware=hardware, duration=12)
         assert run.audit.observed_delta < certified.certificate["lif"].delta
-        floating = design.under(Hardware(tick=0.004)).certificate["lif"].delta
-        assert run.audit.observed_delta > floating or "word_bits" in stated
+    floating = design.under(Hardware(tick=0.004)).certificate["lif"].delta
     for term in ("measured", "command", "internal_model"):
         alone = Rounding(*(own * (name == term) for name, own in rounding._asdict().items()))
         conditions = replace(certified.conditions, rounding={"rig": alone})
         assert floating * 1.001 < certify(design.agents, design.game, conditions)["lif"].delta
+
+
+def test_coarse_counts_go_beyond_the_bound_for_floating_point_and_not_beyond_their_own(cases):
+    design = cases["rig"][1]
+    free = replace(design, agents=(replace(design.agent(), input_limits=None),)).certified(Conditions())
+    hardware = Hardware(sensor_ranges=[-4, 4], sensor_bits=4)
+    run = neuroctl.simulate(free, [TANKS], hardware=hardware, duration=25)
+    assert free.certificate["lif"].delta < run.audit.observed_delta < run.design.certificate["lif"].delta
 
 
 def test_a_stored_design_keeps_its_formats(cases, tmp_path):

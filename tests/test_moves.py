@@ -10,6 +10,7 @@ from test_cli import RELEASED
 
 import neuroctl
 from neuroctl import InputError, NeuroctlWarning, SteppingController
+from neuroctl.reporting.answers import answers
 from plant_bridge import LinearPlant
 
 quiet = pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
@@ -160,3 +161,16 @@ def test_what_cannot_be_honoured_is_refused():
             neuroctl.design(heater(1.0, limits))
     with pytest.raises(InputError, match="schedule: target"):
         single(record(MOTOR.A, MOTOR.B, MOTOR.C)).changed({"agents.rig.schedule": [{"time": 1, "target": [1, 2]}]})
+
+
+def test_the_first_lines_answer_for_the_last_target_and_a_new_one_gets_its_own_bias():
+    oven = neuroctl.load_scenario("oven")
+    design = neuroctl.design(oven)
+    moved = neuroctl.run(oven.changed({"agents.oven.target": 70}), design=design, units="lif", engine="exact")
+    assert moved.design.agent().bias == pytest.approx(moved.runs["lif"].u[-50:].mean(), abs=0.5)
+    late = oven.changed({"agents.oven.schedule": {"time": 300, "target": 60}})
+    result = neuroctl.run(late, design=design, units="lif", engine="exact")
+    said, run = dict(answers(result.design, result.runs, result.warnings)), result.runs["lif"]
+    assert " of 60," in said["How close?"][0]
+    arrived = run.t[np.abs(run.y[:, 0] - 60) > 0.05 * 20].max() - 300
+    assert float(said["How fast?"][0].split()[-2]) == pytest.approx(arrived, rel=0.25)

@@ -246,9 +246,7 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
 
     lines = []
     if scenario.design.decay_rate is None:
-        lines.append(
-            f"decay_rate {span([a.decay_rate for a in agents])} 1/s, for the fastest sound loop that the log allows"
-        )
+        lines.append(f"decay_rate {span([a.decay_rate for a in agents])} 1/s, of the fastest sound loop at this effort")
     if scenario.design.window is None and (windows := [a.models.window for a in agents if a.models.window]):
         lines.append(f"window {span(windows)} s, which pins the plant down best")
     if scenario.units.spike_weight is None:
@@ -256,13 +254,13 @@ def _chosen(agents: Sequence[AgentDesign], scenario: Scenario) -> list[str]:
             f"{span(np.concatenate([a.spike_weight[kind] for a in agents]))} ({kind})" for kind in REALIZATIONS
         )
         aim = (
-            "to end within 5% of the initial error (or of the log's spread, if there is none)"
+            "for a ripple under 5% of the initial error (or of the log's spread) on the central model"
             if scenario.units.epsilon is None
             else "the largest that certify epsilon"
         )
         lines.append(f"spike_weight {weights}, {aim}")
     if scenario.design.move_time is None and agents[0].move_time:
-        lines.append(f"move_time {agents[0].move_time:g} s, from the loop's speed and how far the inputs may go")
+        lines.append(f"move_time {agents[0].move_time:g} s, from the loop's speed and the inputs' limits or spread")
     if scenario.units.leak is None:
         lines.append(f"leak {span([a.leak for a in agents])} 1/s, as large as barely raises the bound")
     return lines + _merged(agents, [list(_own_choices(agent)) for agent in agents])[:_MOST_NOTES]

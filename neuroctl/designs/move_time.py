@@ -29,10 +29,15 @@ def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]
     return round_down(_CANDIDATES[needed] * settling)
 
 
+def softened(t: np.ndarray, step: np.ndarray, move_time: float) -> np.ndarray:
+    """Return the answer to a soft move, from the answer to a step at these even times."""
+    shares = -np.diff(SIGMA(np.minimum(t / move_time, 1.0)))
+    return np.apply_along_axis(lambda column: np.convolve(column, shares)[: len(t)], 0, step)
+
+
 def _is_gentle(agent: AgentDesign, start: np.ndarray, t: np.ndarray, step: np.ndarray, move_time: float) -> bool:
     """Whether the inputs stay within their limits, or within what the log suggests where they have none."""
-    shares = -np.diff(SIGMA(np.minimum(t / move_time, 1.0)))
-    inputs = np.column_stack([np.convolve(column, shares)[: len(t)] for column in step.T])
+    inputs = softened(t, step, move_time)
     suggested = np.maximum(PEAK_INPUT * agent.models.point.input_scale, OVER_STEADY * np.abs(step[-1]))
     low, high = agent.law().bounds.T - start
     # An input that starts at a limit may brush it.

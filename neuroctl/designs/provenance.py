@@ -11,6 +11,7 @@ from neuroctl.base.files import PathLike
 from neuroctl.base.systems import System
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.designs.design import Design, load_design
+from neuroctl.designs.sizing import biased
 from neuroctl.logs.log import digest
 from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.game import listing
@@ -39,6 +40,8 @@ def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
         for own, agent in zip(design.agents, scenario.agents, strict=True):
             limits = own.input_limits if agent.stated_limits() is None else agent.limits(len(own.K))
             agents.append(replace(own, cost=replace(own.cost, Q_ii=agent.cost().Q_ii), input_limits=limits))
+    if not np.array_equal(game.offset, design.game.offset):
+        agents = [biased(*pair) for pair in zip(agents, game.split(game.equilibrium).values(), strict=True)]
     stated = scenario.model_dump(mode="json", include={"design", "units"})
     if scenario.design.move_time not in (None, design.options.get("design", {}).get("move_time")):
         agents = [replace(own, move_time=scenario.design.move_time, zeta0=0 * own.zeta0) for own in agents]

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from neuroctl.base.quantities import round_up
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import UNREACHABLE, Design
+from neuroctl.designs.move_time import softened
 from neuroctl.simulation.run import Run
 from neuroctl.synthesis.speed import Trial, noise_spread
 
@@ -11,16 +14,17 @@ _MOST_PROMISES, _SLOWEST = 4, 12
 
 
 def answers(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -> list[tuple[str, list[str]]]:
+    design = next(iter(runs.values())).design if runs else design  # with a schedule's last targets
     close = promises(design, _MOST_PROMISES + 1)
     if len(close) > _MOST_PROMISES:
         close[-1] = "and so on: design.json has the bound for each output"
     return [
-        ("Will it work?", [_verdict(design, runs, warnings)]),
+        ("Will it work?", [_verdict(design, runs, warnings), *_unlimited(design, runs)]),
         ("How fast?", [_speed(design)]),
-        ("How close?", close or ["there is no bound"]),
+        ("How close?", close or ["There is no bound"]),
         (
             "How many spikes?",
-            [_spikes(run) for name, run in runs.items() if name != "analogue"] or ["a run counts them"],
+            [_spikes(run) for name, run in runs.items() if name != "analogue"] or ["A run counts them"],
         ),
     ]
 
@@ -32,17 +36,34 @@ def _verdict(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -
         return f"No: the {broken[0]} run went beyond its certificate, so an assumption is broken"
     if lacking := {kind: own.reason for kind, own in design.certificate.items() if own.reason}:
         kind, reason = next(iter(lacking.items()))
+        reason = next((line.partition(": ")[2] for line in design.warnings if line.startswith(UNREACHABLE)), reason)
         return f"It is not certified{f' with {kind} units' * (len(lacking) == 1)}: {reason}"
     yes = f"Yes, for every plant that fits the log, with its noise {design.noise.replace(',', ' at')}"
     return yes + ("" if not warnings else f", but see the warning{'s' * (len(warnings) > 1)}")
 
 
+def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
+    free = np.concatenate([np.isinf(agent.law().bounds).all(axis=1) for agent in design.agents])
+    if not (runs and free.any()) or any(run.failure for run in runs.values()):
+        return []
+    inputs = np.concatenate([run.u[:, free].ravel() for run in runs.values()])
+    return [f"It needs inputs from {inputs.min():.3g} to {inputs.max():.3g}; if the rig has less, set input_limits"]
+
+
 def _speed(design: Design) -> str:
     slowest = sorted(design.agents, key=lambda agent: agent.decay_rate)[:_SLOWEST]
-    settling = max(Trial(agent.models, agent.cost, agent.K).settling for agent in slowest)
-    whose = "the loop" if len(design.agents) == 1 else "an agent by itself"
-    said = f"on the model, {whose} is within 5% of a step after {float(f'{settling:.2g}'):g} s"
-    return f"a move is spread over {design.move_time:g} s; {said}" if design.move_time else said
+    seconds = max(_arrival(Trial(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest)
+    whose = "it" if len(design.agents) == 1 else "an agent by itself"
+    return f"On the model, {whose} is within 5% of a new target after about {float(f'{seconds:.2g}'):g} s"
+
+
+def _arrival(trial: Trial, move_time: float) -> float:
+    if not (move_time and np.isfinite(trial.settling)):
+        return trial.settling
+    t, _, steps = trial.loop.moves(move_time + 1.5 * trial.settling, 400)
+    errors = softened(t, steps, move_time) - np.eye(steps.shape[1])
+    scale = trial.models.point.output_scale
+    return float(t[np.abs(errors * scale / scale[:, None]).max(axis=(1, 2)) > 0.05].max())
 
 
 def _spikes(run: Run) -> str:
@@ -65,11 +86,12 @@ def promises(design: Design, most: int) -> list[str]:
             line += f" (±{second:g} with coupled units)" if second != first else ""
             line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings" if agent.step else ""
             lines.append(f"{agent.name}: {line}" if len(design.agents) > 1 else line)
+        owner = f"{agent.name}: " * (len(design.agents) > 1)
         for name, (low, high), limits in zip(
             agent.input_names, ranges.get(agent.name, ()), agent.law().bounds, strict=False
         ):
             lines.append(
-                f"{name} rests at {(low + high) / 2:.4g} ± {(high - low) / 2:.2g}, "
+                f"{owner}{name} rests at {(low + high) / 2:.4g} ± {(high - low) / 2:.2g}, "
                 f"inside its limits of {limits[0]:g} and {limits[1]:g}"
             )
     return lines[:most]

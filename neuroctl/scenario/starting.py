@@ -30,7 +30,7 @@ def started(example: PathLike, out: PathLike) -> tuple[list[Path], list[str], li
         copies = {Path(out) / source.name: source.read_bytes() for source in sources}
     elif Path(example).suffix or Path(example).exists():
         signals, text = _scenario_for(Path(example), Path(out))
-        guesses = [line for line in text.splitlines() if "  # GUESS" in line and not line.startswith("#")]
+        guesses = [line for line in text.splitlines() if "  # GUESS" in line]
         copies = {Path(out) / f"{Path(example).stem}.toml": text.encode()}
     else:
         hint = suggestion(str(example), example_names())
@@ -58,12 +58,15 @@ def _scenario_for(log: Path, out: Path) -> tuple[list[str], str]:
     if found.timed:
         timing = "# The file gives the times."
     elif found.time is not None:
-        timing = _line("time", found.time, 'GUESS: in seconds, unless its name or time_unit = "ms" says otherwise')
+        timing = _line(
+            "time", found.time, 'GUESS: in the unit that it names, or else in seconds; time_unit = "ms" overrides'
+        )
     elif found.sample_time is not None:
         timing = _line("sample_time", float(found.sample_time), "GUESS: seconds between rows, as the file states")
     else:
         timing = _line("sample_time", 1.0, "GUESS: the file has no times, so set the seconds between its rows")
     targets = [float(f"{own.values.mean() + own.values.std():.3g}") for own in found.outputs]
+    ranges = [[float(f"{side:.4g}") for side in (own.values.min(), own.values.max())] for own in found.inputs]
     try:
         file = Path(os.path.relpath(log.resolve(), out.resolve()))
     except ValueError:  # on another drive
@@ -76,7 +79,7 @@ def _scenario_for(log: Path, out: Path) -> tuple[list[str], str]:
         "[[agents]]",
         _line("name", printable(log.stem)[:200]),
         _line("target", targets, "GUESS: where to hold each output"),
-        "# input_limits = [[0, 100]]  # [low, high] for each input",
+        f"# input_limits = {ranges}  # GUESS: the log's range; set what the actuators can give, and remove the first #",
         "",
         "[agents.log]",
         _line("file", file.as_posix()),

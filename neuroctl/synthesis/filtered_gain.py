@@ -103,5 +103,5 @@ def _description(step: Step, rung: Rung, h: float) -> str:
     rows = "the log's" if step.multiple == 1 else f"{step.multiple} of the log's"
     return (
         f"a step of {filters.step:g} s ({rows}), and filters with the pole {filters.pole:g}: "
-        f"{filters.measured_order} for each measured signal and {filters.input_order} for each input"
+        f"{filters.measured_order} stages behind each measured signal, and {filters.input_order} behind each input"
     )
