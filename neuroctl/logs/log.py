@@ -179,7 +179,7 @@ def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
         if kinds & set("cmM") or getattr(getattr(value, "dtype", None), "kind", "") == "M":
             raise TypeError
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif type(value).__module__.startswith("pandas"):
             value = (
                 value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)

@@ -155,7 +155,7 @@ def _flattened(content: Mapping[str, Any], prefix: str, depth: int) -> Iterator[
 def _upright(name: str, value: Any) -> Any:
     """Return the array with time down the rows: a usable log has more times than signals."""
     if np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.atleast_2d(np.squeeze(np.asarray(value)))
     except ValueError:
