@@ -157,7 +157,7 @@ class SteppingController:
     def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:
         if not self._digital.outputs_are_states:
             self._warn_once("the outputs are estimated from x, which the certificate does not cover; pass y")
-        return self._digital.C @ sample + self._agent.models.point.output_offset
+        return self._agent.models.outputs_at(sample)
 
     def _heard(self, neighbors: Neighbors) -> np.ndarray:
         if isinstance(neighbors, Mapping):

@@ -46,7 +46,7 @@ def _chosen(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, i
             "hardware.integer: needs `tick`, the seconds between updates; a run without it prints a dt that works"
         )
     goals = game.split(game.equilibrium)
-    starts = {agent.name: agent.models.C @ agent.start + agent.models.point.output_offset for agent in agents}
+    starts = {agent.name: agent.models.outputs_at(agent.start) for agent in agents}
     gains = {agent.name: _PeakGains(agent) for agent in agents}
     measured = {}
     for agent in agents:

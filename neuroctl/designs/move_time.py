@@ -20,7 +20,7 @@ def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]
     settling, needed = max(trial.settling for trial in trials), 0
     for agent, trial, goal in zip(agents, trials, goals, strict=True):
         t, steps, _ = trial.loop.moves((_CANDIDATES[-1] + 1) * settling, _POINTS)
-        move = goal - agent.models.C @ agent.start - agent.models.point.output_offset
+        move = goal - agent.models.outputs_at(agent.start)
         start = np.zeros(len(agent.K)) if agent.start_inputs is None else agent.start_inputs
         while needed + 1 < len(_CANDIDATES) and not _is_gentle(
             agent, start, t, steps @ move, _CANDIDATES[needed] * settling

@@ -117,6 +117,10 @@ class ConsistentSet:
         """Return the pair of δζ = Π ζ + Π̂ e, at this set's step."""
         return sampled(*self.exosystem.internal_model(outputs), self.step)
 
+    def outputs_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the central model's outputs, from x or from its measured part alone."""
+        return self.C[:, : len(x)] @ x + self.point.output_offset
+
     def plant(self) -> System:
         """Return the central model, from the inputs to the measured signals."""
         sensing = np.eye(self.measured, len(self.A))

@@ -64,7 +64,7 @@ def drive(
             with catch_warnings(action="ignore"):  # said before the start
                 controller.set_target(entry.target)
             waiting.remove(entry)
-        heard = {name: _outputs(made.agent(name), latest[name]) for name in controller.neighbors}
+        heard = {name: made.agent(name).models.outputs_at(latest[name]) for name in controller.neighbors}
         tick = controller.step(latest[station.name], heard)
         spikes[station.name] += len(tick.spikes)
         return tick.level
@@ -106,10 +106,6 @@ def drive(
         stop.result = result
         raise stop
     return result
-
-
-def _outputs(agent: AgentDesign, measured: np.ndarray) -> np.ndarray:
-    return agent.models.C[:, : len(measured)] @ measured + agent.models.point.output_offset
 
 
 def _station(agent: Agent, own: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack) -> Station:

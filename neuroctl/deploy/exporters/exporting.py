@@ -90,6 +90,6 @@ def exported(
 def _second_targets(design: Design, agents: Sequence[AgentDesign]) -> list[NewTarget]:
     """Return targets for the middle of a test bench, so that it tries a second move too."""
     time = _BENCH_TICKS / 2 * min(agent.step or design.conditions.tick for agent in design.agents)
-    halfway = [(agent, agent.models.C @ agent.start + agent.models.point.output_offset) for agent in agents]
+    halfway = [(agent, agent.models.outputs_at(agent.start)) for agent in agents]
     goals = design.game.split(design.game.equilibrium)
     return [NewTarget(time, agent.name, ((start + goals[agent.name]) / 2).tolist()) for agent, start in halfway]
