@@ -11,7 +11,7 @@ from brian_models.chip import step_coefficients
 from brian_models.polytope import axis_combinations, vertices
 
 # Where a period's spikes need no steps of their own, a unit still fires at most this often in it.
-MOST_IN_A_PERIOD = 10_000
+_MOST_IN_A_PERIOD = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,11 @@ class Units:
     def count(self) -> int:
         return len(self.thresholds)
 
+    @property
+    def rounds(self) -> int:
+        """How often a unit may fire in one tick of a processor."""
+        return _MOST_IN_A_PERIOD if self.period else 1
+
     def drive(self, command: np.ndarray) -> np.ndarray:
         """Return the drive (L,) for a command (m,). Rate equivalence is readout · drive(v) = v."""
         drive = self.encoder @ command
@@ -56,10 +61,10 @@ class Units:
         """Return (keep, gain) of z ← keep · z + gain · drive, which happens once a period, or else once a step."""
         return step_coefficients(self.leak, dt, leak_bits, np.full(self.count, self.period))
 
-    def fire(self, z: np.ndarray, steps: int) -> np.ndarray:
-        """Fire for up to so many steps with no drive, and reset z in place. Return the units, in order."""
+    def fire(self, z: np.ndarray) -> np.ndarray:
+        """Fire for up to `rounds` steps with no drive, and reset z in place. Return the units, in order."""
         fired = [np.zeros(0, int)]
-        while len(fired) <= steps and (excess := z - self.thresholds).max() >= 0:
+        while len(fired) <= self.rounds and (excess := z - self.thresholds).max() >= 0:
             fired.append(np.flatnonzero(excess >= 0) if self.kind == "lif" else excess.argmax(keepdims=True))
             z -= self.resets[:, fired[-1]].sum(axis=1)
         return np.concatenate(fired)

@@ -16,6 +16,8 @@ from plant_bridge.protocol import Plant, initial_inputs
 class IntegerLoop(SteppedLoop):
     """`drive` is the whole number that each unit is to add to its state, once a tick."""
 
+    _STATE = (*SteppedLoop._STATE, "_spikes", "_z", "_chips")
+
     def __init__(
         self, plants: Sequence[Plant], feedback: Feedback, dt: float, directions: Any, faults: Imperfections
     ) -> None:
@@ -53,9 +55,6 @@ class IntegerLoop(SteppedLoop):
         if spikes is not None:
             self._spikes += np.bincount(spikes, minlength=len(self._spikes))
         super().advance(spikes)
-
-    def snapshot(self) -> Any:
-        raise NotImplementedError("a loop in integers cannot be stored")
 
 
 class _Chip:

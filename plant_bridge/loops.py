@@ -126,6 +126,9 @@ class Team:
 class SteppedLoop:
     """Any plants, any laws and any channel, one stage after another."""
 
+    # What changes as it runs, beside `drive`. These are copied together, since they refer to each other.
+    _STATE: tuple[str, ...] = ("_teams", "_steppers", "_channel", "_seen", "_command", "_step")
+
     def __init__(
         self,
         plants: Sequence[Plant],
@@ -223,9 +226,9 @@ class SteppedLoop:
             self._sample(due, *self._measure())
 
     def snapshot(self) -> Any:
-        return deepcopy((self._teams, self._steppers, self._channel, self._seen, self._command, self._step, self.drive))
+        return deepcopy(({name: getattr(self, name) for name in self._STATE}, self.drive))
 
     def restore(self, snapshot: Any) -> None:
-        *state, self.drive[:] = deepcopy(snapshot)
-        self._teams, self._steppers, self._channel, self._seen, self._command, self._step = state
+        state, self.drive[:] = deepcopy(snapshot)
+        vars(self).update(state)
         self._shift.rewind()

@@ -132,7 +132,7 @@ def test_and_so_does_the_verilog(rehearsed, tmp_path):
 def test_extreme_inputs_saturate_alike_and_raise_the_flag(motor_design, tmp_path, units, word):
     design = motor_design.under(Hardware(tick=0.005, word_bits=word))
     ((program,), agent), rng = (programs(design, units), design.agent()), np.random.default_rng(1)
-    chip, most, ticks = IntegerController(agent.units(units), program, 1), 2 ** (word - 1) - 1, []
+    chip, most, ticks = IntegerController(agent.units(units), program), 2 ** (word - 1) - 1, []
     for _ in range(150):
         counts = rng.choice([-most - 1, -1, 0, 2**design.formats.sensor_bits, most], len(program.samples.low) + 1)
         chip.retarget(0, program.outputs.low + counts[-1:] * program.outputs.step)

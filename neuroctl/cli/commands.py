@@ -119,11 +119,13 @@ def drive(
 
 
 def _operated(operation: Callable[..., "Recording"]) -> "Recording":
+    from neuroctl.base.quantities import counted
+
     def summarise(result: "Recording") -> None:
         for name, (log, *_) in list(result.logs.items())[:_AGENTS_SHOWN]:
             last = ", ".join(f"{key} = {value:.5g}" for key, value in zip(log.state_names, log.x[-1], strict=True))
-            counts = [f"{len(log.t):,} rows", f"{result.missed_ticks.get(name, 0)} missed ticks"]
-            counts += [f"{result.spikes[name]:,} spikes"] if name in result.spikes else []
+            counts = [counted(len(log.t), "row"), counted(result.missed_ticks.get(name, 0), "missed tick")]
+            counts += [counted(result.spikes[name], "spike")] if name in result.spikes else []
             say(f"{name}: {', '.join(counts)}; at {log.t[-1]:g} s, {last}")
         say_all("Wrote", map(str, result.files))
 
@@ -207,11 +209,11 @@ def export(
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs, C99 or Verilog."""
     with command():
-        from neuroctl.deploy.exporters.exporting import exported
+        from neuroctl.deploy.exporters.exporting import INTEGER_FORMS, exported
         from neuroctl.reporting.answers import promises
 
         files, ticks, certified = exported(design, to, units, dt, agent, out)
-        if to in ("c-integer", "verilog") and (formats := certified.formats):
+        if to in INTEGER_FORMS and (formats := certified.formats):
             title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
             say_all(title, promises(certified, _AGENTS_SHOWN) or ["there is no bound on the error"])
         say_all(

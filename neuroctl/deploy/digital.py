@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from brian_models import Units
-from brian_models.units import MOST_IN_A_PERIOD
 from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design
@@ -58,11 +57,6 @@ class DigitalController:
         return not self.agent.models.outputs.left.size
 
     @property
-    def rounds(self) -> int:
-        """How often a unit may fire in a tick."""
-        return MOST_IN_A_PERIOD if self.law.period else 1
-
-    @property
     def patience(self) -> int:
         """From this many ticks in a row that end with a unit still active, the units are not keeping up."""
         return 1 if self.law.period else self.units.cascade_bound()
@@ -71,16 +65,16 @@ class DigitalController:
 class IntegerController(Machine):
     """One agent's integer form, with its units."""
 
-    def __init__(self, units: Units, program: Program, rounds: int) -> None:
+    def __init__(self, units: Units, program: Program) -> None:
         super().__init__([program])
-        self._units, self._rounds = units.in_integers(program.thresholds, program.resets), rounds
+        self._units = units.in_integers(program.thresholds, program.resets)
         self._thresholds, self._last_output = units.thresholds, program.output_places.max()
 
     def fire(self, measured: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the units that fire, and what is left of z, in the design's own units."""
         apart = outputs if self._last_output >= len(measured) else outputs[:0]
         z = self.command(np.concatenate([measured, apart, heard])).astype(float)
-        return self._units.fire(z, self._rounds), z / self._units.thresholds * self._thresholds
+        return self._units.fire(z), z / self._units.thresholds * self._thresholds
 
 
 def own_forecast(design: Design) -> Forecast:

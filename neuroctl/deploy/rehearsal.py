@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brian_models.units import MOST_IN_A_PERIOD
 from neuroctl.deploy.digital import IntegerController
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.forecast import fitting_step
@@ -40,7 +39,7 @@ def rehearse(
     steppers = [plant.start(stride * dt) for plant, stride in zip(plants, strides, strict=True)]
     chips, found = [], {}
     for agent, plant, own, program in zip(agents, plants, units, programs(design, realization), strict=True):
-        chips.append(chip := IntegerController(own, program, MOST_IN_A_PERIOD if agent.step else 1))
+        chips.append(chip := IntegerController(own, program))
         chip.reset(initial_inputs(plant))
         found[agent.name] = Rehearsal(chip.integers("applied"), [])
     heard, waiting = dict[str, np.ndarray](), list(schedule)

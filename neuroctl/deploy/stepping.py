@@ -11,6 +11,7 @@ from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, wa
 from neuroctl.base.files import PathLike
 from neuroctl.deploy.digital import DigitalController, IntegerController, in_integers, tick_of
 from neuroctl.designs.design import Design, load_design, programs
+from neuroctl.designs.integer_form import SATURATED
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.options import SimulationOptions
 from plant_bridge.arrays import checked
@@ -62,9 +63,7 @@ class SteppingController:
         self._regulator, self._chip = Regulator([digital.law], self.dt), None
         if design.conditions.integer if integer is None else integer:
             design = in_integers(design, units, None if self._agent.step else self.dt)
-            self._chip = IntegerController(
-                digital.units, programs(design, units, [self._agent.name])[0], digital.rounds
-            )
+            self._chip = IntegerController(digital.units, *programs(design, units, self._agent.name))
         self._target: np.ndarray | None = None
         self.neighbors, self._R, self._patience = digital.neighbors, digital.R, digital.patience
         self._warned: set[str] = set()
@@ -140,7 +139,7 @@ class SteppingController:
             self._shift = -error if self._shift is None else self._shift
             error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
             self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
-            spikes = units.fire(self.z, digital.rounds)
+            spikes = units.fire(self.z)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
         if self._ticks_behind >= self._patience:
             cause = "check the measurements" if agent.step else f"dt = {self.dt:g} s is too coarse for this command"
@@ -149,9 +148,7 @@ class SteppingController:
         impulse = units.directions @ counts
         level = self._chip.deliver(counts) if self._chip else self._regulator.deliver(impulse)
         if self.saturated:
-            self._warn_once(
-                "the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges"
-            )
+            self._warn_once(SATURATED)
         return Tick(spikes, impulse, level)
 
     def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:

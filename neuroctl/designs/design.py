@@ -1,7 +1,7 @@
 """A design: all that is needed to run or export the controllers, and what is certified about them."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ from neuroctl.certificates.conditions import COVERED, Conditions, Rounding
 from neuroctl.certificates.network import certify
 from neuroctl.designs import records
 from neuroctl.designs.formats import fitted_formats
-from neuroctl.designs.integer_form import Formats, integer_form
+from neuroctl.designs.integer_form import Formats, integer_forms
 from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.game import Game
@@ -190,11 +190,11 @@ class Design:
         return write_json(Path(path), content)
 
 
-def programs(design: Design, realization: str, names: Iterable[str] | None = None) -> list[Program]:
-    """Return the integer form of these agents, or of all. The design must be certified for it."""
+def programs(design: Design, realization: str, only: str | None = None) -> list[Program]:
+    """Return the integer form of each agent, or of the one that is named. The design must be certified for it."""
     assert design.formats is not None
-    agents, tick = {agent.name: agent for agent in design.agents}, design.conditions.tick
-    return [integer_form(agents, name, realization, tick, design.formats)[0] for name in names or agents]
+    forms = integer_forms(design.agents, realization, design.conditions.tick, design.formats, only)
+    return [program for program, _ in forms]
 
 
 def load_design(path: PathLike) -> Design:

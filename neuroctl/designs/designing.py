@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from brian_models import coupled_units
 from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
 from neuroctl.base.progress import Progress, silent
-from neuroctl.base.quantities import per_channel, round_down
+from neuroctl.base.quantities import counted, per_channel, round_down
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.certificates.spike_weights import thrifty_leak
@@ -191,8 +191,9 @@ def _check_plant(agent: Agent, log: Log) -> None:
     if plant is not None and not log.has_states:
         if sizes[1:] != (log.sizes[1], log.sizes[0]):
             raise InputError(
-                f"plant: has {sizes[1]} inputs and {sizes[2]} outputs, but the log has {log.sizes[1]} inputs and "
-                f"{log.sizes[0]} measured signals; give C one row for each output, and then one for each sensor"
+                f"plant: has {counted(sizes[1], 'input')} and {counted(sizes[2], 'output')}, but the log has "
+                f"{counted(log.sizes[1], 'input')} and {counted(log.sizes[0], 'measured signal')}; give C one row "
+                "for each output, and then one for each sensor"
             )
     elif sizes != log.sizes:
         raise InputError(
@@ -280,7 +281,10 @@ def _merged(agents: Sequence[AgentDesign], remarks: Sequence[Sequence[str]]) -> 
     for agent, own in zip(agents, remarks, strict=True):
         for remark in own:
             concerned[remark].append(agent.name)
-    return [
-        f"{'all agents' if len(names) == len(agents) > 1 else 'agent ' + listing(names)}: {remark}"
-        for remark, names in concerned.items()
-    ]
+
+    def who(names: list[str]) -> str:
+        if len(names) == 1:
+            return f"agent {listing(names)}"
+        return "all agents" if len(names) == len(agents) else f"agents {listing(names)}"
+
+    return [f"{who(names)}: {remark}" for remark, names in concerned.items()]

@@ -10,7 +10,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.quantities import ranges_for, round_up
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions, Rounding
-from neuroctl.designs.integer_form import Formats, Registers, integer_form
+from neuroctl.designs.integer_form import Formats, Registers, integer_forms
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
@@ -24,9 +24,8 @@ _SHARE = 0.03
 
 def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) -> dict[str, Rounding]:
     """Return each agent's rounding, in whichever realization has more."""
-    named = {agent.name: agent for agent in agents}
-    both = {name: [integer_form(named, name, kind, tick, formats)[1] for kind in REALIZATIONS] for name in named}
-    return {name: Rounding(*map(np.maximum, *own)) for name, own in both.items()}
+    forms = zip(agents, *(integer_forms(agents, kind, tick, formats) for kind in REALIZATIONS), strict=True)
+    return {agent.name: Rounding(*map(np.maximum, lif, coupled)) for agent, (_, lif), (_, coupled) in forms}
 
 
 def fitted_formats(
@@ -36,29 +35,25 @@ def fitted_formats(
     with suppress(WordTooShortError):
         if kept is not None:
             return kept, rounding_of(agents, conditions.tick, kept)
-    formats = _chosen(agents, game, conditions, ideal)
-    return formats, rounding_of(agents, conditions.tick, formats)
+    return _chosen(agents, game, conditions, ideal)
 
 
-def _chosen(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate) -> Formats:
+def _chosen(
+    agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate
+) -> tuple[Formats, dict[str, Rounding]]:
     if not (conditions.tick or all(agent.step for agent in agents)):
         raise InputError(
             "hardware.integer: needs `tick`, the seconds between updates; a run without it prints a dt that works"
         )
     goals = game.split(game.equilibrium)
-    starts = {agent.name: agent.models.outputs_at(agent.start) for agent in agents}
+    moves = {agent.name: np.abs(goals[agent.name] - agent.models.outputs_at(agent.start)) for agent in agents}
     gains = {agent.name: _PeakGains(agent) for agent in agents}
-    measured = {}
-    for agent in agents:
-        pull = sum(np.abs(block) @ np.abs(goals[other] - starts[other]) for other, block in agent.cost.R_ij.items())
-        move = np.abs(goals[agent.name] - starts[agent.name]) + np.abs(np.linalg.inv(agent.cost.S)) @ (
-            pull + 0 * goals[agent.name]
-        )
-        measured[agent.name] = _sensor_ranges(agent, gains[agent.name], move, conditions)
+    measured = {a.name: _sensor_ranges(a, gains[a.name], _with_pull(a, moves), conditions) for a in agents}
     formats = Formats(1, 0, {name: Registers(own, *[np.zeros(0)] * 3) for name, own in measured.items()})
     spans = {agent.name: 2 * formats.counts(agent)[1].step for agent in agents}
     ranges = {
-        a.name: _ranges(a, gains[a.name], measured[a.name], spans, goals[a.name], conditions.tick) for a in agents
+        a.name: _ranges(a, gains[a.name], measured[a.name], _with_pull(a, spans), goals[a.name], conditions.tick)
+        for a in agents
     }
     allowed = {a.name: _SHARE * ideal.output_bounds.get(a.name, 0.05 * a.models.point.output_scale) for a in agents}
 
@@ -73,8 +68,8 @@ def _chosen(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, i
     found = None
     for word in [conditions.word_bits] if conditions.word_bits else [own for own in _WORD_BITS if own >= bits + 2]:
         with suppress(WordTooShortError):
-            rounding = rounding_of(agents, conditions.tick, candidate := Formats(bits, word, ranges))
-            found = candidate
+            formats = Formats(bits, word, ranges)
+            found = formats, (rounding := rounding_of(agents, conditions.tick, formats))
             if all((gains[name].of_arithmetic(own) <= allowed[name]).all() for name, own in rounding.items()):
                 break
     if found is None:
@@ -82,6 +77,12 @@ def _chosen(agents: Sequence[AgentDesign], game: Game, conditions: Conditions, i
             "hardware.word_bits: the controller does not fit words this short; raise it, or narrow sensor_ranges"
         )
     return found
+
+
+def _with_pull(agent: AgentDesign, moves: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return how far the agent's target can move, if its own outputs and its neighbours' move this far."""
+    reach = np.abs(np.linalg.inv(agent.cost.S))
+    return moves[agent.name] + sum(reach @ np.abs(block) @ moves[other] for other, block in agent.cost.R_ij.items())
 
 
 class _PeakGains:
@@ -124,14 +125,12 @@ def _ranges(
     agent: AgentDesign,
     gains: _PeakGains,
     measured: np.ndarray,
-    spans: Mapping[str, np.ndarray],
+    target: np.ndarray,
     goal: np.ndarray,
     tick: float,
 ) -> Registers:
     law, m = agent.law(), len(agent.K)
     sizes = np.ptp(measured, axis=1) + np.abs(measured).max(axis=1) * (not law.from_rest)
-    pull = sum(np.abs(block) @ spans[other] for other, block in agent.cost.R_ij.items())
-    target = spans[agent.name] + np.abs(np.linalg.inv(agent.cost.S)) @ (pull + 0 * goal)
     limits = np.abs(np.nan_to_num(law.bounds, posinf=0, neginf=0)).max(axis=1)
     upset = 4 * agent.models.point.input_scale + np.abs(agent.steady_inputs(goal)) + limits
     peaks = 2 * (gains.upset @ upset + gains.misread @ sizes + gains.target @ target)

@@ -6,7 +6,6 @@ from itertools import combinations
 
 import numpy as np
 
-from brian_models.units import MOST_IN_A_PERIOD
 from neuroctl.base.errors import InputError
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Rounding
@@ -19,6 +18,7 @@ _BACKLOG = 8
 _FINEST_DIRECTION = 64
 # A move's progress must be counted this finely, or it would take another time than it should.
 _LEAST_PACE = 25
+SATURATED = "the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +66,17 @@ class Formats:
         return found
 
 
-def integer_form(
-    agents: Mapping[str, AgentDesign], name: str, kind: str, dt: float, formats: Formats
-) -> tuple[Program, Rounding]:
-    agent, order = agents[name], {other: k for k, other in enumerate(agents)}
-    heard = {order[other]: formats.counts(agents[other])[1] for other in agent.cost.R_ij}
-    return _Compiler(agent, kind, agent.step or dt, formats, heard).compiled()
+def integer_forms(
+    agents: Sequence[AgentDesign], kind: str, dt: float, formats: Formats, only: str | None = None
+) -> list[tuple[Program, Rounding]]:
+    """Return the program of each agent, or of the one that is named, with its rounding."""
+    order = {agent.name: k for k, agent in enumerate(agents)}
+
+    def heard(agent: AgentDesign) -> dict[int, Counts]:
+        return {order[other]: formats.counts(agents[order[other]])[1] for other in agent.cost.R_ij}
+
+    wanted = agents if only is None else [agents[order[only]]]
+    return [_Compiler(agent, kind, agent.step or dt, formats, heard(agent)).compiled() for agent in wanted]
 
 
 class _Compiler:
@@ -94,8 +99,7 @@ class _Compiler:
             ("level", self.unit),
         ):
             code.bank(name, scale)
-        self.rounds = MOST_IN_A_PERIOD if agent.step else 1
-        code.bank("spikes", np.ones(self.units.count), self.rounds)
+        code.bank("spikes", np.ones(self.units.count), self.units.rounds)
         code.bank("again", [1.0], 1)
 
     def compiled(self) -> tuple[Program, Rounding]:
@@ -224,7 +228,9 @@ class _Compiler:
             self.agent.spike_weight[self.kind],
             (own[0] for own in self.units.coefficients(self.tick)),
         )
-        owing = _BACKLOG * self.units.cascade_bound() + min((self.ranges.command * gain / weights).max(), self.rounds)
+        owing = _BACKLOG * self.units.cascade_bound() + min(
+            (self.ranges.command * gain / weights).max(), self.units.rounds
+        )
         # Two units' z are compared by their difference, which must fit too.
         spike = 2.0 ** np.floor(
             np.log2(code.most / (2 * owing * np.abs(E).sum(axis=0).max() * max(1, np.abs(E).max() / parts)))
@@ -255,11 +261,11 @@ class _Compiler:
         thresholds, bit = np.diag(resets), (0.0, 1.0)
         if self.kind == "lif":
             code.routine = "fire"
-            code.linear(spikes, (1 / thresholds, z), within=(0.0, self.rounds), down=True)
+            code.linear(spikes, (1 / thresholds, z), within=(0.0, self.units.rounds), down=True)
             code.linear(again)
             return
         code.linear(spikes)
-        code.linear(rounds := code.bank("rounds", [1.0]), constant=self.rounds)
+        code.linear(rounds := code.bank("rounds", [1.0]), constant=self.units.rounds)
         code.routine = "fire"
         pairs = np.array([np.eye(count)[p] - np.eye(count)[q] for p, q in combinations(range(count), 2)])
         tests = np.vstack([np.eye(count), pairs])
@@ -282,7 +288,8 @@ class _Compiler:
         quanta = self.units.directions / self.tick
         # More spikes than this would saturate the level.
         most = np.minimum(
-            self.rounds, 4 * (self.ranges.command / np.abs(quanta).max(axis=1)).max() * self.units.cascade_bound() + 1
+            self.units.rounds,
+            4 * (self.ranges.command / np.abs(quanta).max(axis=1)).max() * self.units.cascade_bound() + 1,
         )
         code.linear(fired := code.bank("fired", np.ones(self.units.count), int(most)), (1, banks["spikes"]))
         level_error = code.linear(due, (quanta, fired), (1, owed), constant=law.bias)

@@ -6,6 +6,7 @@ from copy import copy
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from neuroctl.base.quantities import counted
 from neuroctl.logs.log import Log
 
 MOST_ROWS = 20_000
@@ -36,6 +37,12 @@ def filled(values: np.ndarray) -> np.ndarray:
         return values
     latest = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], known.argmax(axis=0)), axis=0)
     return np.take_along_axis(values, latest, axis=0)
+
+
+def skipped_steps(logs: Sequence[Log]) -> tuple[str, ...]:
+    """Return a note on the steps that give no equation, if there are any."""
+    count = sum(int((~log.usable).sum()) for log in logs)
+    return (f"skipped {counted(count, 'step')} at an empty cell, a gap or a repeated stamp",) if count else ()
 
 
 def _changes(logs: Sequence[Log]) -> np.ndarray:

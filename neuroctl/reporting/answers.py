@@ -38,7 +38,8 @@ def _verdict(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -
         kind, reason = next(iter(lacking.items()))
         reason = next((line.partition(": ")[2] for line in design.warnings if line.startswith(UNREACHABLE)), reason)
         return f"It is not certified{f' with {kind} units' * (len(lacking) == 1)}: {reason}"
-    yes = f"Yes, for every plant that fits the log, with its noise {design.noise.replace(',', ' at')}"
+    noise = " within the stated noise" if design.noise == "stated" else f", with its noise {design.noise}"
+    yes = f"Yes, for every plant that fits the log{noise.replace('estimated,', 'estimated at')}"
     return yes + ("" if not warnings else f", but see the warning{'s' * (len(warnings) > 1)}")
 
 

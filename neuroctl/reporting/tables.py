@@ -69,7 +69,7 @@ def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> 
         "δ: bound on ‖F(y)‖, from data alone": lambda kind: design.certificate[kind].delta or "none",
         "ε: bound on regret, from data alone": lambda kind: design.certificate[kind].epsilon or "none",
     }
-    if design.ideal is not None:
+    if any(design.ideal_certificate[kind].delta != design.certificate[kind].delta for kind in REALIZATIONS):
         rows["δ of the ideal loop"] = lambda kind: design.ideal_certificate[kind].delta
         rows["ε of the ideal loop"] = lambda kind: design.ideal_certificate[kind].epsilon
     if known:

@@ -8,6 +8,7 @@ from brian_models import Units
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast
+from neuroctl.designs.integer_form import SATURATED
 from neuroctl.scenario.options import Hardware
 from neuroctl.simulation.audit import audit, longest_cascade
 from neuroctl.simulation.budget import budget, effort
@@ -56,7 +57,7 @@ def judged(
             "the error is within δ, but over half of what it was at the start; lower spike_weight or epsilon"
         )
     if trace.saturated:
-        warnings.append("the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges")
+        warnings.append(SATURATED)
     if trace.overflows:
         warnings.append(f"the fixed-point state overflowed {trace.overflows} times; raise hardware.state_range")
     counts = np.array([units.count for units in job.units], int)

@@ -1,6 +1,6 @@
 """`export`: one entry point for all forms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +17,8 @@ from neuroctl.scenario.options import Realization, SimulationOptions
 from neuroctl.synthesis.controller import AgentDesign
 
 Form = Literal["brian2", "nir", "c", "c-integer", "verilog"]
+INTEGER_FORMS = ("c-integer", "verilog")
+_Files = Iterator[tuple[str, str | bytes]]
 _BENCH_TICKS = 1000
 
 
@@ -47,44 +49,71 @@ def exported(
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
     loaded = design if isinstance(design, Design) else load_design(design)
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
-    given, expected = SimulationOptions(dt=dt).dt, own_forecast(loaded)
-    # The step of the units, which is the tick of any agent that has none of its own.
-    safe = fine = expected.dt(loaded, units)
+    given = SimulationOptions(dt=dt).dt
     warn(loaded.warnings)
-    if sampled := all(each.step for each in wanted):
-        tick_of(loaded, wanted, units, given)
-    elif (fine := given or loaded.conditions.tick or loaded.tick or safe) > safe:
-        warn([f"dt = {fine:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"])
+    fine = _step_of_units(loaded, wanted, units, given)
+    if to in INTEGER_FORMS:
+        loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
     controllers = [DigitalController.of(each, units, fine) for each in wanted]
-    stems = {
-        name: f"{stem}_{units}" for name, stem in zip(loaded.game.costs, identifiers(loaded.game.costs), strict=True)
-    }
-
-    contents: dict[str, str | bytes] = {}
-    if to in ("c-integer", "verilog"):
-        loaded = in_integers(loaded, units, None if sampled else fine)
-    if to in ("brian2", "verilog"):
-        with as_input_error():
-            loaded.feedback().strides(fine if to == "brian2" else loaded.conditions.tick or fine)
-    if to == "brian2":
-        contents[f"controller_{units}.py"] = brian2_script(controllers, fine, expected.duration)
-    runs = rehearse(loaded, units, _BENCH_TICKS, schedule=_second_targets(loaded, wanted)) if to == "verilog" else {}
-    for controller in controllers:
-        name = controller.agent.name
-        if to == "c":
-            contents |= {f"{stems[name]}.{suffix}": text for suffix, text in c_sources(controller, stems[name]).items()}
-        elif to == "c-integer":
-            contents |= c_integer_sources(loaded, name, units, f"{stems[name]}_integer")
-        elif to == "verilog":
-            contents |= verilog_sources(loaded, name, units, stems[name], runs[name])
-        elif to == "nir":
-            from neuroctl.deploy.exporters.nir_graph import graph_file
-
-            contents[f"{stems[name]}.nir"] = graph_file(controller, fine)
+    contents = dict(_WRITERS[to](loaded, controllers, units, fine))
     with staged(Path(out)) as stage:
         for name, content in contents.items():
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return [Path(out, name) for name in sorted(contents)], sorted({own.dt for own in controllers}), loaded
+
+
+def _step_of_units(design: Design, agents: list[AgentDesign], units: str, given: float | None) -> float:
+    """It is also the tick of any agent that has none of its own."""
+    safe = own_forecast(design).dt(design, units)
+    if all(agent.step for agent in agents):
+        tick_of(design, agents, units, given)
+        return safe
+    if (dt := given or design.conditions.tick or design.tick or safe) > safe:
+        warn([f"dt = {dt:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"])
+    return dt
+
+
+def _stems(design: Design, units: str) -> dict[str, str]:
+    names = design.game.costs
+    return {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
+
+
+def _script(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+    with as_input_error():
+        design.feedback().strides(dt)
+    yield f"controller_{units}.py", brian2_script(controllers, dt, own_forecast(design).duration)
+
+
+def _graphs(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+    from neuroctl.deploy.exporters.nir_graph import graph_file
+
+    stems = _stems(design, units)
+    yield from ((f"{stems[own.agent.name]}.nir", graph_file(own, dt)) for own in controllers)
+
+
+def _c(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+    stems = _stems(design, units)
+    for own in controllers:
+        stem = stems[own.agent.name]
+        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(own, stem).items())
+
+
+def _c_integer(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+    stems = _stems(design, units)
+    for name in (own.agent.name for own in controllers):
+        yield from c_integer_sources(design, name, units, f"{stems[name]}_integer").items()
+
+
+def _verilog(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+    with as_input_error():
+        design.feedback().strides(design.conditions.tick or dt)
+    agents, stems = [own.agent for own in controllers], _stems(design, units)
+    runs = rehearse(design, units, _BENCH_TICKS, schedule=_second_targets(design, agents))
+    for name in (agent.name for agent in agents):
+        yield from verilog_sources(design, name, units, stems[name], runs[name]).items()
+
+
+_WRITERS = {"brian2": _script, "nir": _graphs, "c": _c, "c-integer": _c_integer, "verilog": _verilog}
 
 
 def _second_targets(design: Design, agents: Sequence[AgentDesign]) -> list[NewTarget]:

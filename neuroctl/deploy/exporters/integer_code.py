@@ -27,7 +27,7 @@ def verilog_sources(design: Design, agent: str, realization: str, stem: str, run
 
 def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str, Any]:
     assert design.formats is not None
-    agent, (program,) = design.agent(name), programs(design, realization, [name])
+    agent, (program,) = design.agent(name), programs(design, realization, name)
     labels = {place: f"{bank}[{k}]" for bank, own in program.banks.items() for k, place in enumerate(own.places)}
     rows, terms, entries = list[dict[str, Any]](), list[Term](), {}
     for routine in ROUTINES:

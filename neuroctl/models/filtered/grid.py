@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from neuroctl.base.quantities import counted
 from neuroctl.logs.log import Log
+from neuroctl.models.signals import skipped_steps
 
 # Stamps that wander by less than this share of a step count as even.
 _JITTER = 0.03
@@ -50,10 +52,9 @@ def grid_notes(logs: Sequence[Log], step: float) -> list[str]:
         notes.append(f"put the rows on an even grid of {step:g} s: inputs are held, and measurements interpolated")
     elif any(np.ptp(np.diff(log.t)[log.usable]) > 1e-5 * step for log in logs):
         notes.append(f"the stamps wander a little, and were taken as {step:g} s apart")
-    if skipped := sum(int((~log.usable).sum()) for log in logs):
-        notes.append(f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp")
+    notes += skipped_steps(logs)
     if glitches := sum(int(_glitches(log.x[_complete(log)]).sum()) for log in logs):
-        notes.append(f"skipped {glitches} rows in which a measurement jumps out and straight back")
+        notes.append(f"skipped {counted(glitches, 'row')} in which a measurement jumps out and straight back")
     return notes
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from neuroctl.base.quantities import counted
 from neuroctl.base.systems import System
 from neuroctl.logs.log import Log
 from neuroctl.models import rivals
@@ -37,7 +38,7 @@ class Account:
     def describe(self, log: Log) -> str:
         seconds = f"{self.rows * log.sample_time:.3g} s"
         return {
-            "delay": f"a dead time of about {seconds} ({self.rows:g} rows)"
+            "delay": f"a dead time of about {seconds} ({counted(self.rows, 'row')})"
             + ("" if self.alone is None else f" in {log.input_names[self.alone]!r}"),
             "lag": f"a hidden state: a lag of about {seconds} after the inputs",
             "filter": f"a hidden state: {log.state_names[self.state]!r} is measured through a lag of about {seconds}",

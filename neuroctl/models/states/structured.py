@@ -8,6 +8,7 @@ from neuroctl.base.errors import NoDesignError
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
 from neuroctl.models.excitation import check_rank, too_few_samples, weak_direction
+from neuroctl.models.signals import skipped_steps
 from neuroctl.models.states import estimated, stated
 from neuroctl.models.states.fit import Fit, fit
 from neuroctl.models.states.operating_point import operating_point
@@ -116,8 +117,6 @@ def _ranked_sets(
         warnings += (output_doubt,) if output_doubt else ()
         doubt = doubt or output_doubt
 
-    skipped = sum(int((~log.usable).sum()) for log in logs)
-    notes = (f"skipped {skipped} steps that touch an empty cell, a gap or a repeated stamp",) if skipped else ()
     point = operating_point(logs, dynamics.centre, outputs.centre)
     return [
         ConsistentSet(
@@ -132,7 +131,7 @@ def _ranked_sets(
             unexplained=float(candidate.unexplained.max()),
             warnings=warnings,
             doubt=doubt,
-            notes=notes,
+            notes=skipped_steps(logs),
         )
         for _, candidate, dynamics, outputs in ranked
     ]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brian_models.units import MOST_IN_A_PERIOD
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.exact_kernel import Csr, Network, advance
 from neuroctl.simulation.engines.job import Job, Trace
@@ -108,7 +107,7 @@ def _by_periods(job: Job) -> Trace:
             if not step % stride:
                 own, drive = z[first : first + units.count], loop.drive[first : first + units.count]
                 own[:] = keep * own + gain * (np.maximum(drive, 0.0) if units.kind == "lif" else drive)
-                fired.append(first + units.fire(own, MOST_IN_A_PERIOD))
+                fired.append(first + units.fire(own))
         spikes.append(np.concatenate(fired))
         times.append(np.full(len(spikes[-1]), step * job.dt))
         if (total := total + len(spikes[-1])) > MAX_SPIKES:
