@@ -1,5 +1,6 @@
 """The `brian2` engine: a UnitGroup and a Bridge in a Network."""
 
+import gc
 import logging
 import threading
 import time
@@ -31,22 +32,36 @@ def run(job: Job) -> Trace:
     if not isinstance(get_device(), RuntimeDevice):
         raise InputError("Brian2 is in standalone mode here; call set_device('runtime'), or use engine='standalone'")
     compiled = bool(job.units) and job.steps >= COMPILE_FROM_STEPS
-    with _BRIAN_LOCK, _muted(), code_target(compiled), np.errstate(all="ignore"):
-        clock = Clock(job.dt * second, name="neuroctl_clock")
-        # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
-        units = [
-            own.in_integers(form.thresholds, form.resets)
-            for own, form in zip(job.units, job.feedback.programs, strict=False)
-        ]
-        units = units or list(job.units)
-        group = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
-        recorder = _Recorder(job, group, clock)
-        network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
-        recorder.stop = network.stop
-        network.run(job.steps * job.dt * second, namespace={})
+    with _BRIAN_LOCK, _muted(), _collecting_apart(), code_target(compiled), np.errstate(all="ignore"):
+        return _trace(job)
+
+
+def _trace(job: Job) -> Trace:
+    units = list(job.units)
+    if programs := job.feedback.programs:
+        units = [own.in_integers(form.thresholds, form.resets) for own, form in zip(units, programs, strict=True)]
+    # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
+    clock = Clock(job.dt * second, name="neuroctl_clock")
+    group = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
+    recorder = _Recorder(job, group, clock)
+    network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
+    recorder.stop = network.stop
+    network.run(job.steps * job.dt * second, namespace={})
     if recorder.finished is None:
         raise KeyboardInterrupt  # Brian2 answers Ctrl+C by returning early, as if all were well
     return recorder.trace()
+
+
+@contextmanager
+def _collecting_apart() -> Iterator[None]:
+    """Brian2 collects garbage before each run. Over all that is imported, that takes longer than a short run."""
+    gc.collect(1)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.collect()  # the run's own objects, which refer to each other
+        gc.unfreeze()
 
 
 @contextmanager
