@@ -3,14 +3,15 @@
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy import linalg
+from scipy import linalg, signal
 
 import neuroctl
+from neuroctl.designs.design import partly_blind
 from plant_bridge import LinearPlant
 
 H = 0.02
@@ -25,8 +26,9 @@ FAULTS = (
     "saturation",
     "quantisation",
 )
+RESONANCES = ("ringing actuator", "swaying sensor")
 EXCITATIONS = ("random steps", "one step", "sines")
-LOGS = 2160
+LOGS, RESONANT_LOGS = 2160, 600
 
 
 @dataclass
@@ -74,6 +76,14 @@ def random_truth(rng: np.random.Generator, faults: set[str]) -> Truth:
         A = np.block([[A, np.zeros((len(A), 1))], [rate * C[k], -rate]])
         B, C = np.vstack([B, [0.0]]), np.c_[C, np.zeros(n)]
         C[k] = np.eye(len(A))[-1]
+    if ringing := faults & set(RESONANCES):
+        frequency, damping = 10 ** rng.uniform(1.2, 2.2), 10 ** rng.uniform(-2.4, -1.3)
+        A = linalg.block_diag(A, [[0, frequency], [-frequency, -2 * damping * frequency]])
+        B, C = np.vstack([B, [0.0], [frequency]]), np.c_[C, np.zeros((n, 2))]
+        if ringing == {"ringing actuator"}:
+            A[:-2, -2], B[:-2] = B[:-2, 0], 0.0
+        else:
+            C[0, -2] = rng.choice([-1, 1]) * 10 ** rng.uniform(-3, -1.3)
     return Truth(A, B, C, int(rng.integers(1, 8)) * ("delay" in faults))
 
 
@@ -84,7 +94,10 @@ def record(rng: np.random.Generator, truth: Truth, faults: set[str], excitation:
         "random steps": np.repeat(rng.uniform(-1, 1, rows // hold + 1), hold)[:rows],
         "one step": 1.0 * (np.arange(rows) >= rows // 10),
         "sines": sum(np.sin(10 ** rng.uniform(0, 1) * t + rng.uniform(0, 6)) for _ in range(rng.integers(1, 3))) / 1.5,
-    }[excitation]
+    }.get(excitation)
+    if probe is None:
+        probe = signal.lfilter(*signal.butter(4, rng.uniform(0.02, 0.1)), rng.normal(size=rows))
+        probe /= 2 * probe.std()
     (Phi, Gamma), n = truth.stepped(H), len(truth.C)
     gain = np.r_[rng.uniform(0.2, 0.6), np.zeros(n - 1)] * ("feedback" in faults)
     upsets = rng.normal(0, 10 ** rng.uniform(-2, -0.7), rows) * ("feedback" in faults)
@@ -117,9 +130,13 @@ def case(seed: int) -> tuple[str, str, bool]:
     return list(itertools.product(FAULTS, excitations, (True, True, False)))[seed * 37 % 108]
 
 
-def trial(seed: int) -> dict:
+def resonant_case(seed: int) -> tuple[str, str, bool]:
+    return list(itertools.product(RESONANCES, ("random steps", "smooth"), (True, True, False)))[seed % 12]
+
+
+def trial(seed: int, case: Callable[[int], tuple[str, str, bool]] = case) -> dict:
     rng, (fault, excitation, has_states) = np.random.default_rng([seed, 10]), case(seed)
-    faults = {fault, *([rng.choice(FAULTS)] if fault != "clean" and rng.random() < 0.4 else [])}
+    faults = {fault, *([rng.choice(FAULTS)] if fault in FAULTS[1:] and rng.random() < 0.4 else [])}
     truth = random_truth(rng, faults)
     u, seen = record(rng, truth, faults, excitation)
     log = neuroctl.Log(sample_time=H, inputs=u, outputs=seen[:, 0], states=seen if has_states else None)
@@ -134,6 +151,7 @@ def trial(seed: int) -> dict:
         return found | {"outcome": "refused", "said": str(refusal)}
     delta, stable = design.certificate["lif"].delta, truth.is_stable_under(design.agent())
     outcome = "no bound" if delta is None else "warned" if design.warnings else "quiet"
+    outcome = "conditional" if delta and partly_blind(design) else outcome
     exceeded = bool(delta and stable and late_error(truth, design) > delta)
     return found | {"outcome": outcome, "stable": stable, "exceeded": exceeded, "said": " ".join(design.warnings)}
 
@@ -154,34 +172,29 @@ def late_error(truth: Truth, design: neuroctl.Design) -> float:
 
 def campaign() -> Iterator[list]:
     trials = Parallel(-1)(delayed(trial)(seed) for seed in range(LOGS))
-    outcomes = ("quiet", "warned", "no bound", "refused")
-    yield [
-        "log",
-        "logs",
-        "certified",
-        "certified, with a warning",
-        "no bound",
-        "refused",
-        "certified and unstable",
-        "δ exceeded",
-        "no bound and unstable",
-    ]
+    groups = {f"{fault}, random steps": _those(trials, fault=fault, excitation="random steps") for fault in FAULTS}
+    groups |= {f"any fault, {name}": _those(trials, excitation=name) for name in EXCITATIONS[1:]}
+    return _table(groups | {"all": trials})
+
+
+def resonances() -> Iterator[list]:
+    trials = Parallel(-1)(delayed(trial)(seed, resonant_case) for seed in range(RESONANT_LOGS))
     groups = {
-        f"{fault}, random steps": [f for f in trials if (f["fault"], f["excitation"]) == (fault, "random steps")]
-        for fault in FAULTS
+        f"{excitation}, {'with' if states else 'no'} `states`": _those(trials, excitation=excitation, states=states)
+        for excitation, states in itertools.product(("random steps", "smooth"), (True, False))
     }
-    groups |= {f"any fault, {name}": [f for f in trials if f["excitation"] == name] for name in EXCITATIONS[1:]}
-    for name, own in (groups | {"all": trials}).items():
-        counts, failed = (
-            Counter(f["outcome"] for f in own),
-            Counter(f["outcome"] for f in own if not f.get("stable", True)),
-        )
-        exceeded = sum(f.get("exceeded", False) for f in own)
-        yield [
-            name,
-            len(own),
-            *(counts[key] for key in outcomes),
-            failed["quiet"] + failed["warned"],
-            exceeded,
-            failed["no bound"],
-        ]
+    return _table(groups | {"all": trials})
+
+
+def _those(trials: list[dict], **wanted: object) -> list[dict]:
+    return [found for found in trials if wanted.items() <= found.items()]
+
+
+def _table(groups: dict[str, list[dict]]) -> Iterator[list]:
+    outcomes = ("quiet", "warned", "conditional", "no bound", "refused")
+    yield ["log", "logs", "yes", "yes, with a warning", "only if", "no bound", "refused", "δ exceeded"]
+    for name, own in groups.items():
+        counts = Counter(found["outcome"] for found in own)
+        failed = Counter(found["outcome"] for found in own if not found.get("stable", True))
+        cells = [f"{counts[key]}" + f" ({failed[key]} unstable)" * bool(failed[key]) for key in outcomes]
+        yield [name, len(own), *cells, sum(found.get("exceeded", False) for found in own)]

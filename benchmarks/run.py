@@ -33,6 +33,7 @@ SECTIONS = {
     "rigs": hidden.campaign,
     "rows": hidden.cost,
     "faults": faults.campaign,
+    "resonances": faults.resonances,
 }
 
 if __name__ == "__main__":

@@ -6,13 +6,14 @@ import warnings
 import faults
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import linalg, signal
 from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record, response, single
 from test_rigs import holds_on_arx
 
 import neuroctl
 from neuroctl import Log, NoDesignError
 from neuroctl.base.systems import System
+from neuroctl.reporting.answers import answers
 from neuroctl.synthesis.loop import controller_of, holds_on
 from plant_bridge import LinearPlant
 
@@ -199,7 +200,7 @@ def test_a_linear_arm_with_hidden_states_is_not_called_nonlinear():
 @pytest.mark.parametrize("seed", range(0, 24, 2))
 def test_a_slice_of_the_campaign_has_no_certified_loop_that_fails(seed):
     found = faults.trial(seed)
-    if found["outcome"] in ("quiet", "warned"):
+    if found["outcome"] in ("quiet", "warned", "conditional"):
         assert found["stable"]
         assert not found["exceeded"]
     if (found["fault"], found["excitation"]) == ("clean", "random steps"):
@@ -224,12 +225,42 @@ def test_a_resonance_that_the_log_shows_holds_the_gain_back(frequency):
             assert holds_on(sensed, controller_of(design.agent().models, design.agent().cost, design.agent().K))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fast_loop_has_no_bound_that_a_faint_resonance_breaks(seed):
+    """The position's sensor sits on a mast, whose sway is lost in the noise."""
+    A = linalg.block_diag([[0, 1], [0, -1]], [[0, 110], [-110, -3]])
+    B, C = np.array([[0], [1], [0], [110]]), np.array([[1, 0, -0.001, 0], [0, 1, 0, 0]])
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.uniform(-1, 1, (40, 1)), 20, 0)
+    x = response(A, B, u, 0.02) @ C.T
+    x += 0.015 * x.std(axis=0) * rng.normal(size=x.shape)
+    outcomes = []
+    for rate in (None, 1, 3, 6):
+        design, said = outcome(Log(sample_time=0.02, inputs=u, states=x, outputs=x[:, 0]), design={"decay_rate": rate})
+        if design:
+            own = controller_of(design.agent().models, design.agent().cost, design.agent().K)
+            outcomes.append((bool(design.certificate["lif"].delta), holds_on(System(A, B, C, np.zeros((2, 1))), own)))
+    assert set(outcomes) == {(True, True), (False, False)}
+    assert "as faint as the noise" in said
+
+
 def test_a_smooth_input_says_what_it_cannot_vouch_for():
     u = signal.lfilter(*signal.butter(4, 0.03), np.random.default_rng(0).normal(size=(900, 1)), axis=0)
     log = state_log(u, response(SPRING.A, SPRING.B, u, 0.02), 0.02)
     assert re.search("almost no power above .* Record random steps", outcome(log)[1])
     design, _ = outcome(log, design={"decay_rate": 12})
     assert design is None or design.certificate["lif"].delta is None
+
+
+def test_a_smooth_input_gets_no_plain_yes(tmp_path):
+    u = signal.lfilter(*signal.butter(4, 0.03), np.random.default_rng(0).normal(size=(900, 1)), axis=0)
+    y = response(SPRING.A, SPRING.B, u, 0.02)[:, 0]
+    design, _ = outcome(
+        Log(sample_time=0.02, inputs=u, outputs=y + 0.01 * y.std() * np.random.default_rng(1).normal(size=900))
+    )
+    stored = neuroctl.load_design(design.save(tmp_path / "design.json"))
+    assert answers(stored, {}, stored.warnings)[0][1][0].startswith("Only if the rig has no sharp resonance")
+    assert "sharp resonance" in " ".join(stored.assumptions)
 
 
 def test_a_tick_that_does_not_divide_the_step_has_no_bound():

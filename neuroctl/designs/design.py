@@ -21,6 +21,7 @@ from neuroctl.designs.formats import fitted_formats
 from neuroctl.designs.integer_form import Formats, integer_forms
 from neuroctl.designs.migrations import FORMAT, migrated
 from neuroctl.designs.reach import out_of_reach
+from neuroctl.models.blind_spots import UNSEEN
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign
@@ -134,6 +135,7 @@ class Design:
             else "The loop has no time step but the design's own, no delay, and exact sensors.",
             "No spike is lost, and in the long run no actuator is at a limit. "
             + ("No count or register saturates." if self.conditions.integer else "The arithmetic is exact."),
+            *(["No plant has a sharp resonance that its log was too weak to show."] * partly_blind(self)),
             *(doubts if any(agent.models.warnings for agent in self.agents) else []),
         ]
 
@@ -188,6 +190,11 @@ class Design:
             "options": dict(self.options),
         }
         return write_json(Path(path), content)
+
+
+def partly_blind(design: Design) -> bool:
+    """Whether a resonance that a log could not show would matter to its loop."""
+    return any(UNSEEN in line for agent in design.agents for line in agent.models.warnings)
 
 
 def programs(design: Design, realization: str, only: str | None = None) -> list[Program]:

@@ -1,4 +1,4 @@
-"""The frequencies at which a log's inputs were too weak to show a resonance."""
+"""The resonances that a log's inputs were too weak to show."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from neuroctl.models.signals import filled, heads
 _WIDTH, _SHOWS = 0.05, 6.0
 # The largest that is looked for has the log's own gain: one deviation of a signal for one of an input.
 _LARGEST = 1.0
+UNSEEN = "would go unseen, and could make the loop fail"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +23,17 @@ class BlindSpots:
     def __str__(self) -> str:
         return (
             f"the inputs have almost no power above {self.frequencies[0]:.2g} rad/s, so the log cannot vouch for the "
-            "plant there: a resonance would go unseen, and could make the loop fail. Record random steps"
+            f"plant there: a resonance {UNSEEN}. Record random steps"
         )
 
 
-def blind_spots(logs: Sequence[Log]) -> BlindSpots | None:
-    """Return the top of the spectrum, if the inputs are so smooth that the log shows little of it."""
+def faint_resonances(logs: Sequence[Log]) -> BlindSpots | None:
+    """Return, over the whole spectrum, the largest resonances that the noise would hide."""
     from scipy.signal.windows import tukey
 
-    logs = [log for log in heads(logs) if len(log.t) > 8]
-    if not logs:
+    if not (logs := _long_enough(logs)):
         return None
-    h, inputs, measured = logs[0].sample_time, [filled(log.u) for log in logs], [filled(log.x) for log in logs]
+    h, inputs = logs[0].sample_time, [filled(log.u) for log in logs]
     frequencies = np.geomspace(min(8 / max(map(len, inputs)), 0.5), 1.0, 60) * np.pi / h
     energy = np.full((len(frequencies), inputs[0].shape[1]), 1e-300)
     for u in inputs:
@@ -41,16 +41,43 @@ def blind_spots(logs: Sequence[Log]) -> BlindSpots | None:
         bins = 2 * np.pi * np.fft.rfftfreq(4 * len(u), h)
         near = np.abs(bins - frequencies[:, None]) <= np.maximum(_WIDTH * frequencies, bins[4])[:, None]
         energy += near @ spectrum / (2 * len(u))
-    spread = np.vstack(measured).std(axis=0)
-    noise = np.median(np.abs(np.vstack([np.diff(x, 3, axis=0) for x in measured])), axis=0) / 3
-    unseen = _SHOWS * np.maximum(noise, 1e-4 * spread)[:, None] / np.sqrt(energy)[:, None, :]
-    largest = _LARGEST * spread[:, None] / np.vstack(inputs).std(axis=0)
+    unseen = _SHOWS * _noise(logs)[:, None] / np.sqrt(energy)[:, None, :]
+    return BlindSpots(frequencies, np.minimum(unseen, _largest(logs)))
+
+
+def blind_spots(logs: Sequence[Log]) -> BlindSpots | None:
+    """Return the top of the spectrum, if the inputs are so smooth that the log shows little of it."""
+    logs = _long_enough(logs)
     # Steps have power at every frequency, however noisy the log.
-    smooth = [
-        np.mean(np.diff(u, 2, axis=0) ** 2, axis=0) < 0.3 * np.mean(np.diff(u, axis=0) ** 2, axis=0) for u in inputs
-    ]
-    blind = (unseen > 0.1 * largest) & np.all(smooth, axis=0)
+    bends = [[np.mean(np.diff(filled(log.u), order, axis=0) ** 2, axis=0) for order in (1, 2)] for log in logs]
+    smooth = np.all([second < 0.3 * first for first, second in bends], axis=0)
+    if not smooth.any() or (faint := faint_resonances(logs)) is None:
+        return None
+    blind = (faint.gains > 0.1 * _largest(logs)) & smooth
     if not blind[-1].any():
         return None
     first = len(blind) - int(np.argmin(np.r_[blind.any(axis=(1, 2))[::-1], False]))
-    return BlindSpots(frequencies[first:], (np.minimum(unseen, largest) * blind)[first:])
+    return BlindSpots(faint.frequencies[first:], (faint.gains * blind)[first:])
+
+
+def _long_enough(logs: Sequence[Log]) -> list[Log]:
+    return [log for log in heads(logs) if len(log.t) > 8]
+
+
+def _spread(signals: Sequence[np.ndarray]) -> np.ndarray:
+    return np.vstack([filled(own) for own in signals]).std(axis=0)
+
+
+def _largest(logs: Sequence[Log]) -> np.ndarray:
+    return _LARGEST * _spread([log.x for log in logs])[:, None] / _spread([log.u for log in logs])
+
+
+def _noise(logs: Sequence[Log]) -> np.ndarray:
+    """Return each measured signal's noise: what neither its smoothness nor the row before accounts for."""
+    measured, inputs = [filled(log.x) for log in logs], [filled(log.u) for log in logs]
+    rough = np.median(np.abs(np.vstack([np.diff(x, 3, axis=0) for x in measured])), axis=0) / 3
+    before = np.vstack([np.diff(np.c_[x, u][:-1], axis=0) for x, u in zip(measured, inputs, strict=True)])
+    after = np.vstack([np.diff(x[1:], axis=0) for x in measured])
+    before /= np.linalg.norm(before, axis=0) + 1e-300
+    missed = (after - before @ np.linalg.lstsq(before, after)[0]).std(axis=0)
+    return np.maximum(np.minimum(rough, missed), 1e-4 * _spread(measured))

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from neuroctl.base.quantities import round_up
-from neuroctl.designs.design import UNREACHABLE, Design
+from neuroctl.designs.design import UNREACHABLE, Design, partly_blind
 from neuroctl.designs.move_time import softened
 from neuroctl.simulation.run import Run
 from neuroctl.synthesis.speed import Trial, noise_spread
 
 _MOST_PROMISES, _SLOWEST = 4, 12
+_LOOSE = 0.5
 
 
 def answers(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -> list[tuple[str, list[str]]]:
@@ -21,7 +22,7 @@ def answers(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) ->
     return [
         ("Will it work?", [_verdict(design, runs, warnings), *_unlimited(design, runs)]),
         ("How fast?", [_speed(design)]),
-        ("How close?", close or ["There is no bound"]),
+        ("How close?", [*close, *_looseness(design)] or ["There is no bound"]),
         (
             "How many spikes?",
             [_spikes(run) for name, run in runs.items() if name != "analogue"] or ["A run counts them"],
@@ -38,6 +39,8 @@ def _verdict(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -
         kind, reason = next(iter(lacking.items()))
         reason = next((line.partition(": ")[2] for line in design.warnings if line.startswith(UNREACHABLE)), reason)
         return f"It is not certified{f' with {kind} units' * (len(lacking) == 1)}: {reason}"
+    if partly_blind(design):
+        return "Only if the rig has no sharp resonance that its log missed; see the warning"
     noise = " within the stated noise" if design.noise == "stated" else f", with its noise {design.noise}"
     yes = f"Yes, for every plant that fits the log{noise.replace('estimated,', 'estimated at')}"
     return yes + ("" if not warnings else f", but see the warning{'s' * (len(warnings) > 1)}")
@@ -65,6 +68,15 @@ def _arrival(trial: Trial, move_time: float) -> float:
     errors = softened(t, steps, move_time) - np.eye(steps.shape[1])
     scale = trial.models.point.output_scale
     return float(t[np.abs(errors * scale / scale[:, None]).max(axis=(1, 2)) > 0.05].max())
+
+
+def _looseness(design: Design) -> list[str]:
+    goals, bounds = design.game.split(design.game.equilibrium), design.certificate["lif"].output_bounds
+    for agent in (agent for agent in design.agents if agent.name in bounds):
+        move = np.abs(goals[agent.name] - agent.models.outputs_at(agent.start))
+        if (bounds[agent.name] > _LOOSE * np.maximum(move, agent.models.point.output_scale)).any():
+            return ["That is loose beside the move; a smaller spike_weight or epsilon tightens it, with more spikes"]
+    return []
 
 
 def _spikes(run: Run) -> str:

@@ -1,7 +1,6 @@
 """One agent's gain, from its own logs and its own cost alone."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from neuroctl.base.errors import InputError, NoDesignError
 from neuroctl.logs.log import Log, check_alike
@@ -10,11 +9,8 @@ from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis.filtered_gain import filtered_gain
 from neuroctl.synthesis.lmi import Gain
-from neuroctl.synthesis.speed import Trial
+from neuroctl.synthesis.resonances import with_unseen_resonances
 from neuroctl.synthesis.state_gain import state_gain
-
-# The loop gain about a resonance that the log could have missed.
-_WORTH_A_WARNING, _NO_BOUND = 0.2, 3.0
 
 
 def synthesise(
@@ -35,9 +31,4 @@ def synthesise(
             "more-outputs-than-inputs",
         )
     design = state_gain if logs[0].has_states else filtered_gain
-    gain = design(logs, cost, exosystem, options, loop_gain)
-    models = gain.models
-    if (exposure := Trial(models, cost, gain.solution.K).exposure) > _WORTH_A_WARNING:
-        doubt = models.doubt or (str(models.blind) if exposure > _NO_BOUND else None)
-        models = replace(models, warnings=(*models.warnings, str(models.blind)), doubt=doubt)
-    return replace(gain, models=replace(models, blind=None))
+    return with_unseen_resonances(design(logs, cost, exosystem, options, loop_gain), logs, cost)

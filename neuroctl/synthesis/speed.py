@@ -63,9 +63,9 @@ class Trial:
     @cached_property
     def exposure(self) -> float:
         """The loop gain about the largest resonance that the log could have missed. Below one, none is fatal."""
-        return self._gain_about(self.models.blind)
+        return self.gain_about(self.models.blind)
 
-    def _gain_about(self, blind: BlindSpots | None) -> float:
+    def gain_about(self, blind: BlindSpots | None) -> float:
         if blind is None:
             return 0.0
         m, q = len(self.K), self.models.measured
@@ -85,9 +85,14 @@ class Trial:
     def sound(self) -> bool:
         return self.strain <= 1 and self.excess <= 1
 
+    def bears_delay(self, rows: float) -> bool:
+        """Whether the loop stays stable with a further dead time of so many of the log's rows."""
+        delay = self.loop.margins().delay
+        return delay is None or delay >= rows * self.models.point.sample_time
+
     def broken_by(self, rivals: Iterable[Rival]) -> Rival | None:
         controller = controller_of(self.models, self.cost, self.K)
-        broken = (own for own in rivals if not holds_on(own.plant, controller) or self._gain_about(own.resonances) >= 1)
+        broken = (own for own in rivals if not holds_on(own.plant, controller) or self.gain_about(own.resonances) >= 1)
         return next(broken, None)
 
 

@@ -23,7 +23,9 @@ from neuroctl.synthesis.riccati import Start, first_solution
 from neuroctl.synthesis.speed import Trial
 
 _SETS_TRIED = 4
-_CLIMB, _MOST_CLIMBS, _ROWS_OF_DELAY = 1.35, 16, 4
+_CLIMB, _MOST_CLIMBS = 1.35, 16
+# A lag of a few rows can hide in any log, so a default loop must bear one.
+_ROWS_OF_DELAY = 4
 # A default rate is lowered until robustness costs no more than this many times the nominal objective.
 _FAIR_PRICE, _RUINOUS_PRICE = 2.0, 100.0
 # Where the uncertainty has a noticeable price, the gain is made for a larger set, if that is not too dear.
@@ -105,7 +107,7 @@ class _Search:
             if start is None or (climbs and start.price > _FAIR_PRICE and self.loop_gain is None):
                 break
             trial = Trial(models, self.cost, start.problem.gain_in_log_units(start.K), self.effort)
-            if climbs and not (trial.sound and _slow_beside_the_log(trial) and not trial.broken_by(self.rivals)):
+            if climbs and not (trial.sound and trial.bears_delay(_ROWS_OF_DELAY) and not trial.broken_by(self.rivals)):
                 break
             if trial.settling < 0.95 * settling:
                 best, settling = faster, trial.settling
@@ -128,12 +130,6 @@ class _Search:
             if prices[-1] <= _FAIR_PRICE:
                 return rate
         return next(rate for rate, price in zip(rates, prices, strict=True) if price <= _FAIR_PRICE * min(prices))
-
-
-def _slow_beside_the_log(trial: Trial) -> bool:
-    """A lag of a few rows can hide in any log, so the loop must bear one."""
-    delay = trial.loop.margins().delay
-    return delay is None or delay >= _ROWS_OF_DELAY * trial.models.point.sample_time
 
 
 def _refusal(

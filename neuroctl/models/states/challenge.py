@@ -25,6 +25,8 @@ _NOT_WHITE = "the residual is not white"
 _UNLIMITED = 6
 # A misfit below this share of the motion is worth a warning, and no more.
 _SLIGHT = 0.02
+# Noise makes a fit overrate the damping of a sharp resonance, so its peak is taken this much higher.
+_SHARPER = 2.0
 
 
 def retimed(logs: Sequence[Log], exosystem: Exosystem) -> tuple[Sequence[Log], str | None]:
@@ -154,4 +156,5 @@ class Challenge:
         if not (len(ringing) and self._sets):
             return None
         held = np.exp(-0.5j * ringing * plant.step)[:, None, None]
-        return BlindSpots(ringing, np.abs(plant.response(ringing) - held * self._sets[0].plant().response(ringing)))
+        lacking = plant.response(ringing) - held * self._sets[0].plant().response(ringing)
+        return BlindSpots(ringing, _SHARPER * np.abs(lacking))

@@ -29,7 +29,7 @@ _QUICK_RULES = """
 \t$(CXX) $(CXXFLAGS) -x c++-header ../shared.h -o $@
 code_objects/%.o: code_objects/%.cpp ../shared.h.gch
 \t$(CXX) $(CXXFLAGS) -include ../shared.h $< -o $@
-main.o run.o: %.o: %.cpp
+main.o run.o objects.o: %.o: %.cpp
 \t$(CXX) $(CXXFLAGS) -O0 $< -o $@
 make.deps:
 \ttouch $@
