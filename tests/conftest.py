@@ -1,3 +1,4 @@
+from threadpoolctl import threadpool_limits
 import os
 
 import brian2  # noqa: F401 - it takes over Python's warnings as it is imported, which must not happen inside a test
@@ -17,6 +18,13 @@ def _build_cache(tmp_path_factory):
     """Standalone builds go to a folder that the test processes share, not to the user's cache."""
     base = tmp_path_factory.getbasetemp()
     os.environ["NEUROCTL_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "builds")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread():
+    """Each core has a test process already, and idle BLAS threads spin."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from neuroctl.sweeps import work
 from neuroctl.sweeps.grid import parse_settings
 from plant_bridge import OdePlant
 
+pytestmark = pytest.mark.xdist_group("sweep")
 VALUES = {"units.spike_weight": [0.01, 0.04], "hardware.spike_loss": [0.0, 0.2]}
 SMALL = {"seeds": 2, "units": "lif", "duration": 5}
 
