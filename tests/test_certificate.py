@@ -179,7 +179,8 @@ def test_epsilon_gives_the_largest_weights_that_certify_it(pair):
 def test_poor_data_still_give_a_bound_that_holds():
     """The model error's ℓ1 loop gain is above one here, so the bound rests on that error's being constant."""
     log = record(MOTOR.A, MOTOR.B, MOTOR.C, sample_time=0.01, level=2e-2)
-    design, rng = neuroctl.design(single(log, design={"decay_rate": 4})), np.random.default_rng(0)
+    with pytest.warns(NeuroctlWarning, match="as faint as the noise"):
+        design, rng = neuroctl.design(single(log, design={"decay_rate": 4})), np.random.default_rng(0)
     assert abscissa(design, [MOTOR]) < -4
     for plant in (MOTOR, *(boundary_plant(design.agents[0], rng) for _ in range(20))):
         assert_certificate_holds(design, [plant])

@@ -226,7 +226,7 @@ def test_a_resonance_that_the_log_shows_holds_the_gain_back(frequency):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_fast_loop_has_no_bound_that_a_faint_resonance_breaks(seed):
+def test_a_fast_loop_that_a_faint_resonance_breaks_gets_no_yes(seed):
     """The position's sensor sits on a mast, whose sway is lost in the noise."""
     A = linalg.block_diag([[0, 1], [0, -1]], [[0, 110], [-110, -3]])
     B, C = np.array([[0], [1], [0], [110]]), np.array([[1, 0, -0.001, 0], [0, 1, 0, 0]])
@@ -239,7 +239,12 @@ def test_a_fast_loop_has_no_bound_that_a_faint_resonance_breaks(seed):
         design, said = outcome(Log(sample_time=0.02, inputs=u, states=x, outputs=x[:, 0]), design={"decay_rate": rate})
         if design:
             own = controller_of(design.agent().models, design.agent().cost, design.agent().K)
-            outcomes.append((bool(design.certificate["lif"].delta), holds_on(System(A, B, C, np.zeros((2, 1))), own)))
+            outcomes.append(
+                (
+                    answers(design, {}, design.warnings)[0][1][0].startswith("Yes"),
+                    holds_on(System(A, B, C, np.zeros((2, 1))), own),
+                )
+            )
     assert set(outcomes) == {(True, True), (False, False)}
     assert "as faint as the noise" in said
 
