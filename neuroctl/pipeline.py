@@ -15,11 +15,11 @@ from neuroctl.designs.design import Design
 from neuroctl.designs.designing import design_for_hardware
 from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.designs.provenance import adopted
-from neuroctl.designs.schedule import schedule_of
 from neuroctl.reporting.results import Result, leftovers
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
+from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator, check_settings
 from plant_bridge import LinearPlant, Plant
@@ -104,7 +104,7 @@ def run(
     plants = resolved.plants()
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))
     runs = {name: simulator.run(name, progress) for name in controllers}
-    raised = simulator.course.warnings() + [line for done in runs.values() for line in done.warnings]
+    raised = [line for done in runs.values() for line in done.warnings]
     if limits := [key for key in resolved.hardware.limits if key not in COVERED]:
         raised.insert(0, f"the certificate does not cover these hardware limits: {', '.join(limits)}")
     warn(raised)

@@ -1,9 +1,9 @@
-from threadpoolctl import threadpool_limits
 import os
 
 import brian2  # noqa: F401 - it takes over Python's warnings as it is imported, which must not happen inside a test
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import neuroctl
 

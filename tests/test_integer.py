@@ -5,6 +5,7 @@ import subprocess
 from dataclasses import replace
 from fractions import Fraction
 
+import brian2
 import chips
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from loops import close_loop, counts_of, stepping_tick
 from support import MOTOR, needs_compiler, record, single
 
 import neuroctl
+from brian_models import UnitGroup
 from neuroctl import Hardware, InputError, NeuroctlWarning, SteppingController
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
@@ -19,8 +21,10 @@ from neuroctl.deploy.digital import IntegerController
 from neuroctl.deploy.rehearsal import Exchange, Rehearsal, rehearse
 from neuroctl.designs.design import programs
 from neuroctl.designs.formats import rounding_of
-from neuroctl.designs.schedule import schedule_of
-from plant_bridge import LinearPlant
+from neuroctl.reporting.answers import answers
+from neuroctl.scenario.schedule import schedule_of
+from neuroctl.simulation.engines.runtime import code_target
+from plant_bridge import Bridge, LinearPlant
 from plant_bridge.program import Builder
 
 pytestmark = pytest.mark.xdist_group("integer")
@@ -180,6 +184,68 @@ def test_coarse_counts_go_beyond_the_bound_for_floating_point_and_not_beyond_the
     hardware = Hardware(sensor_ranges=[-4, 4], sensor_bits=4)
     run = neuroctl.simulate(free, [TANKS], hardware=hardware, duration=25)
     assert free.certificate["lif"].delta < run.audit.observed_delta < run.design.certificate["lif"].delta
+
+
+@pytest.fixture(scope="module")
+def oven():
+    scenario = neuroctl.load_scenario("oven")
+    return scenario, neuroctl.design(scenario.changed({"agents.oven.target": [45], "agents.oven.schedule": []}))
+
+
+@pytest.mark.parametrize(("target", "held"), [(70, 60 - 45 / 64), (25, 30 + 45 / 64)])
+def test_a_target_beyond_the_sensor_is_flagged_and_held_inside_its_range(oven, target, held):
+    low = 15 if target > 60 else 30
+    design = oven[1].under(Hardware(sensor_ranges=[low, low + 45], sensor_bits=12))
+    controller, agent = SteppingController(design), design.agent()
+    plant = agent.central_plant().start(controller.dt)
+    with pytest.warns(NeuroctlWarning, match="a target left its range"):
+        controller.set_target([target])
+    for _ in range(400):
+        plant.step(controller.step(np.clip(plant.y, low, low + 44.99)).level)  # as a converter clips
+    assert controller.saturated and plant.y[0] == pytest.approx(held, abs=0.4)
+
+
+def test_later_targets_are_in_the_default_range_and_in_the_verdict(oven, tmp_path):
+    scenario = oven[0].changed(
+        {
+            "agents.oven.target": [45],
+            "agents.oven.schedule": [{"time": 50, "target": [200]}],
+            "agents.oven.input_limits": None,
+        }
+    )
+    neuroctl.design(scenario, out=tmp_path)
+    tops = [
+        design.under(Hardware(integer=True)).formats.ranges["oven"].measured[0, 1]
+        for design in (oven[1], neuroctl.load_design(tmp_path))
+    ]
+    assert tops[0] < 200 < tops[1]
+    for change, said in (
+        ({"hardware.sensor_ranges": [0, 100]}, "sensor's range"),
+        ({"agents.oven.input_limits": [0, 50]}, "out of reach"),
+    ):
+        with pytest.warns(NeuroctlWarning, match=f"from 50 s on.*{said}"):
+            design = neuroctl.design(scenario.changed(change))
+        assert answers(design, {}, design.warnings)[0][1][0].startswith("Not at every target")
+
+
+def test_a_loop_in_integers_can_be_stored_and_restored(cases):
+    scenario, design = cases["craft"]
+    feedback, forms = design.feedback(), programs(design, "coupled")
+    feedback.programs = forms
+    units = [
+        own.in_integers(form.thresholds, form.resets) for own, form in zip(design.units("coupled"), forms, strict=True)
+    ]
+    with code_target(False):
+        group = UnitGroup(units, dt=0.002)
+        network = brian2.Network(group, bridge := Bridge(scenario.plants(), feedback, group))
+        network.run(0.5 * brian2.second)
+        network.store()
+        network.run(0.5 * brian2.second)
+        unbroken = bridge.x
+        network.restore()
+        assert not np.allclose(bridge.x, unbroken)
+        network.run(0.5 * brian2.second)
+    np.testing.assert_array_equal(bridge.x, unbroken)
 
 
 def test_a_stored_design_keeps_its_formats(cases, tmp_path):

@@ -172,6 +172,13 @@ def test_init_finds_the_columns(tmp_path, layout):
     same(*neuroctl.load_scenario(path).agents[0].recorded_logs())
 
 
+def test_init_takes_numbered_signals_together(tmp_path):
+    table = {"time": T, "heater1": U, "heater2": U[::-1], "level1": Y, "level2": Y[::-1]}
+    pd.DataFrame(table).to_csv(tmp_path / "two.csv", index=False)
+    keys = tomllib.loads(neuroctl.init(tmp_path / "two.csv", tmp_path)[0].read_text())["agents"][0]["log"]
+    assert (keys["inputs"], keys["outputs"]) == (["heater1", "heater2"], ["level1", "level2"])
+
+
 def test_init_keeps_hostile_names_as_text(tmp_path):
     names = ['u"]\\n[evil', "y # \x1b[0m"]
     pd.DataFrame({"t": T, names[0]: U, names[1]: Y}).to_csv(tmp_path / "a'b.csv", index=False)

@@ -210,12 +210,15 @@ def export(
     """Write the controller as a Brian2 script, NIR graphs, C99 or Verilog."""
     with command():
         from neuroctl.deploy.exporters.exporting import INTEGER_FORMS, exported
+        from neuroctl.deploy.exporters.integer_code import remarks
         from neuroctl.reporting.answers import promises
 
         files, ticks, certified = exported(design, to, units, dt, agent, out)
         if to in INTEGER_FORMS and (formats := certified.formats):
             title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
             say_all(title, promises(certified, _AGENTS_SHOWN) or ["there is no bound on the error"])
+            shown = certified.agents[:2] if agent is None else [certified.agent(agent)]
+            say_all("To wire it up", remarks(certified, shown, sketch=to == "c-integer"))
         say_all(
             f"Wrote the {units} controller for a tick of {' or '.join(f'{tick:g}' for tick in ticks)} s",
             [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],

@@ -7,6 +7,7 @@ import numpy as np
 from brian_models import Units
 from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import choice
+from neuroctl.designs.course import checked_on_its_course
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
@@ -101,6 +102,6 @@ def in_integers(design: Design, realization: str, dt: float | None) -> Design:
         conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt or conditions.tick))
     if (conditions := replace(conditions, integer=True)) == design.conditions:
         return design
-    certified = design.certified(conditions)
+    certified = checked_on_its_course(design.certified(conditions))
     warn(line for line in certified.warnings if line not in design.warnings)
     return certified

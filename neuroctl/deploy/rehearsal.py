@@ -8,7 +8,7 @@ import numpy as np
 from neuroctl.deploy.digital import IntegerController
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.forecast import fitting_step
-from neuroctl.designs.schedule import NewTarget
+from neuroctl.scenario.schedule import NewTarget
 from plant_bridge import Plant
 from plant_bridge.protocol import initial_inputs
 

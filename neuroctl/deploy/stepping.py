@@ -36,6 +36,9 @@ class Tick(_Fired):
         tick.level = np.full(np.shape(impulse), np.nan) if level is None else level
         return tick
 
+    def __repr__(self) -> str:
+        return f"Tick(spikes={self.spikes!r}, impulse={self.impulse!r}, level={self.level!r})"
+
 
 class SteppingController:
     """Call `step` once every `dt` seconds. It gives the spikes of the `brian2` engine.
@@ -104,6 +107,8 @@ class SteppingController:
         if self._chip:
             self._target = np.array(values, dtype=float).ravel()
             self._chip.retarget(0, self._target)
+            if self.saturated:
+                self._warn_once(SATURATED)
         elif self._shift is not None:
             self._shift, self._ticks_moved = self._fading() + before.Q_ii - self._cost.Q_ii, 0
         if not self.neighbors:

@@ -1,7 +1,7 @@
 """A design: all that is needed to run or export the controllers, and what is certified about them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from neuroctl.designs.reach import out_of_reach
 from neuroctl.models.blind_spots import UNSEEN
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS, Hardware
+from neuroctl.scenario.schedule import NewTarget, stages
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback
 from plant_bridge.moves import Moves
@@ -31,6 +32,7 @@ from plant_bridge.program import Program
 
 MAX_BYTES = 500_000_000
 UNREACHABLE = "there is no bound"
+LATER = "from "  # begins a warning about a later target
 NO_REAL_BOUND = "the ideal loop has a bound, but not the real one"
 
 
@@ -45,6 +47,7 @@ class Design:
     conditions: Conditions = field(default_factory=Conditions)  # the hardware limits that the certificate covers
     ideal: Mapping[str, Certificate] | None = None  # the certificate without them and the input limits, if any
     formats: Formats | None = None  # of the integer form, if the conditions ask for it
+    schedule: tuple[NewTarget, ...] = ()  # the scenario's later targets, which the sensors' ranges must cover too
 
     @property
     def ideal_certificate(self) -> Mapping[str, Certificate]:
@@ -68,15 +71,22 @@ class Design:
             kept = self.formats if conditions == self.conditions else None
             with threadpool_limits(1):
                 formats, rounding = fitted_formats(
-                    self.agents, self.game, conditions, self.ideal_certificate["lif"], kept
+                    self.agents, self._goals(), conditions, self.ideal_certificate["lif"], kept
                 )
         return replace(self, formats=formats)._certified(conditions, rounding)
+
+    def _goals(self) -> Iterator[dict[str, np.ndarray]]:
+        """Yield each agent's part of the first equilibrium, and then of each later one."""
+        costs = self.game.costs
+        for _, targets in [(0.0, {}), *stages(self.schedule)]:
+            game = Game({**costs, **{name: costs[name].with_target(own) for name, own in targets.items()}})
+            yield game.split(game.equilibrium)
 
     def _certified(self, conditions: Conditions, rounding: Mapping[str, Rounding]) -> "Design":
         limited = any(agent.input_limits is not None for agent in self.agents)
         ideal, kept = (
             self.ideal_certificate,
-            tuple(line for line in self.warnings if not line.startswith((NO_REAL_BOUND, UNREACHABLE))),
+            tuple(line for line in self.warnings if not line.startswith((NO_REAL_BOUND, UNREACHABLE, LATER))),
         )
         goals = self.game.split(self.game.equilibrium)
         far = {own.name: line for own in self.agents if (line := out_of_reach(own, goals[own.name]))}
@@ -185,6 +195,7 @@ class Design:
             "ideal_certificate": {kind: asdict(own) for kind, own in (self.ideal or {}).items()} or None,
             "checksum": records.checksum(self.agents, self.formats),
             "tick": self.tick,
+            "schedule": [entry._asdict() for entry in self.schedule],
             "choices": self.choices,
             "warnings": self.warnings,
             "options": dict(self.options),
@@ -208,6 +219,8 @@ def load_design(path: PathLike) -> Design:
     """Read a design.json, or the one in a results folder."""
     path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
     with located(str(path)), as_input_error():
+        if path.suffix.lower() == ".toml":
+            raise InputError("is a scenario; run `neuroctl design` on it, and give the folder that it writes")
         try:
             return _design(migrated(json.loads(decode(read_bytes(path, MAX_BYTES)))))
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -233,6 +246,7 @@ def _design(content: dict[str, Any]) -> Design:
         (ideal := content["ideal_certificate"])
         and {kind: records.read_certificate(ideal[kind]) for kind in REALIZATIONS},
         records.read_formats(content["formats"], agents) if content["conditions"].get("integer") else None,
+        records.read_schedule(content.get("schedule", ()), agents),
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == records.checksum(agents, design.formats):

@@ -15,6 +15,7 @@ from neuroctl.base.quantities import counted, per_channel, round_down
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.certificates.spike_weights import thrifty_leak
+from neuroctl.designs.course import checked_on_its_course
 from neuroctl.designs.design import NO_REAL_BOUND, Design
 from neuroctl.designs.forecast import start_of
 from neuroctl.designs.move_time import default_move_time
@@ -24,6 +25,7 @@ from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.game import Game, listing
 from neuroctl.scenario.model import Agent, Scenario
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, UnitOptions
+from neuroctl.scenario.schedule import schedule_of
 from neuroctl.scenario.sources import Experiment
 from neuroctl.synthesis.agent import synthesise
 from neuroctl.synthesis.controller import AgentDesign
@@ -44,6 +46,7 @@ def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress
     design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
     if scenario.units.epsilon is not None:
         design = meeting_on_hardware(scenario.units.epsilon, design)
+    design = checked_on_its_course(design)
     if (
         design.conditions.ideal
         or not any(own.reason and not own.input_ranges for own in design.certificate.values())
@@ -90,7 +93,13 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
         progress("certifying", 0.0)
         certificates = certify(agents, game)
         progress("certifying", 1.0)
-    design = Design(tuple(agents), certificates, options=design_options(scenario), tick=scenario.hardware.tick)
+    design = Design(
+        tuple(agents),
+        certificates,
+        options=design_options(scenario),
+        tick=scenario.hardware.tick,
+        schedule=schedule_of(scenario),
+    )
     if scenario.units.epsilon is not None:
         design = meeting(scenario.units.epsilon, design)
     design = design.certified(Conditions())

@@ -1,6 +1,6 @@
 """The ranges and the word lengths of the integer form, from the design and from what the user states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +11,6 @@ from neuroctl.base.quantities import ranges_for, round_up
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.designs.integer_form import Formats, Registers, integer_forms
-from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
@@ -20,6 +19,7 @@ from plant_bridge.program import WordTooShortError
 _SENSOR_BITS, _WORD_BITS = (10, 12, 14, 16, 20, 24), (16, 20, 24, 28, 32)
 # The sensors' counts, and then the arithmetic, may each add about this share to an output's bound.
 _SHARE = 0.03
+Goals = Iterable[Mapping[str, np.ndarray]]  # each agent's outputs at the first equilibrium, and at each later one
 
 
 def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) -> dict[str, Rounding]:
@@ -29,24 +29,27 @@ def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) ->
 
 
 def fitted_formats(
-    agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate, kept: Formats | None
+    agents: Sequence[AgentDesign], course: Goals, conditions: Conditions, ideal: Certificate, kept: Formats | None
 ) -> tuple[Formats, dict[str, Rounding]]:
     """Return formats with their rounding. Those that a design has are kept, unless a new move time needs more."""
     with suppress(WordTooShortError):
         if kept is not None:
             return kept, rounding_of(agents, conditions.tick, kept)
-    return _chosen(agents, game, conditions, ideal)
+    return _chosen(agents, course, conditions, ideal)
 
 
 def _chosen(
-    agents: Sequence[AgentDesign], game: Game, conditions: Conditions, ideal: Certificate
+    agents: Sequence[AgentDesign], course: Goals, conditions: Conditions, ideal: Certificate
 ) -> tuple[Formats, dict[str, Rounding]]:
     if not (conditions.tick or all(agent.step for agent in agents)):
         raise InputError(
             "hardware.integer: needs `tick`, the seconds between updates; a run without it prints a dt that works"
         )
-    goals = game.split(game.equilibrium)
-    moves = {agent.name: np.abs(goals[agent.name] - agent.models.outputs_at(agent.start)) for agent in agents}
+    goals, *later = course
+    moves = {
+        a.name: np.abs(np.array([own[a.name] for own in (goals, *later)]) - a.models.outputs_at(a.start)).max(axis=0)
+        for a in agents
+    }
     gains = {agent.name: _PeakGains(agent) for agent in agents}
     measured = {a.name: _sensor_ranges(a, gains[a.name], _with_pull(a, moves), conditions) for a in agents}
     formats = Formats(1, 0, {name: Registers(own, *[np.zeros(0)] * 3) for name, own in measured.items()})

@@ -16,9 +16,11 @@ from plant_bridge.program import Bank, Builder, Counts, Program, WordTooShortErr
 # Spikes that a unit can owe beyond those of one tick, before its state saturates.
 _BACKLOG = 8
 _FINEST_DIRECTION = 64
+# A target beyond the sensor's range is held one part in so many inside it.
+_MARGIN = 64
 # A move's progress must be counted this finely, or it would take another time than it should.
 _LEAST_PACE = 25
-SATURATED = "the integer controller saturated, so a signal left its range; widen hardware.sensor_ranges"
+SATURATED = "the integer controller saturated, so a signal or a target left its range; widen hardware.sensor_ranges"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Formats:
                 if not low <= goal - bound <= goal + bound <= high:
                     return Certificate(
                         reason=f"output {name!r} of agent {agent.name!r} rests at {goal:.4g} ± {bound:.2g}, outside "
-                        f"its sensor's range of {low:.4g} to {high:.4g}; widen hardware.sensor_ranges"
+                        f"its sensor's range of {low:.6g} to {high:.6g}; widen hardware.sensor_ranges"
                     )
         return found
 
@@ -151,11 +153,23 @@ class _Compiler:
         e_error = code.linear(raw := code.bank("raw", scale), (gain, read), (1, offset))
 
         code.routine = "retarget"
-        code.linear(aim := code.bank("aim", self.outputs.step * self.fine), (1, code.banks["target"]))
+        aim = self._aim()
         code.linear(before := code.bank("before", scale), (1, offset))
         aim_error = code.linear(offset, (-cost.target_gain, aim), constant=aimed)
         e_error += scale + aim_error + 0.50001 * np.abs(cost.target_gain) @ self.outputs.step
         return self._moved(raw, before, offset) if self.agent.move_time else raw, e_error
+
+    def _aim(self) -> Bank:
+        """Return the target. A lone agent would chase one that its sensor cannot show, so that is a fault."""
+        code, step, top = self.code, self.outputs.step, 2**self.formats.sensor_bits
+        target, aim = code.banks["target"], code.bank("aim", step * self.fine)
+        inside, side = code.bank("inside", step), code.bank("side", step, 1)
+        shown = (-np.inf, np.inf) if self.heard else (0.0, step * (top - 1))
+        code.linear(inside, (1, target), within=shown, fault=not self.heard)
+        code.linear(side, (1, target), (-1, inside), within=(-step, step))
+        # It is moved a little further in, since the integrator must see errors of both signs.
+        code.linear(aim, (1, inside), (-max(1, top // _MARGIN), side))
+        return aim
 
     def _moved(self, raw: Bank, before: Bank, offset: Bank) -> Bank:
         """Add the soft move, which fades to exactly nothing."""

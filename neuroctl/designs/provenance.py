@@ -10,12 +10,14 @@ from neuroctl.base.errors import InputError, NeuroctlError, located
 from neuroctl.base.files import PathLike
 from neuroctl.base.systems import System
 from neuroctl.certificates.conditions import Conditions
+from neuroctl.designs.course import checked_on_its_course
 from neuroctl.designs.design import Design, load_design
 from neuroctl.designs.sizing import biased
 from neuroctl.logs.log import digest
 from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.game import listing
 from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.schedule import schedule_of
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
 from plant_bridge import LinearPlant
@@ -51,7 +53,8 @@ def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
         lines.append("the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored")
     kept = (line for line in design.warnings if not line.endswith(_DESIGN_AGAIN))
     design = replace(design, agents=tuple(agents), warnings=tuple(dict.fromkeys((*kept, *lines))))
-    return design.certified(Conditions.of(scenario.hardware))
+    design = replace(design, schedule=schedule_of(scenario)).certified(Conditions.of(scenario.hardware))
+    return checked_on_its_course(design)
 
 
 def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware
+from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge.arrays import checked, square
 
@@ -161,6 +162,16 @@ def read_formats(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Forma
             raise InputError(f"formats: each range of agent {agent.name!r} must be positive")
         ranges[agent.name] = Registers(measured, **largest)
     return Formats(bits.sensor_bits or 0, bits.word_bits or 0, ranges)
+
+
+def read_schedule(entries: Any, agents: Sequence[AgentDesign]) -> tuple[NewTarget, ...]:
+    sizes = {agent.name: len(agent.output_names) for agent in agents}
+    return tuple(
+        NewTarget(
+            float(own["time"]), own["agent"], tuple(checked("target", own["target"], sizes[own["agent"]]).tolist())
+        )
+        for own in entries
+    )
 
 
 def positive(name: str, value: Any) -> float:

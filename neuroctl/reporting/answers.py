@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from neuroctl.base.quantities import round_up
-from neuroctl.designs.design import UNREACHABLE, Design, partly_blind
+from neuroctl.designs.design import LATER, UNREACHABLE, Design, partly_blind
 from neuroctl.designs.move_time import softened
 from neuroctl.simulation.run import Run
 from neuroctl.synthesis.speed import Trial, noise_spread
@@ -39,6 +39,8 @@ def _verdict(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -
         kind, reason = next(iter(lacking.items()))
         reason = next((line.partition(": ")[2] for line in design.warnings if line.startswith(UNREACHABLE)), reason)
         return f"It is not certified{f' with {kind} units' * (len(lacking) == 1)}: {reason}"
+    if later := next((line for line in warnings if line.startswith(LATER)), None):
+        return f"Not at every target: {later}"
     if partly_blind(design):
         return "Only if the rig has no sharp resonance that its log missed; see the warning"
     noise = " within the stated noise" if design.noise == "stated" else f", with its noise {design.noise}"

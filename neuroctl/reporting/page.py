@@ -13,13 +13,13 @@ from neuroctl.base.files import printable, write_text
 from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
 from neuroctl.designs.designing import agent_logs
-from neuroctl.designs.schedule import schedule_of
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
 from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.findings import Findings
 from neuroctl.scenario.options import SimulationOptions
+from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
 from neuroctl.synthesis.speed import Trial

@@ -13,10 +13,10 @@ from neuroctl.base.files import PathLike, check_writable, write_json
 from neuroctl.base.tables import choice
 from neuroctl.deploy.digital import tick_of
 from neuroctl.deploy.stepping import SteppingController
+from neuroctl.designs.course import Course
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import forecast
 from neuroctl.designs.provenance import adopted
-from neuroctl.designs.schedule import Course, schedule_of
 from neuroctl.rig.recording import Recording
 from neuroctl.rig.session import Station, Watch, operate
 from neuroctl.rig.stations import fresh_path, fresh_paths, open_device, station_for
@@ -52,11 +52,10 @@ def drive(
     if out is not None:
         check_writable(Path(out))
     made = adopted(design, loaded)
-    course = Course(made, schedule_of(loaded))
-    warn([*made.warnings, *course.warnings()])
+    warn(made.warnings)
     dt = tick_of(made, list(made.agents), units, None if all(a.step for a in made.agents) else loaded.simulation.dt)
     controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
-    waiting, spikes = list(course.targets), Counter[str](dict.fromkeys(controllers, 0))
+    waiting, spikes = list(made.schedule), Counter[str](dict.fromkeys(controllers, 0))
 
     def next_level(station: Station, latest: dict[str, np.ndarray]) -> np.ndarray:
         controller, now = controllers[station.name], station.ticks * station.tick
@@ -81,6 +80,7 @@ def drive(
         length = loaded.simulation.duration or np.inf
         if length == np.inf and all(hasattr(station.device, "advance") for station in stations):
             plants = [own.central_plant(own.start, own.start_inputs) for own in made.agents]
+            course = Course(made, made.schedule)
             length = forecast(course.final, plants, course.moved(made.feedback())).duration
         stop = operate(stations, next_level, length, watch)
     missed, files = {station.name: station.missed for station in stations}, [own.path for own in stations if own.path]

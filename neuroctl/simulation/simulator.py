@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_limits
 from neuroctl.base.errors import InputError, as_input_error
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
+from neuroctl.designs.course import Course
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.forecast import fitting_step, forecast
-from neuroctl.designs.schedule import Course, NewTarget
 from neuroctl.scenario.game import listing
 from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
+from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
 from neuroctl.simulation.engines.job import Job
 from neuroctl.simulation.run import Run

@@ -12,9 +12,9 @@ from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoD
 from neuroctl.base.files import plain
 from neuroctl.designs.design import Design
 from neuroctl.designs.designing import design_scenario
-from neuroctl.designs.schedule import schedule_of
 from neuroctl.reporting.findings import run_summary
 from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.simulator import Simulator
 
 Row = dict[str, Any]

@@ -12,8 +12,8 @@ from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_so
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
 from neuroctl.deploy.rehearsal import rehearse
 from neuroctl.designs.design import Design, load_design
-from neuroctl.designs.schedule import NewTarget
 from neuroctl.scenario.options import Realization, SimulationOptions
+from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
 
 Form = Literal["brian2", "nir", "c", "c-integer", "verilog"]

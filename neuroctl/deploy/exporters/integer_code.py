@@ -1,5 +1,6 @@
 """The integer form as C, an Arduino sketch, Verilog and a test bench. All are tables for one small interpreter."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,32 @@ from neuroctl.base.errors import InputError
 from neuroctl.deploy.exporters.source_code import render
 from neuroctl.deploy.rehearsal import Rehearsal
 from neuroctl.designs.design import Design, programs
+from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge.program import ROUTINES, Term
 
 _INDIRECT, _MOST_TERMS = 4, 65_535
+_ARDUINO_BITS = 10
 
 
 def c_integer_sources(design: Design, agent: str, realization: str, stem: str) -> dict[str, str]:
     """Return the files' texts, by name."""
     values = _tables(design, agent, realization, stem)
     return {f"{stem}.{suffix}": render(f"integer.{suffix}.j2", **values) for suffix in ("h", "c", "ino")}
+
+
+def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iterator[str]:
+    """Yield what must be known to wire these agents' integer forms to a rig."""
+    assert design.formats is not None
+    for agent in agents:
+        for name, (low, high) in zip(agent.state_names, design.formats.ranges[agent.name].measured, strict=True):
+            yield f"{agent.name}: the counts of {name} span {low:.6g} to {high:.6g}; readings must stay inside"
+    if sketch and (bits := design.formats.sensor_bits) > _ARDUINO_BITS:
+        yield (
+            f"the bound needs {bits}-bit readings. For one that covers the sketch's converter, set "
+            f"hardware.sensor_bits = {_ARDUINO_BITS}, and sensor_ranges to its span"
+        )
+    if sketch and not all(np.isfinite(agent.law().bounds).all() for agent in agents):
+        yield "with no input_limits, the sketch cannot know what full PWM is: set them, or rewrite its write_level"
 
 
 def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: Rehearsal) -> dict[str, str]:

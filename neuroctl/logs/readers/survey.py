@@ -17,11 +17,11 @@ from neuroctl.logs.readers.times import to_seconds
 MOST_SIGNALS = 60
 _TIME = re.compile(r"\b(t|time\w*|tout|date\w*|stamp|millis|micros|ms|sec\w*|elapsed|zeit|temps|x value|received)\b")
 _INPUT = re.compile(
-    r"\b(u\d*|q\d|in|input\w*|cmd|command\w*|control\w*|pwm|duty|heater|power|actuator|throttle|valve|pump|torque|"
-    r"force|drive|mv|voltage|volts?|vir)\b"
+    r"\b(u|q\d|in|input\w*|cmd|command\w*|control\w*|pwm|duty|heater|power|actuator|throttle|valve|pump|torque|"
+    r"force|drive|mv|voltage|volts?|vir)\d*\b"
 )
 _OUTPUT = re.compile(
-    r"\b(y\d*|t\d|out|output\w*|pv|meas\w*|sensor|temp\w*|angle|pos\w*|level|speed|rpm|encoder|height|pressure|flow)\b"
+    r"\b(y|t\d|out|output\w*|pv|meas\w*|sensor|temp\w*|angle|pos\w*|level|speed|rpm|encoder|height|pressure|flow)\d*\b"
 )
 _NEITHER = re.compile(r"\b(batt\w*|sp\d*|set ?point|ref\w*|target|val|index|count\w*|ambient)\b")
 

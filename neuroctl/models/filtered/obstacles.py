@@ -114,7 +114,8 @@ def explain(checks: Checks, logs: Sequence[Log]) -> NoDesignError:
             "dead-time",
         )
     return NoDesignError(
-        "too much noise: the models that fit the log differ too much to share one gain. Move the inputs further, "
-        "hold them for about the plant's response time, record for longer, or pool several logs",
+        "too much noise: the models that fit the log differ too much to share one gain. Check that `inputs` "
+        "names all that drove the rig. Move them further, hold them for about the plant's response time, record for "
+        "longer, or pool several logs",
         "too-noisy",
     )

@@ -1,28 +1,18 @@
-"""Targets that change during a run."""
+"""A design along its schedule of targets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from neuroctl.base.errors import located
-from neuroctl.designs.design import Design
-from neuroctl.scenario.model import Scenario
+from neuroctl.designs.design import LATER, Design
+from neuroctl.scenario.schedule import NewTarget, stages
 from plant_bridge import Feedback
 from plant_bridge.moves import Change
 
-
-class NewTarget(NamedTuple):
-    time: float
-    agent: str
-    target: Sequence[float]
-
-
-def schedule_of(scenario: Scenario) -> list[NewTarget]:
-    entries = (NewTarget(entry.time, agent.name, entry.target) for agent in scenario.agents for entry in agent.schedule)
-    return sorted(entries, key=lambda entry: entry.time)
+_MOST_WARNINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +40,6 @@ class Course:
         """The design with the last targets."""
         return self.design.with_targets({name: target for _, name, target in self.targets})
 
-    def warnings(self) -> list[str]:
-        """Return what holds at a later target, and not at the first."""
-        lines, targets = dict[str, str](), {}
-        for time, name, target in self.targets:
-            targets[name] = target
-            if self.design.agent(name).input_limits is not None:
-                later = (
-                    line for line in self.design.with_targets(targets).warnings if line not in self.design.warnings
-                )
-                lines |= {line: f"from {time:g} s on, {line}" for line in later if line not in lines}
-        return list(lines.values())
-
     def moved(self, feedback: Feedback) -> Feedback:
         return Feedback.of(feedback.laws, feedback.R, feedback.offset, replace(feedback.moves, changes=self._changes))
 
@@ -73,3 +51,15 @@ class Course:
         for time, rows, change, _ in self._changes:
             offsets[t < time, rows] -= change
         return offsets
+
+
+def checked_on_its_course(design: Design) -> Design:
+    """Return the design with a warning for all that holds at a later target, and not at the first."""
+    if design.formats is None and all(agent.input_limits is None for agent in design.agents):
+        return design
+    lines: dict[str, str] = {}
+    for time, targets in stages(design.schedule):
+        for line in design.with_targets(targets).warnings:
+            if line not in design.warnings:
+                lines.setdefault(line, f"{LATER}{time:g} s on, {line}")
+    return replace(design, warnings=(*design.warnings, *list(lines.values())[:_MOST_WARNINGS]))
