@@ -10,7 +10,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import pytest
-from support import HOSTILE, MOTOR, cli
+from support import HOSTILE, MOTOR, cli, single
 
 import neuroctl
 from neuroctl import InputError, NeuroctlWarning, StoppedError
@@ -205,3 +205,12 @@ def test_what_would_be_unsafe_or_unclear_is_refused_before_anything_moves():
         neuroctl.design(lab)
     with pytest.raises(InputError, match="nothing to drive"):
         neuroctl.drive("motor", design="absent.json")
+
+
+def test_drive_keeps_the_tick_that_is_certified_and_warns_of_a_coarse_one():
+    scenario = single(plant=MOTOR, hardware={"tick": 0.004})
+    design = neuroctl.design(scenario)
+    (log,) = neuroctl.drive(scenario.changed({"hardware.tick": 0.002}), design=design, duration=0.1).logs["rig"]
+    assert log.sample_time == pytest.approx(0.002)
+    with pytest.warns(neuroctl.NeuroctlWarning, match="dt = 0.5 s is above"):
+        neuroctl.drive(single(plant=MOTOR, simulation={"dt": 0.5}), design=design, duration=1)

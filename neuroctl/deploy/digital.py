@@ -87,7 +87,7 @@ def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: flo
     """Return the tick for these agents: the one that is given, or else the design's."""
     choice("units", realization, Realization)
     if not all(agent.step for agent in agents):
-        return dt or design.tick or own_forecast(design).dt(design, realization)
+        return dt or design.conditions.tick or design.tick or own_forecast(design).dt(design, realization)
     if wrong := [agent for agent in agents if dt and abs(dt / agent.step - 1) > 1e-6]:
         raise InputError(
             f"dt: agent {wrong[0].name!r} was designed for a step of {wrong[0].step:g} s (got {dt:g}); leave dt out"
@@ -95,11 +95,21 @@ def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: flo
     return agents[0].step
 
 
+def step_of_units(design: Design, agents: list[AgentDesign], realization: str, given: float | None) -> float:
+    """Return the units' step, which is the tick of any agent that has none of its own. Warn if it is too coarse."""
+    dt, safe = tick_of(design, agents, realization, given), own_forecast(design).dt(design, realization)
+    if all(agent.step for agent in agents):
+        return safe
+    if dt > safe:
+        warn([f"dt = {dt:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"])
+    return dt
+
+
 def in_integers(design: Design, realization: str, dt: float | None) -> Design:
     """Return the design with its integer form, and with the certificate that covers that."""
     conditions = design.conditions
     if unclocked := [agent for agent in design.agents if not agent.step]:
-        conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt or conditions.tick))
+        conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt))
     if (conditions := replace(conditions, integer=True)) == design.conditions:
         return design
     certified = checked_on_its_course(design.certified(conditions))

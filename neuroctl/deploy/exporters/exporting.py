@@ -7,7 +7,7 @@ from typing import Any, Literal
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, identifiers, staged
 from neuroctl.base.tables import choice
-from neuroctl.deploy.digital import DigitalController, in_integers, own_forecast, tick_of
+from neuroctl.deploy.digital import DigitalController, in_integers, own_forecast, step_of_units
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
 from neuroctl.deploy.rehearsal import rehearse
@@ -51,7 +51,7 @@ def exported(
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
     given = SimulationOptions(dt=dt).dt
     warn(loaded.warnings)
-    fine = _step_of_units(loaded, wanted, units, given)
+    fine = step_of_units(loaded, wanted, units, given)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
     controllers = [DigitalController.of(each, units, fine) for each in wanted]
@@ -60,17 +60,6 @@ def exported(
         for name, content in contents.items():
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return [Path(out, name) for name in sorted(contents)], sorted({own.dt for own in controllers}), loaded
-
-
-def _step_of_units(design: Design, agents: list[AgentDesign], units: str, given: float | None) -> float:
-    """It is also the tick of any agent that has none of its own."""
-    safe = own_forecast(design).dt(design, units)
-    if all(agent.step for agent in agents):
-        tick_of(design, agents, units, given)
-        return safe
-    if (dt := given or design.conditions.tick or design.tick or safe) > safe:
-        warn([f"dt = {dt:g} s is above the {safe:g} s that this design calls for; check it with `neuroctl run --dt`"])
-    return dt
 
 
 def _stems(design: Design, units: str) -> dict[str, str]:
