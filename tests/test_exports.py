@@ -173,14 +173,16 @@ def test_the_exported_script_runs_by_itself(motor_design, tmp_path):
 def nir_tick(graph, network):
     """The host's part, from the graph's metadata alone, around a function from drive to impulse."""
     host = graph.metadata
-    zeta = host["zeta0"]
+    zeta, ticks, first = host["zeta0"], 0, None
 
     def tick(x, y, heard):
-        nonlocal zeta
+        nonlocal zeta, ticks, first
+        error = host["error_gain"] @ np.concatenate([y, *heard]) + host["error_offset"]
+        if host.get("from_rest"):
+            first, s = first or (np.array(x), error), min(ticks * host["tick"] / host["move_time"], 1)
+            x, error, ticks = x - first[0], error - first[1] * (1 - 10 * s**3 + 15 * s**4 - 6 * s**5), ticks + 1
         drive = host["drive_gain"] @ np.r_[x, zeta]
-        zeta = host["zeta_step"] @ zeta + host["error_step"] @ (
-            host["error_gain"] @ np.concatenate([y, *heard]) + host["error_offset"]
-        )
+        zeta = host["zeta_step"] @ zeta + host["error_step"] @ error
         return network(np.maximum(drive, 0) if host["realization"] == "lif" else drive)
 
     return tick
@@ -223,6 +225,13 @@ def test_the_nir_graphs_hold_the_whole_controller(trio, units, tmp_path):
     assert close_loop(design, plants, [nir_tick(graph, euler_network(graph)) for graph in graphs])[0] == spikes_of(
         runs[units]
     )
+
+
+def test_a_host_starts_softly_from_the_graphs_metadata(motor_design, tmp_path):
+    (graph,) = read_graphs(motor_design, "lif", tmp_path)
+    spikes, _ = close_loop(motor_design, [MOTOR], [nir_tick(graph, euler_network(graph))], 2.0)
+    assert motor_design.move_time and len(spikes) > 10
+    assert spikes == spikes_of(neuroctl.simulate(motor_design, [MOTOR], dt=DT, duration=2.0))
 
 
 @both
