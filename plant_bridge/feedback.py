@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from plant_bridge.arrays import checked, square
+from plant_bridge.arrays import block_diagonal, checked, square
 from plant_bridge.law import Law
 from plant_bridge.moves import Moves, Term
 from plant_bridge.program import Program
@@ -72,6 +72,17 @@ class Feedback:
             raise ValueError(f"plants: must be one for each of {len(self.K)} controllers (got {len(sizes)})")
         for index, (size, law) in enumerate(zip(sizes, self.laws, strict=True)):
             law.check_fits(size, f"plant {index + 1}")
+
+    def gains(self) -> tuple[Any, Any]:
+        """Return sparse (K_x, K_ζ) of v = K_x x + K_ζ ζ. With filters, x holds their states too."""
+        K_x, K_zeta = zip(*((np.hstack(law.gains[:2]), law.gains[2]) for law in self.laws), strict=True)
+        return block_diagonal(K_x), block_diagonal(K_zeta)
+
+    def internal_models(self, dt: float | None) -> tuple[Any, Any]:
+        """Return sparse (Pi, Pi_hat), or for a dt the pair of ζ ← Φ ζ + Γ e with e held over the step."""
+        pairs = ((law.Pi, law.Pi_hat) if dt is None else law.internal_model(dt) for law in self.laws)
+        Pi, Pi_hat = zip(*pairs, strict=True)
+        return block_diagonal(Pi), block_diagonal(Pi_hat)
 
     def strides(self, dt: float) -> list[int]:
         """Return the steps in each agent's tick."""
