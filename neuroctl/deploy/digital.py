@@ -83,11 +83,13 @@ def own_forecast(design: Design) -> Forecast:
     return forecast(design, [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents])
 
 
-def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: float | None) -> float:
+def tick_of(
+    design: Design, agents: list[AgentDesign], realization: str, dt: float | None, expected: Forecast | None = None
+) -> float:
     """Return the tick for these agents: the one that is given, or else the design's."""
     choice("units", realization, Realization)
     if not all(agent.step for agent in agents):
-        return dt or design.conditions.tick or design.tick or own_forecast(design).dt(design, realization)
+        return dt or design.conditions.tick or design.tick or (expected or own_forecast(design)).dt(design, realization)
     if wrong := [agent for agent in agents if dt and abs(dt / agent.step - 1) > 1e-6]:
         raise InputError(
             f"dt: agent {wrong[0].name!r} was designed for a step of {wrong[0].step:g} s (got {dt:g}); leave dt out"
@@ -95,9 +97,11 @@ def tick_of(design: Design, agents: list[AgentDesign], realization: str, dt: flo
     return agents[0].step
 
 
-def step_of_units(design: Design, agents: list[AgentDesign], realization: str, given: float | None) -> float:
+def step_of_units(
+    design: Design, agents: list[AgentDesign], realization: str, given: float | None, expected: Forecast
+) -> float:
     """Return the units' step, which is the tick of any agent that has none of its own. Warn if it is too coarse."""
-    dt, safe = tick_of(design, agents, realization, given), own_forecast(design).dt(design, realization)
+    dt, safe = tick_of(design, agents, realization, given, expected), expected.dt(design, realization)
     if all(agent.step for agent in agents):
         return safe
     if dt > safe:

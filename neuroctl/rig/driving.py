@@ -11,7 +11,7 @@ import numpy as np
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, check_writable, write_json
 from neuroctl.base.tables import choice
-from neuroctl.deploy.digital import step_of_units
+from neuroctl.deploy.digital import own_forecast, step_of_units
 from neuroctl.deploy.stepping import SteppingController
 from neuroctl.designs.course import Course
 from neuroctl.designs.design import Design
@@ -54,7 +54,7 @@ def drive(
     made = adopted(design, loaded)
     warn(made.warnings)
     unclocked = [agent for agent in made.agents if not agent.step]
-    dt = step_of_units(made, unclocked, units, loaded.simulation.dt) if unclocked else None
+    dt = step_of_units(made, unclocked, units, loaded.simulation.dt, own_forecast(made)) if unclocked else None
     controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
     waiting, spikes = list(made.schedule), Counter[str](dict.fromkeys(controllers, 0))
 

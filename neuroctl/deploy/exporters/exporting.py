@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, identifiers, staged
@@ -49,57 +49,60 @@ def exported(
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
     loaded = design if isinstance(design, Design) else load_design(design)
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
-    given = SimulationOptions(dt=dt).dt
+    given, expected = SimulationOptions(dt=dt).dt, own_forecast(loaded)
     warn(loaded.warnings)
-    fine = step_of_units(loaded, wanted, units, given)
+    fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
     controllers = [DigitalController.of(each, units, fine) for each in wanted]
-    contents = dict(_WRITERS[to](loaded, controllers, units, fine))
+    names = loaded.game.costs
+    stems = {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
+    contents = dict(_WRITERS[to](_Request(loaded, controllers, units, fine, expected.duration, stems)))
     with staged(Path(out)) as stage:
         for name, content in contents.items():
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return [Path(out, name) for name in sorted(contents)], sorted({own.dt for own in controllers}), loaded
 
 
-def _stems(design: Design, units: str) -> dict[str, str]:
-    names = design.game.costs
-    return {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
+class _Request(NamedTuple):
+    design: Design
+    controllers: list[DigitalController]
+    units: str
+    dt: float  # the units' step
+    duration: float  # for the loop to settle
+    stems: dict[str, str]  # of each agent's files
 
 
-def _script(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+def _script(asked: _Request) -> _Files:
     with as_input_error():
-        design.feedback().strides(dt)
-    yield f"controller_{units}.py", brian2_script(controllers, dt, own_forecast(design).duration)
+        asked.design.feedback().strides(asked.dt)
+    yield f"controller_{asked.units}.py", brian2_script(asked.controllers, asked.dt, asked.duration)
 
 
-def _graphs(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+def _graphs(asked: _Request) -> _Files:
     from neuroctl.deploy.exporters.nir_graph import graph_file
 
-    stems = _stems(design, units)
-    yield from ((f"{stems[own.agent.name]}.nir", graph_file(own, dt)) for own in controllers)
+    yield from ((f"{asked.stems[own.agent.name]}.nir", graph_file(own, asked.dt)) for own in asked.controllers)
 
 
-def _c(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
-    stems = _stems(design, units)
-    for own in controllers:
-        stem = stems[own.agent.name]
+def _c(asked: _Request) -> _Files:
+    for own in asked.controllers:
+        stem = asked.stems[own.agent.name]
         yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(own, stem).items())
 
 
-def _c_integer(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
-    stems = _stems(design, units)
-    for name in (own.agent.name for own in controllers):
-        yield from c_integer_sources(design, name, units, f"{stems[name]}_integer").items()
+def _c_integer(asked: _Request) -> _Files:
+    for name in (own.agent.name for own in asked.controllers):
+        yield from c_integer_sources(asked.design, name, asked.units, f"{asked.stems[name]}_integer").items()
 
 
-def _verilog(design: Design, controllers: list[DigitalController], units: str, dt: float) -> _Files:
+def _verilog(asked: _Request) -> _Files:
+    design, agents = asked.design, [own.agent for own in asked.controllers]
     with as_input_error():
-        design.feedback().strides(design.conditions.tick or dt)
-    agents, stems = [own.agent for own in controllers], _stems(design, units)
-    runs = rehearse(design, units, _BENCH_TICKS, schedule=_second_targets(design, agents))
+        design.feedback().strides(design.conditions.tick or asked.dt)
+    runs = rehearse(design, asked.units, _BENCH_TICKS, schedule=_second_targets(design, agents))
     for name in (agent.name for agent in agents):
-        yield from verilog_sources(design, name, units, stems[name], runs[name]).items()
+        yield from verilog_sources(design, name, asked.units, asked.stems[name], runs[name]).items()
 
 
 _WRITERS = {"brian2": _script, "nir": _graphs, "c": _c, "c-integer": _c_integer, "verilog": _verilog}
