@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 from plant_bridge.basilisk import BasiliskPlant
 from plant_bridge.channels import Imperfections
 from plant_bridge.devices import Device, TCLabBoard, TCLabEmulator
-from plant_bridge.feedback import Feedback
 from plant_bridge.linear import LinearPlant, clohessy_wiltshire
 from plant_bridge.ode import OdePlant
 from plant_bridge.protocol import Plant, Stepper
+from spiking_controller.feedback import Feedback
 
 if TYPE_CHECKING:
     from plant_bridge.hook import Bridge

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plant_bridge.arrays import checked
 from plant_bridge.linear import HILL_INPUTS, HILL_STATES
+from spiking_controller.arrays import checked
 
 _EARTH_MU = 3.986004415e14  # m³/s²
 _EARTH_RADIUS = 6378136.3  # m

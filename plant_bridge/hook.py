@@ -10,11 +10,11 @@ from brian2.devices import RuntimeDevice
 from scipy import sparse
 
 from plant_bridge.channels import Imperfections
-from plant_bridge.feedback import Feedback
 from plant_bridge.integer_loop import IntegerLoop
 from plant_bridge.linear import LinearPlant
 from plant_bridge.loops import FusedLoop, SteppedLoop
 from plant_bridge.protocol import Plant
+from spiking_controller.feedback import Feedback
 
 
 class Bridge(NetworkOperation):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plant_bridge.arrays import checked, square, zero_order_hold
 from plant_bridge.sampled import Stepped
+from spiking_controller.arrays import checked, square, zero_order_hold
 
 HILL_STATES = ("radial (m)", "along-track (m)", "radial (m/s)", "along-track (m/s)")
 HILL_INPUTS = ("radial (N)", "along-track (N)")

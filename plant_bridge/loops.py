@@ -17,14 +17,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse._sparsetools import csr_matvec
 
-from plant_bridge.arrays import compact
 from plant_bridge.channels import Channel, Imperfections
-from plant_bridge.feedback import Feedback
-from plant_bridge.law import Regulator
 from plant_bridge.linear import LinearPlant
-from plant_bridge.moves import Shift
 from plant_bridge.protocol import Plant, initial_inputs
 from plant_bridge.stacked import stack
+from spiking_controller.arrays import compact
+from spiking_controller.feedback import Feedback
+from spiking_controller.law import LinearController
+from spiking_controller.moves import Shift
 
 _NO_SPIKES = np.empty(0, int)
 
@@ -103,7 +103,7 @@ class FusedLoop:
         self._shift.rewind()
 
 
-class Team:
+class ClockGroup:
     """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
 
     def __init__(self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float) -> None:
@@ -117,7 +117,7 @@ class Team:
         self.inputs, self.outputs = places([len(law.K) for law in laws]), places([law.outputs for law in laws])
         self.measured = places([law.measured for law in laws])
         self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
-        self.regulator = Regulator([laws[k] for k in members], dt)
+        self.controller = LinearController([laws[k] for k in members], dt)
         self.steppers = [plants[k].start(self.stride * dt) for k in members]
         ends = np.cumsum([plants[k].inputs for k in members])
         self.parts = [slice(end - plants[k].inputs, end) for k, end in zip(members, ends, strict=True)]
@@ -127,7 +127,7 @@ class SteppedLoop:
     """Any plants, any laws and any channel, one stage after another."""
 
     # What changes as it runs, beside `drive`. These are copied together, since they refer to each other.
-    _STATE: tuple[str, ...] = ("_teams", "_steppers", "_channel", "_seen", "_command", "_step")
+    _STATE: tuple[str, ...] = ("_groups", "_steppers", "_channel", "_seen", "_command", "_step")
 
     def __init__(
         self,
@@ -143,8 +143,10 @@ class SteppedLoop:
             kinds.setdefault((law.period, law.holds), []).append(number)
         if len(plants) != len(laws):
             feedback.check_fits([(0, 0, 0)] * len(plants))
-        self._teams = [Team(members, plants, feedback, dt) for members in kinds.values()]
-        placed = {k: stepper for team in self._teams for k, stepper in zip(team.members, team.steppers, strict=True)}
+        self._groups = [ClockGroup(members, plants, feedback, dt) for members in kinds.values()]
+        placed = {
+            k: stepper for group in self._groups for k, stepper in zip(group.members, group.steppers, strict=True)
+        }
         self._steppers = [placed[k] for k in range(len(plants))]
         feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
         self._laws, inputs = laws, np.concatenate([initial_inputs(plant) for plant in plants])
@@ -156,9 +158,9 @@ class SteppedLoop:
         self.drive = np.zeros(0 if encoder is None else encoder.shape[0])
         self._seen = measured, y = self._measure()
         self._shift = Shift(feedback.moves, feedback.terms(y, dt), dt, np.zeros(len(y)))
-        for team in self._teams:
-            team.regulator.reset(inputs[team.inputs])
-        self._sample(self._teams, measured, y)
+        for group in self._groups:
+            group.controller.reset(inputs[group.inputs])
+        self._sample(self._groups, measured, y)
 
     @property
     def x(self) -> np.ndarray:
@@ -171,8 +173,8 @@ class SteppedLoop:
     @property
     def u(self) -> np.ndarray:
         applied = np.empty(len(self._command))
-        for team in self._teams:
-            applied[team.inputs] = team.regulator.level if team.sampled else team.regulator.wanted
+        for group in self._groups:
+            applied[group.inputs] = group.controller.level if group.sampled else group.controller.wanted
         return applied
 
     @property
@@ -184,27 +186,27 @@ class SteppedLoop:
         pairs = zip(self._steppers, self._laws, strict=True)
         return self._channel.measure(np.concatenate([s.y if law.period else s.x for s, law in pairs]), self.y)
 
-    def _sample(self, due: list[Team], measured: np.ndarray, y: np.ndarray) -> None:
+    def _sample(self, due: list[ClockGroup], measured: np.ndarray, y: np.ndarray) -> None:
         seen, heard = self._seen
-        for team in due:
-            seen[team.measured] = measured[team.measured]
+        for group in due:
+            seen[group.measured] = measured[group.measured]
             # A sampled law reads each output once, among its measurements.
-            heard[team.outputs] = measured[team.read] if team.sampled else y[team.outputs]
+            heard[group.outputs] = measured[group.read] if group.sampled else y[group.outputs]
         self._commands(due, seen, heard)
 
-    def _commands(self, due: list[Team], seen: np.ndarray, heard: np.ndarray) -> None:
+    def _commands(self, due: list[ClockGroup], seen: np.ndarray, heard: np.ndarray) -> None:
         if self._step >= self._shift.next_change:
             self._shift.update(self._step)
         error = self._R @ heard + self._offset + self._shift.value
-        for team in due:
-            self._command[team.inputs] = team.regulator.command(seen[team.measured], error[team.outputs])
+        for group in due:
+            self._command[group.inputs] = group.controller.command(seen[group.measured], error[group.outputs])
         if self._encoder is not None:
             self.drive[:] = self._encoder @ self._command
 
-    def _level(self, team: Team) -> np.ndarray:
+    def _level(self, group: ClockGroup) -> np.ndarray:
         if self._encoder is None:
-            return team.regulator.deliver(self._command[team.inputs] * team.tick)
-        return team.regulator.deliver(self._channel.gathered(team.inputs))
+            return group.controller.deliver(self._command[group.inputs] * group.tick)
+        return group.controller.deliver(self._channel.gathered(group.inputs))
 
     def advance(self, spikes: np.ndarray | None) -> None:
         self._step += 1
@@ -213,14 +215,14 @@ class SteppedLoop:
         else:
             held = self._channel.pulse()
             impulse = self._channel.transmit(_NO_SPIKES if spikes is None else spikes)
-        due = [team for team in self._teams if not self._step % team.stride]
-        for team in due:
-            own = held[team.inputs]
-            if team.holds:
-                own = self._channel.actuate(team.inputs, self._level(team), team.tick)
-            for stepper, part in zip(team.steppers, team.parts, strict=True):
+        due = [group for group in self._groups if not self._step % group.stride]
+        for group in due:
+            own = held[group.inputs]
+            if group.holds:
+                own = self._channel.actuate(group.inputs, self._level(group), group.tick)
+            for stepper, part in zip(group.steppers, group.parts, strict=True):
                 stepper.step(own[part])
-                if impulse is not None and not team.holds and (kick := impulse[team.inputs[part]]).any():
+                if impulse is not None and not group.holds and (kick := impulse[group.inputs[part]]).any():
                     stepper.kick(kick)
         if due:
             self._sample(due, *self._measure())

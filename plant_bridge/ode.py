@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plant_bridge.arrays import checked
+from spiking_controller.arrays import checked
 
 Dynamics = Callable[[float, np.ndarray, np.ndarray], ArrayLike]
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from plant_bridge.arrays import block_diagonal
-from plant_bridge.feedback import Feedback
-from plant_bridge.law import Law
 from plant_bridge.linear import LinearPlant
-from plant_bridge.moves import Moves, Term
 from plant_bridge.sampled import SampledPlant, Stepped
+from spiking_controller.arrays import block_diagonal
+from spiking_controller.feedback import Feedback
+from spiking_controller.law import ControlLaw
+from spiking_controller.moves import Moves, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ def stack(plants: Sequence[LinearPlant | SampledPlant], feedback: Feedback, dt: 
     )
 
 
-def _agent(plant: LinearPlant | SampledPlant, law: Law, stride: int, dt: float | None) -> dict[str, np.ndarray]:
+def _agent(plant: LinearPlant | SampledPlant, law: ControlLaw, stride: int, dt: float | None) -> dict[str, np.ndarray]:
     """Return one agent's blocks, in the state [the plant's; χ; ζ; owed; the last level; 1]."""
     if dt is None:
         assert isinstance(plant, LinearPlant)

@@ -25,7 +25,7 @@ from neuroctl.reporting.answers import answers
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, LinearPlant
-from plant_bridge.program import Builder
+from spiking_controller.program import ProgramBuilder
 
 pytestmark = pytest.mark.xdist_group("integer")
 both = pytest.mark.parametrize("units", ["lif", "coupled"])
@@ -61,7 +61,7 @@ def rehearsed(request, cases):
 def test_a_row_is_within_its_stated_error_of_exact_arithmetic():
     rng = np.random.default_rng(0)
     for word in rng.choice([16, 20, 32], 150).tolist():
-        code = Builder(word)
+        code = ProgramBuilder(word)
         source, target = code.bank("in", 10 ** rng.uniform(-3, 0, 4)), code.bank("out", [rng.uniform(1, 9)])
         matrix, constant = rng.normal(size=(1, 4)), rng.normal()
         (bound,) = code.linear(target, (matrix, source), constant=constant)

@@ -31,3 +31,16 @@ def test_feedback_gives_its_gains_and_internal_models():
     assert [own.diagonal().tolist() for own in feedback.internal_models(None)] == [[0, -1], [2, 1]]
     stepped = [own.diagonal() for own in feedback.internal_models(0.5)]
     np.testing.assert_allclose(stepped, [[1, np.exp(-0.5)], [1, 1 - np.exp(-0.5)]])
+
+
+NAMES_2 = json.loads((Path(__file__).parent / "released" / "names-2.json").read_text())
+
+
+@pytest.mark.parametrize("package", NAMES_2)
+def test_names_of_the_second_release_take_their_arguments(package):
+    for name, calls in NAMES_2[package].items():
+        found = attrgetter(name)(__import__(package))
+        for positional, keywords in calls:
+            signature = inspect.signature(found)
+            signature.bind(*positional, **dict.fromkeys(keywords))
+            assert list(signature.parameters)[: len(positional)] == positional, name

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
-from plant_bridge.arrays import balance, zero_order_hold
+from spiking_controller.arrays import balance, zero_order_hold
 
 
 def pole_rates(A: np.ndarray, step: float) -> np.ndarray:

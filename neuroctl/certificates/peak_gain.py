@@ -8,7 +8,7 @@ from scipy import linalg
 
 from neuroctl.base.systems import System, decay_of
 from neuroctl.certificates.constant_error import UnstableError, memory
-from plant_bridge.arrays import balance
+from spiking_controller.arrays import balance
 
 _TOLERANCE = 0.01
 _MOST_VALUES = 20_000_000

@@ -12,9 +12,9 @@ from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge.law import Law
-from plant_bridge.machine import Machine
-from plant_bridge.program import Program
+from spiking_controller.interpreter import IntegerInterpreter
+from spiking_controller.law import ControlLaw
+from spiking_controller.program import IntegerProgram
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class DigitalController:
     """
 
     agent: AgentDesign
-    law: Law
+    law: ControlLaw
     units: Units
     dt: float
     keep: np.ndarray
@@ -63,10 +63,10 @@ class DigitalController:
         return 1 if self.law.period else self.units.cascade_bound()
 
 
-class IntegerController(Machine):
+class IntegerController(IntegerInterpreter):
     """One agent's integer form, with its units."""
 
-    def __init__(self, units: Units, program: Program) -> None:
+    def __init__(self, units: Units, program: IntegerProgram) -> None:
         super().__init__([program])
         self._units = units.in_integers(program.thresholds, program.resets)
         self._thresholds, self._last_output = units.thresholds, program.output_places.max()

@@ -14,9 +14,9 @@ from neuroctl.designs.design import Design, load_design, programs
 from neuroctl.designs.integer_form import SATURATED
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.scenario.options import SimulationOptions
-from plant_bridge.arrays import checked
-from plant_bridge.law import Regulator
-from plant_bridge.moves import sigma
+from spiking_controller.arrays import checked
+from spiking_controller.law import LinearController
+from spiking_controller.moves import sigma
 
 Neighbors = Mapping[str, ArrayLike] | Sequence[ArrayLike]
 
@@ -63,7 +63,7 @@ class SteppingController:
         self._agent = design.agent(agent)
         self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
         self._digital = digital = DigitalController.of(self._agent, units, self.dt)
-        self._regulator, self._chip = Regulator([digital.law], self.dt), None
+        self._linear, self._chip = LinearController([digital.law], self.dt), None
         if design.conditions.integer if integer is None else integer:
             design = in_integers(design, units, None if self._agent.step else self.dt)
             self._chip = IntegerController(digital.units, *programs(design, units, self._agent.name))
@@ -75,13 +75,13 @@ class SteppingController:
 
     @property
     def zeta(self) -> np.ndarray:
-        return self._chip.values("zeta") if self._chip else self._regulator.zeta
+        return self._chip.values("zeta") if self._chip else self._linear.zeta
 
     @zeta.setter
     def zeta(self, value: ArrayLike) -> None:
-        self._regulator.zeta = np.array(value, dtype=float)
+        self._linear.zeta = np.array(value, dtype=float)
         if self._chip:
-            self._chip.write("zeta", self._regulator.zeta)
+            self._chip.write("zeta", self._linear.zeta)
 
     @property
     def saturated(self) -> bool:
@@ -92,9 +92,7 @@ class SteppingController:
         """Return to the state before the first tick. It takes over from `inputs`, which are now applied."""
         count = len(self._agent.input_names)
         with as_input_error():
-            (self._chip or self._regulator).reset(
-                checked("inputs", np.zeros(count) if inputs is None else inputs, count)
-            )
+            (self._chip or self._linear).reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
         if self._chip and self._target is not None:
             self._chip.retarget(0, self._target)
         self.z = np.zeros(self._digital.units.count)
@@ -143,7 +141,7 @@ class SteppingController:
             error = agent.cost.S @ outputs + self._R @ heard + self._cost.Q_ii
             self._shift = -error if self._shift is None else self._shift
             error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
-            self.z = digital.keep * self.z + digital.gain * units.drive(self._regulator.command(sample, error))
+            self.z = digital.keep * self.z + digital.gain * units.drive(self._linear.command(sample, error))
             spikes = units.fire(self.z)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
         if self._ticks_behind >= self._patience:
@@ -151,7 +149,7 @@ class SteppingController:
             self._warn_once(f"a backlog of spikes is building up: {cause}")
         counts = np.bincount(spikes, minlength=units.count)
         impulse = units.directions @ counts
-        level = self._chip.deliver(counts) if self._chip else self._regulator.deliver(impulse)
+        level = self._chip.deliver(counts) if self._chip else self._linear.deliver(impulse)
         if self.saturated:
             self._warn_once(SATURATED)
         return Tick(spikes, impulse, level)

@@ -10,7 +10,7 @@ from neuroctl.base.errors import located
 from neuroctl.designs.design import LATER, Design
 from neuroctl.scenario.schedule import NewTarget, stages
 from plant_bridge import Feedback
-from plant_bridge.moves import Change
+from spiking_controller.moves import Change
 
 _MOST_WARNINGS = 12
 

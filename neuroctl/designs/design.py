@@ -27,8 +27,8 @@ from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.scenario.schedule import NewTarget, stages
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback
-from plant_bridge.moves import Moves
-from plant_bridge.program import Program
+from spiking_controller.moves import Moves
+from spiking_controller.program import IntegerProgram
 
 MAX_BYTES = 500_000_000
 UNREACHABLE = "there is no bound"
@@ -208,7 +208,7 @@ def partly_blind(design: Design) -> bool:
     return any(UNSEEN in line for agent in design.agents for line in agent.models.warnings)
 
 
-def programs(design: Design, realization: str, only: str | None = None) -> list[Program]:
+def programs(design: Design, realization: str, only: str | None = None) -> list[IntegerProgram]:
     """Return the integer form of each agent, or of the one that is named. The design must be certified for it."""
     assert design.formats is not None
     forms = integer_forms(design.agents, realization, design.conditions.tick, design.formats, only)

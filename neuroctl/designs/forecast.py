@@ -13,11 +13,11 @@ from neuroctl.designs.design import Design
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
-from plant_bridge.arrays import balance
 from plant_bridge.loops import SteppedLoop
 from plant_bridge.protocol import initial_inputs
 from plant_bridge.sampled import SampledPlant
 from plant_bridge.stacked import Stacked, stack
+from spiking_controller.arrays import balance
 
 _STEPS_IN_A_SPAN = 32
 _MOST_STEPS_IN_A_SPAN = 4096

@@ -14,7 +14,7 @@ from neuroctl.designs.integer_form import Formats, Registers, integer_forms
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
-from plant_bridge.program import WordTooShortError
+from spiking_controller.program import WordTooShortError
 
 _SENSOR_BITS, _WORD_BITS = (10, 12, 14, 16, 20, 24), (16, 20, 24, 28, 32)
 # The sensors' counts, and then the arithmetic, may each add about this share to an output's bound.

@@ -10,8 +10,8 @@ from neuroctl.base.errors import InputError
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Rounding
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge.arrays import zero_order_hold
-from plant_bridge.program import Bank, Builder, Counts, Program, WordTooShortError
+from spiking_controller.arrays import zero_order_hold
+from spiking_controller.program import Bank, Counts, IntegerProgram, ProgramBuilder, WordTooShortError
 
 # Spikes that a unit can owe beyond those of one tick, before its state saturates.
 _BACKLOG = 8
@@ -70,7 +70,7 @@ class Formats:
 
 def integer_forms(
     agents: Sequence[AgentDesign], kind: str, dt: float, formats: Formats, only: str | None = None
-) -> list[tuple[Program, Rounding]]:
+) -> list[tuple[IntegerProgram, Rounding]]:
     """Return the program of each agent, or of the one that is named, with its rounding."""
     order = {agent.name: k for k, agent in enumerate(agents)}
 
@@ -89,7 +89,7 @@ class _Compiler:
         self.law, self.units, self.ranges = agent.law(), agent.units(kind), formats.ranges[agent.name]
         own, self.outputs, self.places = formats.counts(agent)
         self.samples = Counts.joined([own, *heard.values()])
-        self.code = code = Builder(formats.word_bits)
+        self.code = code = ProgramBuilder(formats.word_bits)
         # Counts are moved to the top of the word, so that all factors are of one size.
         self.fine = 2.0 ** (formats.sensor_bits + 2 - formats.word_bits)
         self.unit = self.ranges.command / code.most
@@ -104,13 +104,13 @@ class _Compiler:
         code.bank("spikes", np.ones(self.units.count), self.units.rounds)
         code.bank("again", [1.0], 1)
 
-    def compiled(self) -> tuple[Program, Rounding]:
+    def compiled(self) -> tuple[IntegerProgram, Rounding]:
         agent, law, code = self.agent, self.law, self.code
         error, e_error = self._pseudo_gradient()
         v_error, zeta_error = self._command(error)
         thresholds, resets, w_error = self._units()
         level_error, chi_error = self._delivery()
-        program = Program(
+        program = IntegerProgram(
             code.word,
             code.banks,
             code.routines,

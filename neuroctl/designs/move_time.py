@@ -7,7 +7,7 @@ import numpy as np
 from neuroctl.base.quantities import round_down
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.speed import OVER_STEADY, PEAK_INPUT, Trial
-from plant_bridge.moves import SIGMA
+from spiking_controller.moves import SIGMA
 
 # In settling times of the slowest agent.
 _CANDIDATES = (0.5, 0.75, 1.0, 1.5, 2.0)

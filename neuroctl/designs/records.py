@@ -20,7 +20,7 @@ from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge.arrays import checked, square
+from spiking_controller.arrays import checked, square
 
 
 def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None) -> str:

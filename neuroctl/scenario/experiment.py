@@ -10,7 +10,7 @@ from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.logs.log import Log
 from neuroctl.scenario.sources import Experiment
 from plant_bridge import LinearPlant, Plant
-from plant_bridge.arrays import balance, zero_order_hold
+from spiking_controller.arrays import balance, zero_order_hold
 
 _MOST_SAMPLES = 100_000
 _FEWEST_SAMPLES = 200

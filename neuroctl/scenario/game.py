@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from neuroctl.base.errors import InputError, as_input_error, suggestion
-from plant_bridge.arrays import block_diagonal, checked, square
+from spiking_controller.arrays import block_diagonal, checked, square
 
 
 @dataclass(frozen=True, eq=False)

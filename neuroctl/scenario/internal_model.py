@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from neuroctl.base.errors import InputError, as_input_error
-from plant_bridge.arrays import balance, square
+from spiking_controller.arrays import balance, square
 
 
 @dataclass(frozen=True)

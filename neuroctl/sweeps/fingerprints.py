@@ -12,6 +12,7 @@ import numpy as np
 
 import brian_models
 import plant_bridge
+import spiking_controller
 from neuroctl.scenario.model import Agent
 
 
@@ -19,10 +20,8 @@ from neuroctl.scenario.model import Agent
 def software() -> str:
     """Return a digest of the code that a result depends on. A version alone would miss an edited checkout."""
     digest = hashlib.sha256(" ".join(map(version, ("brian2", "clarabel", "cvxpy", "numpy", "scipy"))).encode())
-    for package in (
-        Path(__file__).parents[1],
-        *(Path(str(own.__file__)).parent for own in (brian_models, plant_bridge)),
-    ):
+    libraries = [Path(str(module.__file__)).parent for module in (brian_models, plant_bridge, spiking_controller)]
+    for package in (Path(__file__).parents[1], *libraries):
         for source in sorted(package.rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()

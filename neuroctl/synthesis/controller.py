@@ -15,9 +15,9 @@ from neuroctl.scenario.game import Cost
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.loop import Loop, Margins, controller_of
 from plant_bridge import LinearPlant
-from plant_bridge.arrays import balance
-from plant_bridge.law import Law
 from plant_bridge.sampled import SampledPlant
+from spiking_controller.arrays import balance
+from spiking_controller.law import ControlLaw
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -72,11 +72,11 @@ class AgentDesign:
             units = coupled_units(self.spike_weight["coupled"], leak=self.leak, directions=self.directions)
         return replace(units, period=self.step)
 
-    def law(self) -> Law:
+    def law(self) -> ControlLaw:
         """Return the linear part, as the engines and the exports run it."""
         filters = dict(zip("FG", self.models.filters.matrices(), strict=True)) if self.models.filters else {}
         bias = np.zeros(len(self.K)) if self.bias is None else self.bias
-        return Law(
+        return ControlLaw(
             K=self.K,
             Pi=self.Pi,
             Pi_hat=self.Pi_hat,

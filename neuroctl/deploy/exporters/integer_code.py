@@ -10,7 +10,7 @@ from neuroctl.deploy.exporters.source_code import render
 from neuroctl.deploy.rehearsal import Rehearsal
 from neuroctl.designs.design import Design, programs
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge.program import ROUTINES, Term
+from spiking_controller.program import ROUTINES, Term
 
 _INDIRECT, _MOST_TERMS = 4, 65_535
 _ARDUINO_BITS = 10

@@ -15,7 +15,7 @@ from neuroctl.models.states.outputs import outputs_apart, with_known_rows
 from neuroctl.models.states.windows import whiten
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
-from plant_bridge.arrays import zero_order_hold
+from spiking_controller.arrays import zero_order_hold
 
 MAX_SAMPLES = 100_000
 

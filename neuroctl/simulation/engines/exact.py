@@ -11,9 +11,9 @@ from scipy import sparse
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.exact_kernel import Csr, Network, advance
 from neuroctl.simulation.engines.job import Job, Trace
-from plant_bridge.arrays import block_diagonal
 from plant_bridge.loops import SteppedLoop
 from plant_bridge.stacked import Stacked, stack
+from spiking_controller.arrays import block_diagonal
 
 MAX_STRETCHES = 1e9
 MAX_SPIKES = 50_000_000

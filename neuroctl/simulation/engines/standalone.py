@@ -15,9 +15,9 @@ from brian_models.units import lateral_resets
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.engines.standalone_cache import PROGRAM, program_for
-from plant_bridge.arrays import block_diagonal
-from plant_bridge.moves import in_steps
 from plant_bridge.stacked import Stacked, stack
+from spiking_controller.arrays import block_diagonal
+from spiking_controller.moves import in_steps
 
 
 def run(job: Job) -> Trace:

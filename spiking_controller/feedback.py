@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from plant_bridge.arrays import block_diagonal, checked, square
-from plant_bridge.law import Law
-from plant_bridge.moves import Moves, Term
-from plant_bridge.program import Program
+from spiking_controller.arrays import block_diagonal, checked, square
+from spiking_controller.law import ControlLaw
+from spiking_controller.moves import Moves, Term
+from spiking_controller.program import IntegerProgram
 
 
 class Feedback:
@@ -46,12 +46,14 @@ class Feedback:
         ends = np.cumsum([len(pi) for pi in self.Pi])
         self.zeta0 = checked("zeta0", np.zeros(ends[-1]) if zeta0 is None else np.concatenate(zeta0), ends[-1])
         parts = zip(self.K, self.Pi, self.Pi_hat, np.split(self.zeta0, ends[:-1]), strict=True)
-        self.laws = [Law(K=k, Pi=pi, Pi_hat=hat, zeta0=zeta, bias=np.zeros(len(k))) for k, pi, hat, zeta in parts]
+        self.laws = [
+            ControlLaw(K=k, Pi=pi, Pi_hat=hat, zeta0=zeta, bias=np.zeros(len(k))) for k, pi, hat, zeta in parts
+        ]
         self.moves = Moves()
-        self.programs: Sequence[Program] = ()  # the same controllers in integers, to be run in their place
+        self.programs: Sequence[IntegerProgram] = ()  # the same controllers in integers, to be run in their place
 
     @classmethod
-    def of(cls, laws: Sequence[Law], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":
+    def of(cls, laws: Sequence[ControlLaw], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":
         parts = {key: [getattr(law, key) for law in laws] for key in ("K", "Pi", "Pi_hat", "zeta0")}
         feedback = cls(R=R, offset=offset, **parts)
         feedback.laws, feedback.moves = list(laws), moves

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from plant_bridge.program import FLAG_HIGH, FLAG_LOW, ROUTINES, Counts, Program, Row
+from spiking_controller.program import FLAG_HIGH, FLAG_LOW, ROUTINES, Counts, IntegerProgram, Row
 
 _DENSE_UP_TO = 4000
 
@@ -40,10 +40,10 @@ class _Stage:
         return bool(((total < kept) & self.low_fault).any() or ((total > kept) & self.high_fault).any())
 
 
-class Machine:
+class IntegerInterpreter:
     """The running state of programs that share a tick. In each tick, call `command` and then `deliver`."""
 
-    def __init__(self, programs: Sequence[Program]) -> None:
+    def __init__(self, programs: Sequence[IntegerProgram]) -> None:
         ends = np.cumsum([program.registers for program in programs]).tolist()
         placed = [(end - program.registers, program) for end, program in zip(ends, programs, strict=True)]
         self._programs, self._registers = programs, np.zeros(ends[-1], np.int64)
@@ -54,7 +54,7 @@ class Machine:
         self._scale = {name: np.concatenate([own.banks[name].scale for own in programs]) for name in self._at}
         self._samples = Counts.joined([program.samples for program in programs])
 
-        def stages(name: str, members: Sequence[tuple[int, Program]]) -> list[_Stage]:
+        def stages(name: str, members: Sequence[tuple[int, IntegerProgram]]) -> list[_Stage]:
             together = zip(
                 *([[(first, row) for row in rows] for rows in own.routines[name]] for first, own in members),
                 strict=True,

@@ -60,3 +60,8 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
 def compact(matrix: Any) -> Any:
     """Return a sparse matrix in the form whose product is faster."""
     return matrix.toarray() if np.prod(matrix.shape) <= _DENSE_ENTRIES else sparse.csr_array(matrix)
+
+
+def consecutive_indices(sizes: Sequence[int], first: int = 0) -> list[np.ndarray]:
+    """Return the indices of parts of these sizes that follow each other, from `first` on."""
+    return np.split(first + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -63,7 +63,7 @@ class Counts:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class IntegerProgram:
     word: int
     banks: Mapping[str, Bank]
     routines: Mapping[str, Sequence[Sequence[Row]]]  # no row reads what another row of its stage writes
@@ -79,7 +79,7 @@ class Program:
         return sum(len(bank.places) for bank in self.banks.values())
 
 
-class Builder:
+class ProgramBuilder:
     """Turns formulas in physical units into rows, and says how far each result can be from its formula."""
 
     def __init__(self, word: int) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from plant_bridge.arrays import block_diagonal, compact, zero_order_hold
+from spiking_controller.arrays import block_diagonal, compact, zero_order_hold
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Law:
+class ControlLaw:
     """From measurements m and the pseudo-gradient e to a command, and from the units' impulse to an input:
 
         v = u₀ + K [m - m₀; χ; ζ],     dζ/dt = Pi ζ + Pi_hat e,     χ⁺ = F χ + G [m - m₀; level - u₀].
@@ -82,10 +82,10 @@ class Law:
         return zero_order_hold(self.Pi, self.Pi_hat, self.period or dt)
 
 
-class Regulator:
+class LinearController:
     """The running state of laws that share a tick. In each tick, call `command` and then `deliver`."""
 
-    def __init__(self, laws: Sequence[Law], dt: float) -> None:
+    def __init__(self, laws: Sequence[ControlLaw], dt: float) -> None:
         def joined(blocks: Any) -> list[Any]:
             return [compact(block_diagonal(own)) for own in zip(*blocks, strict=True)]
 
