@@ -12,7 +12,7 @@ import numpy as np
 
 import neuroctl
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
-from neuroctl.deploy.rehearsal import Rehearsal, rehearse
+from neuroctl.deploy.recorded_ticks import RecordedTicks, record_ticks
 from neuroctl.designs.design import Design
 from neuroctl.simulation.run import Run
 
@@ -118,17 +118,17 @@ def _write(folder: Path, files: dict[str, str]) -> None:
         (folder / name).write_text(text)
 
 
-def _stream(design: Design, agent: str, run: Rehearsal) -> bytes:
+def _stream(design: Design, agent: str, run: RecordedTicks) -> bytes:
     none = np.zeros(1 + len(design.agent(agent).output_names))
     ticks = [np.r_[none if tick.target is None else np.r_[1, tick.target], tick.samples] for tick in run.ticks]
     return np.concatenate([run.applied, *ticks]).astype("<i4").tobytes()
 
 
-def answers(run: Rehearsal) -> np.ndarray:
+def answers(run: RecordedTicks) -> np.ndarray:
     return np.array([np.r_[tick.spikes, tick.level, tick.saturated] for tick in run.ticks]).ravel()
 
 
-def on_host(design: Design, agent: str, units: str, run: Rehearsal, folder: Path) -> np.ndarray:
+def on_host(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> np.ndarray:
     """Return the C's answers, under the undefined-behaviour sanitizer."""
     _write(folder, c_integer_sources(design, agent, units, "chip") | {"driver.c": _DRIVER})
     _run(
@@ -146,7 +146,9 @@ def on_host(design: Design, agent: str, units: str, run: Rehearsal, folder: Path
     return np.frombuffer(_run(folder, "./host", given=_stream(design, agent, run)).stdout, "<i4")
 
 
-def on_avr(design: Design, agent: str, units: str, run: Rehearsal, folder: Path) -> tuple[np.ndarray, dict[str, int]]:
+def on_avr(
+    design: Design, agent: str, units: str, run: RecordedTicks, folder: Path
+) -> tuple[np.ndarray, dict[str, int]]:
     _write(folder, c_integer_sources(design, agent, units, "chip") | {"driver.c": _DRIVER, "board.c": _BOARD})
     _run(folder, "avr-gcc", "-mmcu=atmega328p", *STRICT, "-Os", "chip.c", "driver.c", "-o", "chip.elf")
     _run(folder, "cc", "-O2", "board.c", "-lsimavr", "-o", "board")
@@ -156,7 +158,7 @@ def on_avr(design: Design, agent: str, units: str, run: Rehearsal, folder: Path)
     return np.fromfile(folder / "answers", "<i4"), figures
 
 
-def in_icarus(design: Design, agent: str, units: str, run: Rehearsal, folder: Path) -> tuple[int, int]:
+def in_icarus(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> tuple[int, int]:
     """Return the ticks that passed the bench, and the most cycles in one."""
     _write(folder, verilog_sources(design, agent, units, "chip", run))
     return passed_bench(folder, "chip")
@@ -177,7 +179,7 @@ def in_yosys(folder: Path, stem: str = "chip") -> dict[str, int]:
     return {kind: sum(int(count) for name, count in cells if name.startswith(start)) for kind, start in kinds.items()}
 
 
-def same_spikes(run: Run, parts: dict[str, Rehearsal]) -> bool:
+def same_spikes(run: Run, parts: dict[str, RecordedTicks]) -> bool:
     """Whether an engine's run has the spikes of a rehearsal, tick by tick."""
     for number, agent in enumerate(run.design.agents):
         own, expected = run.spike_agents == number, np.array([tick.spikes for tick in parts[agent.name].ticks])
@@ -213,7 +215,7 @@ def table() -> Iterator[tuple]:
         for units in ("lif", "coupled"):
             duration = _TICKS * (agent.step or design.conditions.tick)
             run = neuroctl.simulate(design, plants, units=units, hardware=scenario.hardware, duration=duration)
-            parts = rehearse(design, units, _TICKS, plants)
+            parts = record_ticks(design, units, _TICKS, plants)
             with tempfile.TemporaryDirectory() as scratch:
                 case = (design, agent.name, units, parts[agent.name], Path(scratch))
                 (given, avr), (passed, cycles), due = on_avr(*case), in_icarus(*case), answers(parts[agent.name])

@@ -11,7 +11,6 @@ from joblib import Parallel, delayed
 from scipy import linalg, signal
 
 import neuroctl
-from neuroctl.designs.design import partly_blind
 from plant_bridge import LinearPlant
 
 H = 0.02
@@ -151,7 +150,7 @@ def trial(seed: int, case: Callable[[int], tuple[str, str, bool]] = case) -> dic
         return found | {"outcome": "refused", "said": str(refusal)}
     delta, stable = design.certificate["lif"].delta, truth.is_stable_under(design.agent())
     outcome = "no bound" if delta is None else "warned" if design.warnings else "quiet"
-    outcome = "conditional" if delta and partly_blind(design) else outcome
+    outcome = "conditional" if design.verdict.answer == "only-if" else outcome
     exceeded = bool(delta and stable and late_error(truth, design) > delta)
     return found | {"outcome": outcome, "stable": stable, "exceeded": exceeded, "said": " ".join(design.warnings)}
 

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
         NoDesignError,
         StoppedError,
     )
+    from neuroctl.base.findings import Finding, Verdict
     from neuroctl.certificates.certificate import Certificate
     from neuroctl.deploy.exporters.exporting import export
     from neuroctl.deploy.stepping import SteppingController, Tick
-    from neuroctl.designs.design import Design, load_design
-    from neuroctl.designs.known_model import KnownModelBounds, known_model_bounds
+    from neuroctl.designs.design import Design
     from neuroctl.logs.log import Log
     from neuroctl.logs.source import read_log
     from neuroctl.pipeline import design, run, simulate
@@ -32,7 +32,9 @@ if TYPE_CHECKING:
     from neuroctl.scenario.model import Agent, Scenario
     from neuroctl.scenario.options import Hardware
     from neuroctl.scenario.starting import init
+    from neuroctl.simulation.known_model import KnownModelBounds, known_model_bounds
     from neuroctl.simulation.run import Audit, Run
+    from neuroctl.storage.design_file import load_design
     from neuroctl.sweeps.sweeping import sweep
     from neuroctl.synthesis.controller import AgentDesign
 
@@ -44,6 +46,7 @@ __all__ = [
     "Cost",
     "Design",
     "DivergenceError",
+    "Finding",
     "Game",
     "Hardware",
     "InputError",
@@ -59,6 +62,7 @@ __all__ = [
     "SteppingController",
     "StoppedError",
     "Tick",
+    "Verdict",
     "design",
     "drive",
     "export",
@@ -91,8 +95,10 @@ _HOMES = {
     "scenario.options": ("Hardware",),
     "synthesis.controller": ("AgentDesign",),
     "certificates.certificate": ("Certificate",),
-    "designs.design": ("Design", "load_design"),
-    "designs.known_model": ("KnownModelBounds", "known_model_bounds"),
+    "designs.design": ("Design",),
+    "storage.design_file": ("load_design",),
+    "base.findings": ("Finding", "Verdict"),
+    "simulation.known_model": ("KnownModelBounds", "known_model_bounds"),
     "simulation.run": ("Audit", "Run"),
     "deploy.exporters.exporting": ("export",),
     "deploy.stepping": ("SteppingController", "Tick"),

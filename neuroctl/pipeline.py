@@ -10,16 +10,16 @@ from neuroctl.base.errors import DivergenceError, InputError, as_input_error, lo
 from neuroctl.base.files import PathLike, check_writable
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
-from neuroctl.certificates.conditions import COVERED
-from neuroctl.designs.design import Design
-from neuroctl.designs.designing import design_for_hardware
-from neuroctl.designs.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
-from neuroctl.designs.provenance import adopted
+from neuroctl.designing.network import design_for_hardware
+from neuroctl.designing.provenance import adopted
+from neuroctl.designs.design import Design, new_findings
 from neuroctl.reporting.results import Result, leftovers
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import schedule_of
+from neuroctl.simulation.hardware import uncovered
+from neuroctl.simulation.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator, check_settings
 from plant_bridge import LinearPlant, Plant
@@ -70,7 +70,7 @@ def simulate(
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
     result = Simulator(design, built, options, hardware or Hardware(), engine).run(units, progress)
-    warn([*(line for line in result.design.warnings if line not in design.warnings), *result.warnings])
+    warn([*new_findings(result.design, design), *result.warnings])
     if result.failure:
         raise DivergenceError(result.failure, result)
     return result
@@ -104,9 +104,7 @@ def run(
     plants = resolved.plants()
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))
     runs = {name: simulator.run(name, progress) for name in controllers}
-    raised = [line for done in runs.values() for line in done.warnings]
-    if limits := [key for key in resolved.hardware.limits if key not in COVERED]:
-        raised.insert(0, f"the certificate does not cover these hardware limits: {', '.join(limits)}")
+    raised = [*map(str, uncovered(resolved.hardware)), *(line for done in runs.values() for line in done.warnings)]
     warn(raised)
     stored = "" if design is None else "when it was designed, "
     choices = (

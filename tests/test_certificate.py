@@ -13,7 +13,7 @@ import neuroctl
 from neuroctl import NeuroctlWarning, NoDesignError
 from neuroctl.certificates.network import certify_sets
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
-from neuroctl.designs.known_model import largest_over_box
+from neuroctl.simulation.known_model import largest_over_box
 from plant_bridge import LinearPlant
 
 

@@ -33,14 +33,14 @@ class Page(HTMLParser):
 
 
 def test_the_example_runs_with_no_compiler_and_writes_the_documented_files(tmp_path):
-    command = [sys.executable, "-m", "neuroctl", "run", "spacecraft", "--out", tmp_path]
+    command = [sys.executable, "-m", "neuroctl", "run", "spacecraft", "--out", tmp_path, "--verbose"]
     bare = os.environ | {"PATH": "", "CC": "absent", "CXX": "absent", "PYTHONUTF8": "1"}
     done = subprocess.run(command, env=bare, capture_output=True, encoding="utf-8", check=False)
     assert done.returncode == 0, done.stderr
     assert "T = 80, rank 12" in done.stdout
     assert "warning" not in done.stderr.lower()
     design, summary = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("design", "summary"))
-    assert (design["format"], summary["format"]) == (2, 1)
+    assert (design["format"], summary["format"]) == (3, 1)
     assert {"name", "K", "Pi", "Pi_hat", "decay_rate"} <= design["agents"][0].keys()
     assert 0 < design["certificate"]["lif"]["delta"] < design["certificate"]["coupled"]["delta"]
     assert summary["equilibrium"]["sc2"] == pytest.approx([-5, 9])

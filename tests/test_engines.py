@@ -12,9 +12,9 @@ from support import MOTOR, needs_compiler, spikes_of
 
 import neuroctl
 from neuroctl import DivergenceError, InputError, NeuroctlWarning
-from neuroctl.designs.known_model import state_box
 from neuroctl.simulation.engines import runtime, standalone_cache
 from neuroctl.simulation.engines.exact_kernel import first_crossing
+from neuroctl.simulation.known_model import state_box
 from plant_bridge import LinearPlant, OdePlant
 
 ENGINES = ["brian2", pytest.param("standalone", marks=needs_compiler), "exact"]

@@ -18,10 +18,9 @@ from neuroctl import Hardware, InputError, NeuroctlWarning, SteppingController
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
 from neuroctl.deploy.digital import IntegerController
-from neuroctl.deploy.rehearsal import Exchange, Rehearsal, rehearse
+from neuroctl.deploy.recorded_ticks import RecordedTicks, TickRecord, record_ticks
 from neuroctl.designs.design import programs
-from neuroctl.designs.formats import rounding_of
-from neuroctl.reporting.answers import answers
+from neuroctl.integers.word_lengths import rounding_of
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, LinearPlant
@@ -55,7 +54,7 @@ def cases(pair):
 def rehearsed(request, cases):
     case, units = request.param.split()
     (scenario, design), ticks = cases[case], {"craft": 800, "rig": 200}[case]
-    return scenario, design, units, rehearse(design, units, ticks, scenario.plants(), schedule_of(scenario))
+    return scenario, design, units, record_ticks(design, units, ticks, scenario.plants(), schedule_of(scenario))
 
 
 def test_a_row_is_within_its_stated_error_of_exact_arithmetic():
@@ -144,8 +143,8 @@ def test_extreme_inputs_saturate_alike_and_raise_the_flag(motor_design, tmp_path
         chip.deliver(
             spikes := np.bincount(chip.fire(samples, samples[:0], samples[:0])[0], minlength=len(program.resets))
         )
-        ticks.append(Exchange(counts[-1:], counts[:-1], spikes, chip.integers("level"), chip.saturated))
-    run = Rehearsal(np.zeros(1, int), ticks)
+        ticks.append(TickRecord(counts[-1:], counts[:-1], spikes, chip.integers("level"), chip.saturated))
+    run = RecordedTicks(np.zeros(1, int), ticks)
     assert ticks[-1].saturated
     np.testing.assert_array_equal(chips.on_host(design, agent.name, units, run, tmp_path), chips.answers(run))
     assert chips.in_icarus(design, agent.name, units, run, tmp_path)[0] == len(ticks)
@@ -225,7 +224,7 @@ def test_later_targets_are_in_the_default_range_and_in_the_verdict(oven, tmp_pat
     ):
         with pytest.warns(NeuroctlWarning, match=f"from 50 s on.*{said}"):
             design = neuroctl.design(scenario.changed(change))
-        assert answers(design, {}, design.warnings)[0][1][0].startswith("Not at every target")
+        assert [(found.code, found.effect) for found in design.verdict.findings] == [("later-target", "no")]
 
 
 def test_a_loop_in_integers_can_be_stored_and_restored(cases):

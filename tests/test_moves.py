@@ -170,7 +170,7 @@ def test_the_first_lines_answer_for_the_last_target_and_a_new_one_gets_its_own_b
     assert moved.design.agent().bias == pytest.approx(moved.runs["lif"].u[-50:].mean(), abs=0.5)
     late = oven.changed({"agents.oven.schedule": {"time": 300, "target": 60}})
     result = neuroctl.run(late, design=design, units="lif", engine="exact")
-    said, run = dict(answers(result.design, result.runs, result.warnings)), result.runs["lif"]
+    said, run = dict(answers(result.design, result.runs, result.verdict)), result.runs["lif"]
     assert " of 60," in said["How close?"][0]
     arrived = run.t[np.abs(run.y[:, 0] - 60) > 0.05 * 20].max() - 300
     assert float(said["How fast?"][0].split()[-2]) == pytest.approx(arrived, rel=0.25)

@@ -19,7 +19,7 @@ from support import (
 
 import neuroctl
 from neuroctl import Log, NeuroctlWarning, NoDesignError
-from neuroctl.designs.designing import agent_logs
+from neuroctl.designing.agent import agent_logs
 from neuroctl.models.states.paper import paper_data
 from neuroctl.synthesis import lmi
 from neuroctl.synthesis.agent import synthesise

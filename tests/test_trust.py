@@ -241,7 +241,7 @@ def test_a_fast_loop_that_a_faint_resonance_breaks_gets_no_yes(seed):
             own = controller_of(design.agent().models, design.agent().cost, design.agent().K)
             outcomes.append(
                 (
-                    answers(design, {}, design.warnings)[0][1][0].startswith("Yes"),
+                    design.verdict.answer == "yes",
                     holds_on(System(A, B, C, np.zeros((2, 1))), own),
                 )
             )
@@ -264,7 +264,7 @@ def test_a_smooth_input_gets_no_plain_yes(tmp_path):
         Log(sample_time=0.02, inputs=u, outputs=y + 0.01 * y.std() * np.random.default_rng(1).normal(size=900))
     )
     stored = neuroctl.load_design(design.save(tmp_path / "design.json"))
-    assert answers(stored, {}, stored.warnings)[0][1][0].startswith("Only if the rig has no sharp resonance")
+    assert answers(stored, {}, stored.verdict)[0][1][0].startswith("Only if the rig has no sharp resonance")
     assert "sharp resonance" in " ".join(stored.assumptions)
 
 

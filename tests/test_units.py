@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from brian_models import UnitGroup, coupled_units, general_lif_units, lif_units
-from neuroctl.designs.known_model import state_box
 from neuroctl.simulation.engines.runtime import code_target
+from neuroctl.simulation.known_model import state_box
 
 
 def random_directions(rng):

@@ -1,10 +1,13 @@
-"""The errors that neuroctl raises on purpose. Each message names the cause and the mend."""
+"""The errors that neuroctl raises on purpose. Each message names the cause and the fix."""
 
 import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
+
+from neuroctl.base.findings import Finding, Verdict
 
 
 class NeuroctlError(Exception):
@@ -24,13 +27,38 @@ class UnknownKeyError(InputError):
 
 
 class NoDesignError(NeuroctlError):
-    """The data support no certified design. `cause` is a short, stable name for the reason."""
+    """The data support no design. Its `verdict` is "no", and holds the findings that say why.
+
+    Parameters
+    ----------
+    message : str
+        The reason, and what to do about it.
+    cause : str
+        A short, stable name for the reason: the code of the first finding.
+    """
 
     exit_status = 3
 
     def __init__(self, message: str, cause: str = "") -> None:
         super().__init__(message)
         self.cause = cause
+        self.verdict = Verdict((Finding("no-bound", "no", message),))
+
+
+def refusal(code: str, message: str, remedy: str) -> NoDesignError:
+    return refusal_for(Finding(code, "no", message, remedy))
+
+
+def refusal_for(finding: Finding, *others: Finding | None) -> NoDesignError:
+    """Return the error that is the view of these findings. The first is its cause."""
+    findings = (replace(finding, effect="no"), *filter(None, others))
+    error = NoDesignError(". Also, ".join(map(str, findings)), finding.code)
+    error.verdict = Verdict(findings)
+    return error
+
+
+def cause_of(error: NoDesignError) -> Finding:
+    return error.verdict.findings[0]
 
 
 class DivergenceError(NeuroctlError):
@@ -54,10 +82,10 @@ class NeuroctlWarning(UserWarning):
     """A result stands, but something about it needs attention."""
 
 
-def warn(lines: Iterable[str]) -> None:
+def warn(lines: Iterable[str | Finding]) -> None:
     """Give each line as a warning, from the caller of the function that calls this."""
     for line in lines:
-        warnings.warn(line, NeuroctlWarning, stacklevel=3)
+        warnings.warn(str(line), NeuroctlWarning, stacklevel=3)
 
 
 @contextmanager

@@ -93,8 +93,3 @@ def ranges_for(key: str, ranges: Sequence[Sequence[float]], size: int) -> np.nda
     if len(ranges) not in (1, size):
         raise InputError(f"{key}: must be one pair [low, high] or {size} (got {len(ranges)})")
     return np.resize(np.array(ranges, dtype=float), (size, 2))
-
-
-def counted(count: float, noun: str) -> str:
-    """Return "1 row" or "2,000 rows"."""
-    return f"{count:,.12g} {noun}{'s' * int(count != 1)}"

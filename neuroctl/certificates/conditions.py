@@ -49,9 +49,15 @@ class Conditions:
         return not (self.tick or self.delay or any(self.sensor_error) or self.integer)
 
     def __str__(self) -> str:
-        parts = [f"a tick of {self.tick:g} s"] * bool(self.tick) + [f"a delay of {self.delay:g} s"] * bool(self.delay)
-        errors = ", ".join(f"{bound:g}" for bound in self.sensor_error)
-        parts += [f"sensor errors within {errors}"] * any(self.sensor_error) + ["integer arithmetic"] * self.integer
+        parts = []
+        if self.tick:
+            parts.append(f"a tick of {self.tick:g} s")
+        if self.delay:
+            parts.append(f"a delay of {self.delay:g} s")
+        if any(self.sensor_error):
+            parts.append("sensor errors within " + ", ".join(f"{bound:g}" for bound in self.sensor_error))
+        if self.integer:
+            parts.append("integer arithmetic")
         return " and ".join(parts)
 
     def errors(self, agent: AgentDesign) -> np.ndarray:

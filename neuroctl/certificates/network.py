@@ -14,13 +14,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from neuroctl.certificates.certificate import Certificate
+from neuroctl.base.wording import listing
+from neuroctl.certificates.certificate import Certificate, no_bound, withheld
 from neuroctl.certificates.conditions import Conditions, load
 from neuroctl.certificates.local_loop import local_loop
 from neuroctl.certificates.neighbourhood import Network, Peaks, peaks_of, with_constant_errors
 from neuroctl.certificates.peak_gain import UnstableError
 from neuroctl.models.consistent_set import Ellipsoid
-from neuroctl.scenario.game import Game, cycles, listing
+from neuroctl.scenario.game import Game, cycles
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
@@ -36,22 +37,21 @@ _MEMORY = 10
 
 def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | None = None) -> dict[str, Certificate]:
     """Return each realization's certificate, from the data alone. With `conditions`, input limits count too."""
-    if doubted := [agent for agent in agents if agent.models.doubt]:
-        return _no_bound(f"agent {doubted[0].name!r}: {doubted[0].models.doubt}")
-    for agent in agents if conditions and conditions.tick else ():
-        ticks = agent.step / conditions.tick if conditions else 0.0
-        if abs(ticks - round(ticks)) > 1e-6 * ticks:
-            return _no_bound(f"the tick does not divide the step of agent {agent.name!r}, {agent.step:g} s")
+    for agent in agents:
+        if agent.models.objection is not None:
+            return dict.fromkeys(REALIZATIONS, withheld(replace(agent.models.objection, agent=agent.name)))
+    if conditions and conditions.tick:
+        for agent in agents:
+            ticks = agent.step / conditions.tick
+            if abs(ticks - round(ticks)) > 1e-6 * ticks:
+                message = f"the tick does not divide the step of agent {agent.name!r}, {agent.step:g} s"
+                return _no_bound(message, "Choose a tick that does")
     sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
-    found = certify_sets(agents, game, sets, conditions=conditions)
-    if (
-        conditions
-        and conditions.delay
-        and any(own.reason for own in found.values())
-        and not all(a.step for a in agents)
-    ):
+    certificates = certify_sets(agents, game, sets, conditions=conditions)
+    unbounded = any(certificate.reason for certificate in certificates.values())
+    if unbounded and conditions and conditions.delay and not all(agent.step for agent in agents):
         return certify_sets(agents, game, sets, conditions=conditions, memory=_MEMORY)
-    return found
+    return certificates
 
 
 def certify_sets(
@@ -71,45 +71,55 @@ def certify_sets(
             try:
                 peaks.append(peaks_of(network.neighbourhood(name, width), network))
             except UnstableError:
-                return _no_bound(f"the loop of agent {name!r} is not stable, or too close to instability to bound")
-        closures = [_Closure(peaks, network)]
-        model_gain = closures[0].own_gains("z1", "z3")
-        if max(model_gain.values()) > _NOTICEABLE or (closures[0].bounds is None and max(model_gain.values())):
-            rates = _least_rates(agents, game)
-            for share in _SHARES:
-                with suppress(UnstableError):
-                    closures.append(
-                        _Closure(
-                            [with_constant_errors(own, network, share * rates[own.name]) for own in peaks], network
-                        )
-                    )
+                message = f"the loop of agent {name!r} is not stable, or too close to instability to bound"
+                return _no_bound(message, "Lower decay_rate")
+        closure = _Closure(peaks, network)
+        closures = [closure]
+        model_gains = closure.self_gains("z1", "z3")
+        largest_model_gain = max(model_gains.values())
+        if largest_model_gain > _NOTICEABLE or (closure.bounds is None and largest_model_gain):
+            closures += _for_constant_errors(peaks, network, _least_rates(agents, game))
         if solved := [closure for closure in closures if closure.bounds is not None]:
-            tightest = {kind: min(solved, key=lambda own: own.certificate(kind).delta or 0.0) for kind in REALIZATIONS}
-            return {kind: own.checked(agents, kind, conditions) for kind, own in tightest.items()}
-        if late := [name for name, gain in closures[0].own_gains("carried").items() if gain >= _TOO_LATE]:
+            return {kind: _tightest(solved, kind).checked(agents, kind, conditions) for kind in REALIZATIONS}
+        delay_gains = closure.self_gains("carried")
+        if late := [name for name, gain in delay_gains.items() if gain >= _TOO_LATE]:
             return _no_bound(
                 f"the loop of agent {listing(late)} is too fast for it: the impulse that is on its way has a loop gain "
-                f"of {max(closures[0].own_gains('carried').values()):.3g}, which must be well below 1"
+                f"of {max(delay_gains.values()):.3g}, which must be well below 1",
+                "Lower decay_rate",
             )
-        if (vague := [name for name, gain in model_gain.items() if gain >= 1]) and 1 in (len(closures), len(agents)):
+        vague = [name for name, gain in model_gains.items() if gain >= 1]
+        if vague and (len(closures) == 1 or len(agents) == 1):
             return _no_bound(
                 f"the log of agent {listing(vague)} pins the plant down well enough for stability, but not for a bound "
-                f"on the error: the model error's loop gain is {max(model_gain.values()):.3g}, and must be below 1. "
-                "Record a longer log with larger inputs, or lower decay_rate"
+                f"on the error: the model error's loop gain is {largest_model_gain:.3g}, and must be below 1",
+                "Record a longer log with larger inputs, or lower decay_rate",
             )
         if width >= len(agents):
             break
     if not game.graph.edges:
-        return _no_bound("the errors that the loop feeds back to itself could not be bounded")
-    mixed = any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph))
-    return _no_bound(
-        "the errors that agents pass to each other could not be bounded. Record longer logs with larger inputs, "
-        "or weaken the coupling" + ". With unlike steps on a cycle, its stability is not certain either" * mixed
-    )
+        return _no_bound("the errors that the loop feeds back to itself could not be bounded", "Lower decay_rate")
+    message = "the errors that agents pass to each other could not be bounded"
+    if any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph)):
+        message += ". With unlike steps on a cycle, its stability is not certain either"
+    return _no_bound(message, "Record longer logs with larger inputs, or weaken the coupling")
 
 
-def _no_bound(reason: str) -> dict[str, Certificate]:
-    return dict.fromkeys(REALIZATIONS, Certificate(reason=reason))
+def _for_constant_errors(peaks: Sequence[Peaks], network: Network, rates: dict[str, float]) -> list["_Closure"]:
+    closures = []
+    for share in _SHARES:
+        with suppress(UnstableError):
+            tighter = [with_constant_errors(peak, network, share * rates[peak.name]) for peak in peaks]
+            closures.append(_Closure(tighter, network))
+    return closures
+
+
+def _tightest(closures: Sequence["_Closure"], kind: str) -> "_Closure":
+    return min(closures, key=lambda closure: closure.certificate(kind).delta or 0.0)
+
+
+def _no_bound(message: str, remedy: str) -> dict[str, Certificate]:
+    return dict.fromkeys(REALIZATIONS, no_bound(message, remedy))
 
 
 def _least_rates(agents: Sequence[AgentDesign], game: Game) -> dict[str, float]:
@@ -128,13 +138,15 @@ class _Closure:
     def __init__(self, peaks: Sequence[Peaks], network: Network) -> None:
         constants, rows = zip(*(own.inequalities(network) for own in peaks), strict=True)
         self._network, coupling = network, sparse.vstack(rows, format="csc")
-        self.bounds, self._own = _least_solution(coupling, np.vstack(constants)), coupling.diagonal()
+        self.bounds, self._diagonal = _least_solution(coupling, np.vstack(constants)), coupling.diagonal()
 
-    def own_gains(self, *signals: str) -> dict[str, float]:
+    def self_gains(self, *signals: str) -> dict[str, float]:
         """Return, for each agent, the largest gain with which one of these signals feeds itself."""
         network = self._network
         return {
-            name: max((self._own[network.slot(name, own)].max() for own in signals if own in loop.slots), default=0.0)
+            name: max(
+                (self._diagonal[network.slot(name, own)].max() for own in signals if own in loop.slots), default=0.0
+            )
             for name, loop in network.loops.items()
         }
 
@@ -169,26 +181,29 @@ class _Closure:
             if conditions.timing(agent)[0]:
                 leak = agent.leak * self._network.loops[name].most_owed[kind][: len(steady)]
                 commands = np.abs(steady - agent.law().bias) + self.peak(name, "carried", kind) + leak
-                if (share := load(agent, kind, commands, conditions.tick)) > 1:
-                    return Certificate(
-                        reason=f"the units of agent {name!r} may fall behind: the tick is {share:.2g} times too long "
-                        "for their spike weight"
+                share = load(agent, kind, commands, conditions.tick)
+                if share > 1:
+                    return no_bound(
+                        f"the units of agent {name!r} may fall behind: the tick is {share:.2g} times too long for "
+                        "their spike weight",
+                        "Shorten the tick, or raise spike_weight",
                     )
             if agent.input_limits is not None:
                 ranges[name] = steady[:, None] + np.outer(self.peak(name, "command", kind), [-1, 1])
-        misfit = next(
-            filter(None, (_misfit(agent, ranges[agent.name]) for agent in agents if agent.name in ranges)), None
-        )
-        return replace(Certificate(reason=misfit) if misfit else self.certificate(kind), input_ranges=ranges)
+        for agent in agents:
+            if agent.name in ranges and (refused := _beyond_limits(agent, ranges[agent.name])):
+                return replace(refused, input_ranges=ranges)
+        return replace(self.certificate(kind), input_ranges=ranges)
 
 
-def _misfit(agent: AgentDesign, ranges: np.ndarray) -> str | None:
+def _beyond_limits(agent: AgentDesign, ranges: np.ndarray) -> Certificate | None:
     for name, (least, most), (low, high) in zip(agent.input_names, ranges, agent.law().bounds, strict=True):
         if least < low or most > high:
-            mend = "; lower spike_weight" if low < (least + most) / 2 < high else ""
-            return (
-                f"input {name!r} of agent {agent.name!r} rests at {(least + most) / 2:.4g} with a ripple of up to "
-                f"±{(most - least) / 2:.2g}, which does not fit inside its limits, {low:g} to {high:g}{mend}"
+            centre = (least + most) / 2
+            return no_bound(
+                f"input {name!r} of agent {agent.name!r} rests at {centre:.4g} with a ripple of up to "
+                f"±{(most - least) / 2:.2g}, which does not fit inside its limits, {low:g} to {high:g}",
+                "Lower spike_weight" if low < centre < high else "Choose a target that needs less input",
             )
     return None
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,10 +11,9 @@ from typer import Argument, Option
 
 import neuroctl
 from neuroctl.cli.terminal import command, live_readings, say, say_all, show
+from neuroctl.cli.views import AGENTS_SHOWN, show_design, show_result
 
 if TYPE_CHECKING:
-    from neuroctl.designs.design import Design
-    from neuroctl.reporting.results import Result
     from neuroctl.rig.recording import Recording
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -31,7 +29,7 @@ _Dt = Annotated[float | None, Option(metavar="S", help="The time step, in second
 _Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Processes to use. [default: all cores, where that pays]")
 ]
-_AGENTS_SHOWN = 12
+_Verbose = Annotated[bool, Option("--verbose", "-v", help="Also print what was chosen, and the tables.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -61,6 +59,7 @@ def run(
     seed: _Seed = None,
     report: Annotated[bool, Option(help="Write report.html and its figures.")] = True,
     jobs: _Jobs = None,
+    verbose: _Verbose = False,
 ) -> None:
     """Design, certify, simulate and report."""
     with command() as progress:
@@ -81,19 +80,21 @@ def run(
                 progress=progress,
             )
         except neuroctl.DivergenceError as error:
-            _show_result(error.result)
+            show_result(error.result, verbose)
             say(f"What was computed is in {out}, marked as diverged")
             raise
-        _show_result(result)
+        show_result(result, verbose)
         say(f"Wrote {out / ('report.html' if report else 'summary.json')}")
 
 
 @app.command("design")
-def design_command(scenario: _Scenario, out: _Out = Path("results"), seed: _Seed = None, jobs: _Jobs = None) -> None:
+def design_command(
+    scenario: _Scenario, out: _Out = Path("results"), seed: _Seed = None, jobs: _Jobs = None, verbose: _Verbose = False
+) -> None:
     """Design and certify, and write design.json."""
     with command() as progress:
         design = neuroctl.design(scenario, out=out, seed=seed, jobs=jobs, progress=progress)
-        _show_design(design)
+        show_design(design, verbose)
         say(f"Wrote {out / 'design.json'}")
 
 
@@ -119,10 +120,10 @@ def drive(
 
 
 def _operated(operation: Callable[..., "Recording"]) -> "Recording":
-    from neuroctl.base.quantities import counted
+    from neuroctl.base.wording import counted
 
     def summarise(result: "Recording") -> None:
-        for name, (log, *_) in list(result.logs.items())[:_AGENTS_SHOWN]:
+        for name, (log, *_) in list(result.logs.items())[:AGENTS_SHOWN]:
             last = ", ".join(f"{key} = {value:.5g}" for key, value in zip(log.state_names, log.x[-1], strict=True))
             counts = [counted(len(log.t), "row"), counted(result.missed_ticks.get(name, 0), "missed tick")]
             counts += [counted(result.spikes[name], "spike")] if name in result.spikes else []
@@ -216,35 +217,10 @@ def export(
         files, ticks, certified = exported(design, to, units, dt, agent, out)
         if to in INTEGER_FORMS and (formats := certified.formats):
             title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
-            say_all(title, promises(certified, _AGENTS_SHOWN) or ["there is no bound on the error"])
+            say_all(title, promises(certified, AGENTS_SHOWN) or ["there is no bound on the error"])
             shown = certified.agents[:2] if agent is None else [certified.agent(agent)]
             say_all("To wire it up", remarks(certified, shown, sketch=to == "c-integer"))
         say_all(
             f"Wrote the {units} controller for a tick of {' or '.join(f'{tick:g}' for tick in ticks)} s",
             [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
         )
-
-
-def _show_design(design: "Design", result: "Result | None" = None) -> None:
-    from neuroctl.reporting import tables
-    from neuroctl.reporting.answers import answers
-
-    told = result or design
-    for question, lines in answers(design, result.runs if result else {}, told.warnings):
-        for line, label in zip_longest(lines, [question], fillvalue=""):
-            say(f"{label:17}{line}")
-    say()
-    say_all("Chosen", told.choices)
-    show(tables.agents_table(design, _AGENTS_SHOWN))
-    show(tables.margins_table(design, _AGENTS_SHOWN))
-    show(tables.certificate_table(design, dict(result.known_model) if result else {}))
-    say_all("It assumes", () if all(own.reason for own in design.certificate.values()) else design.assumptions)
-
-
-def _show_result(result: "Result") -> None:
-    from neuroctl.reporting import tables
-
-    _show_design(result.design, result)
-    show(tables.runs_table(result.runs))
-    if result.scenario.hardware.limits and any(run.budget for run in result.runs.values()):
-        show(tables.budget_table(result.runs))

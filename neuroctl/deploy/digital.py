@@ -7,9 +7,9 @@ import numpy as np
 from brian_models import Units
 from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import choice
-from neuroctl.designs.course import checked_on_its_course
-from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import Forecast, forecast
+from neuroctl.designs.design import Design, new_findings
+from neuroctl.designs.scheduled import with_later_targets_checked
+from neuroctl.forecasting.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.interpreter import IntegerInterpreter
@@ -78,7 +78,7 @@ class IntegerController(IntegerInterpreter):
         return self._units.fire(z), z / self._units.thresholds * self._thresholds
 
 
-def own_forecast(design: Design) -> Forecast:
+def central_forecast(design: Design) -> Forecast:
     """Return the forecast from the design alone: its central models, from the scenario's start."""
     return forecast(design, [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents])
 
@@ -89,7 +89,12 @@ def tick_of(
     """Return the tick for these agents: the one that is given, or else the design's."""
     choice("units", realization, Realization)
     if not all(agent.step for agent in agents):
-        return dt or design.conditions.tick or design.tick or (expected or own_forecast(design)).dt(design, realization)
+        return (
+            dt
+            or design.conditions.tick
+            or design.tick
+            or (expected or central_forecast(design)).dt(design, realization)
+        )
     if wrong := [agent for agent in agents if dt and abs(dt / agent.step - 1) > 1e-6]:
         raise InputError(
             f"dt: agent {wrong[0].name!r} was designed for a step of {wrong[0].step:g} s (got {dt:g}); leave dt out"
@@ -116,6 +121,6 @@ def in_integers(design: Design, realization: str, dt: float | None) -> Design:
         conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt))
     if (conditions := replace(conditions, integer=True)) == design.conditions:
         return design
-    certified = checked_on_its_course(design.certified(conditions))
-    warn(line for line in certified.warnings if line not in design.warnings)
+    certified = with_later_targets_checked(design.certified(conditions))
+    warn(new_findings(certified, design))
     return certified

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.base.files import PathLike
 from neuroctl.deploy.digital import DigitalController, IntegerController, in_integers, tick_of
-from neuroctl.designs.design import Design, load_design, programs
-from neuroctl.designs.integer_form import SATURATED
+from neuroctl.designs.design import Design, programs
 from neuroctl.designs.reach import out_of_reach
+from neuroctl.integers.formats import SATURATED
 from neuroctl.scenario.options import SimulationOptions
+from neuroctl.storage.design_file import load_design
 from spiking_controller.arrays import checked
 from spiking_controller.law import LinearController
 from spiking_controller.moves import sigma
@@ -106,7 +107,7 @@ class SteppingController:
             self._target = np.array(values, dtype=float).ravel()
             self._chip.retarget(0, self._target)
             if self.saturated:
-                self._warn_once(SATURATED)
+                self._warn_once(str(SATURATED))
         elif self._shift is not None:
             self._shift, self._ticks_moved = self._fading() + before.Q_ii - self._cost.Q_ii, 0
         if not self.neighbors:
@@ -151,7 +152,7 @@ class SteppingController:
         impulse = units.directions @ counts
         level = self._chip.deliver(counts) if self._chip else self._linear.deliver(impulse)
         if self.saturated:
-            self._warn_once(SATURATED)
+            self._warn_once(str(SATURATED))
         return Tick(spikes, impulse, level)
 
     def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""A design: how it is made, held and stored, and what it expects of a run."""
+"""A design, and what is certified about it."""

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from neuroctl.base.findings import Finding
 from neuroctl.synthesis.controller import AgentDesign
 
 
-def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> str | None:
+def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
     """Say so if no steady inputs within the limits hold the outputs at `goal`, with the range that is in reach."""
     if agent.input_limits is None:
         return None
@@ -17,14 +18,16 @@ def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> str | None:
         held = _range(agent, goal, k)
         found = held or _range(agent, np.full(len(goal), np.nan), k)
         if found is not None:
-            others = " with the others at their targets" * bool(held and len(goal) > 1)
+            others = " with the others at their targets" if held and len(goal) > 1 else ""
             ranges.append(f"{name} from {found[0]:.4g} to {found[1]:.4g}{others}")
     needed = ", ".join(f"{name} = {value:.4g}" for name, value in zip(agent.input_names, steady, strict=True))
-    within = (
-        f"Within them, the model that fits the log can hold {'; '.join(ranges)}" if ranges else "No output can be held"
-    )
+    if ranges:
+        remedy = f"Within them, the model that fits the log can hold {'; '.join(ranges)}"
+    else:
+        remedy = "No output can be held within them, so widen them"
     target = ", ".join(f"{value:.6g}" for value in goal)
-    return f"the target {target} is out of reach: it needs {needed}, outside input_limits. {within}"
+    message = f"the target {target} is out of reach: it needs {needed}, outside input_limits"
+    return Finding("out-of-reach", "no", message, remedy)
 
 
 def _range(agent: AgentDesign, goal: np.ndarray, free: int | None) -> tuple[float, float] | None:

@@ -12,19 +12,12 @@ from neuroctl.models.signals import filled, heads
 _WIDTH, _SHOWS = 0.05, 6.0
 # The largest that is looked for has the log's own gain: one deviation of a signal for one of an input.
 _LARGEST = 1.0
-UNSEEN = "would go unseen, and could make the loop fail"
 
 
 @dataclass(frozen=True, eq=False)
 class BlindSpots:
     frequencies: np.ndarray  # rad/s, up to the Nyquist frequency
     gains: np.ndarray  # for each, the size from each input to each measured signal that would have gone unseen
-
-    def __str__(self) -> str:
-        return (
-            f"the inputs have almost no power above {self.frequencies[0]:.2g} rad/s, so the log cannot vouch for the "
-            f"plant there: a resonance {UNSEEN}. Record random steps"
-        )
 
 
 def faint_resonances(logs: Sequence[Log]) -> BlindSpots | None:

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from neuroctl.base.findings import Finding, first_objection
 from neuroctl.base.systems import System, sampled
 from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.filters import Filters
@@ -96,12 +97,26 @@ class ConsistentSet:
     window: float | None  # seconds; None for the paper's method, and with filters
     unexplained: float  # the largest share of a state's motion that the central model misses
     augmented: Ellipsoid | None = None  # the paper's [A_η B_η], for the paper's method
-    warnings: tuple[str, ...] = ()
-    doubt: str | None = None  # why no bound may rest on this set
+    findings: tuple[Finding, ...] = ()  # about the logs, and about the gain on them
     notes: tuple[str, ...] = ()
     filters: Filters | None = None
     innovation: np.ndarray | None = None  # a square root of the covariance of what one step cannot foresee
-    blind: BlindSpots | None = None  # for the search alone; a stored design keeps the warning
+    blind: BlindSpots | None = None  # for the search alone; a stored design keeps the finding
+
+    @property
+    def objection(self) -> Finding | None:
+        """Why no bound may rest on this set, if anything contradicts it."""
+        return first_objection(self.findings)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings, in words."""
+        return tuple(map(str, self.findings))
+
+    @property
+    def doubt(self) -> str | None:
+        """The objection, in words."""
+        return None if self.objection is None else str(self.objection)
 
     @property
     def step(self) -> float:

@@ -4,20 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError, refusal
+from neuroctl.base.wording import listing
 from neuroctl.logs.log import Log
-from neuroctl.scenario.game import listing
 
 
 def too_few_samples(logs: Sequence[Log], needed: int) -> NoDesignError:
-    usable, skipped = sum(log.usable.sum() for log in logs), sum((~log.usable).sum() for log in logs)
+    usable = sum(log.usable.sum() for log in logs)
+    skipped = sum((~log.usable).sum() for log in logs)
     n, m, _ = logs[0].sizes
-    return NoDesignError(
-        f"too few samples: {usable} usable steps, but {n} states and {m} inputs need at least {needed}"
-        + (f" ({skipped} more steps touch an empty cell, a gap or a repeated stamp)" if skipped else "")
-        + ". Record a longer log, or pool several",
-        "too-few-samples",
-    )
+    message = f"too few samples: {usable} usable steps, but {n} states and {m} inputs need at least {needed}"
+    if skipped:
+        message += f" ({skipped} more steps touch an empty cell, a gap or a repeated stamp)"
+    return refusal("too-few-samples", message, "Record a longer log, or pool several")
 
 
 def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]) -> None:
@@ -27,10 +26,10 @@ def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str],
     still = norms <= 1e-12 * sizes
     if still[n:].any():
         idle = [name for name, is_still in zip(inputs, still[n:], strict=True) if is_still]
-        raise NoDesignError(
-            f"input {listing(idle)} was not excited: it is constant, or "
-            "moves only as the disturbance does. Record a log in which it steps up and down at random",
+        raise refusal(
             "input-not-excited",
+            f"input {listing(idle)} was not excited: it is constant, or moves only as the disturbance does",
+            "Record a log in which it steps up and down at random",
         )
     if still.any():
         raise weak_direction(still.astype(float), names, n)
@@ -46,27 +45,29 @@ def weak_direction(direction: np.ndarray, names: Sequence[str], n: int) -> NoDes
     involved = np.flatnonzero(np.abs(direction) > 0.1 * np.abs(direction).max())
     columns = listing([names[k] for k in involved.tolist()])
     if (involved >= n).all():
-        return NoDesignError(
-            f"inputs {columns} moved together, so the log cannot tell their effects apart. "
-            "Record a log in which each moves on its own",
+        return refusal(
             "inputs-collinear",
+            f"inputs {columns} moved together, so the log cannot tell their effects apart",
+            "Record a log in which each moves on its own",
         )
     if (involved >= n).any():
-        return NoDesignError(
-            f"columns {columns} moved together: the input was not excited apart from the states, as under "
-            "feedback alone. Add a random signal to the input",
+        return refusal(
             "input-not-excited",
+            f"columns {columns} moved together: the input was not excited apart from the states, as under "
+            "feedback alone",
+            "Add a random signal to the input",
         )
-    return NoDesignError(
-        (f"states {columns} moved together" if len(involved) > 1 else f"state {columns} did not move")
-        + ", up to the noise, so the log says nothing about that mode. Drop a redundant state, excite the plant "
-        "harder, or pool logs that start from different states",
+    motion = f"states {columns} moved together" if len(involved) > 1 else f"state {columns} did not move"
+    return refusal(
         "state-not-excited",
+        f"{motion}, up to the noise, so the log says nothing about that mode",
+        "Drop a redundant state, excite the plant harder, or pool logs that start from different states",
     )
 
 
 def nearly_collinear_inputs(logs: Sequence[Log]) -> NoDesignError | None:
     """Return the refusal for inputs that pass the rank test only by their noise, if there are such."""
-    inputs = np.vstack([(u := log.u[:-1][log.usable]) - u.mean(axis=0) for log in logs if log.usable.any()])
+    usable_inputs = [log.u[:-1][log.usable] for log in logs if log.usable.any()]
+    inputs = np.vstack([u - u.mean(axis=0) for u in usable_inputs])
     _, values, vectors = np.linalg.svd(inputs / np.linalg.norm(inputs, axis=0), full_matrices=False)
     return weak_direction(vectors[-1], logs[0].input_names, 0) if values[-1] < 0.05 else None

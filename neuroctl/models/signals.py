@@ -6,7 +6,8 @@ from copy import copy
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from neuroctl.base.quantities import counted
+from neuroctl.base.findings import Answer, Finding
+from neuroctl.base.wording import counted
 from neuroctl.logs.log import Log
 
 MOST_ROWS = 20_000
@@ -16,9 +17,10 @@ _MOST_SINES = 3
 def with_signals(log: Log, *, inputs: np.ndarray | None = None, rows: int | None = None) -> Log:
     """Return the log with other inputs, or only its first rows."""
     other = copy(log)
-    other.t, other.x, other.y, other.u = (
-        own[:rows] for own in (log.t, log.x, log.y, log.u if inputs is None else inputs)
-    )
+    other.t = log.t[:rows]
+    other.x = log.x[:rows]
+    other.y = log.y[:rows]
+    other.u = (log.u if inputs is None else inputs)[:rows]
     other.usable = log.usable[: len(other.t) - 1]
     return other
 
@@ -37,6 +39,12 @@ def filled(values: np.ndarray) -> np.ndarray:
         return values
     latest = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], known.argmax(axis=0)), axis=0)
     return np.take_along_axis(values, latest, axis=0)
+
+
+def delayed(inputs: np.ndarray, rows: float) -> np.ndarray:
+    """Return the inputs' means over each step, if they act so many rows late."""
+    places = np.arange(len(inputs))
+    return np.column_stack([np.interp(places - rows, places, column) for column in filled(inputs).T])
 
 
 def skipped_steps(logs: Sequence[Log]) -> tuple[str, ...]:
@@ -78,21 +86,27 @@ def in_open_loop(logs: Sequence[Log]) -> bool:
     return all(own and _miss(own, 8, 1) < 2e-4 for own in columns)
 
 
-def single_step(logs: Sequence[Log]) -> str | None:
-    """Return a warning if an input changes only once."""
+def single_step(logs: Sequence[Log]) -> Finding | None:
+    """Return a finding if an input changes only once."""
     changes = _changes(logs).sum(axis=0)
     if changes.min() != 1:
         return None
-    return (
+    return Finding(
+        "single-step",
+        "yes",
         f"input {logs[0].input_names[changes.argmin()]!r} makes a single step, which cannot show drift or a plant that "
-        "is not linear: both would pass for slow dynamics. Step it up and down several times, to several levels"
+        "is not linear: both would pass for slow dynamics",
+        "Step it up and down several times, to several levels",
     )
 
 
-def few_sines(count: int) -> str:
-    return (
+def few_sines(count: int, effect: Answer) -> Finding:
+    return Finding(
+        "input-not-excited",
+        effect,
         f"an input is {'one sine' if count == 1 else f'{count} sines'}, which cannot tell a dead time or a lag from "
-        "other dynamics, and shows nothing at other frequencies. Record random steps"
+        "other dynamics, and shows nothing at other frequencies",
+        "Record random steps",
     )
 
 

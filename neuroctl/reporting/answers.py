@@ -1,51 +1,59 @@
 """A rig owner's questions, answered in the log's own terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from neuroctl.base.codes import CONDITIONS
+from neuroctl.base.findings import Verdict, warning_lines
 from neuroctl.base.quantities import round_up
-from neuroctl.designs.design import LATER, UNREACHABLE, Design, partly_blind
-from neuroctl.designs.move_time import softened
+from neuroctl.base.wording import counted
+from neuroctl.designing.move_time import softened
+from neuroctl.designs.design import Design
 from neuroctl.simulation.run import Run
-from neuroctl.synthesis.speed import Trial, noise_spread
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.performance import LoopPerformance, noise_spread
 
 _MOST_PROMISES, _SLOWEST = 4, 12
 _LOOSE = 0.5
 
 
-def answers(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -> list[tuple[str, list[str]]]:
+def answers(design: Design, runs: Mapping[str, Run], verdict: Verdict) -> list[tuple[str, list[str]]]:
+    """Return each question with the lines of its answer."""
     design = next(iter(runs.values())).design if runs else design  # with a schedule's last targets
     close = promises(design, _MOST_PROMISES + 1)
     if len(close) > _MOST_PROMISES:
         close[-1] = "and so on: design.json has the bound for each output"
+    spikes = [_spikes(run) for name, run in runs.items() if name != "analogue"]
     return [
-        ("Will it work?", [_verdict(design, runs, warnings), *_unlimited(design, runs)]),
+        ("Will it work?", [*verdict_lines(design, verdict), *_unlimited(design, runs)]),
         ("How fast?", [_speed(design)]),
         ("How close?", [*close, *_looseness(design)] or ["There is no bound"]),
-        (
-            "How many spikes?",
-            [_spikes(run) for name, run in runs.items() if name != "analogue"] or ["A run counts them"],
-        ),
+        ("How many spikes?", spikes or ["A run counts them"]),
     ]
 
 
-def _verdict(design: Design, runs: Mapping[str, Run], warnings: Sequence[str]) -> str:
-    if failure := next((run.failure for run in runs.values() if run.failure), None):
-        return f"No: {failure}"
-    if broken := [name for name, run in runs.items() if run.audit.violated]:
-        return f"No: the {broken[0]} run went beyond its certificate, so an assumption is broken"
-    if lacking := {kind: own.reason for kind, own in design.certificate.items() if own.reason}:
-        kind, reason = next(iter(lacking.items()))
-        reason = next((line.partition(": ")[2] for line in design.warnings if line.startswith(UNREACHABLE)), reason)
-        return f"It is not certified{f' with {kind} units' * (len(lacking) == 1)}: {reason}"
-    if later := next((line for line in warnings if line.startswith(LATER)), None):
-        return f"Not at every target: {later}"
-    if partly_blind(design):
-        return "Only if the rig has no sharp resonance that its log missed; see the warning"
-    noise = " within the stated noise" if design.noise == "stated" else f", with its noise {design.noise}"
-    yes = f"Yes, for every plant that fits the log{noise.replace('estimated,', 'estimated at')}"
-    return yes + ("" if not warnings else f", but see the warning{'s' * (len(warnings) > 1)}")
+def verdict_lines(design: Design, verdict: Verdict) -> list[str]:
+    """Return the verdict in words: the answer first, and then what to do about it."""
+    deciding = [finding for finding in verdict.findings if finding.effect == verdict.answer]
+    if verdict.answer == "no":
+        # What a run showed comes before what the design feared.
+        deciding.sort(key=lambda finding: finding.code != "diverged")
+        reasons = warning_lines(deciding, len(design.agents))
+        others = [f"The warnings give {counted(len(reasons) - 1, 'more reason')}"] if len(reasons) > 1 else []
+        return [f"No: {reasons[0]}", *others]
+    if verdict.answer == "only-if":
+        conditions = dict.fromkeys(CONDITIONS[finding.code] for finding in deciding)
+        remedies = dict.fromkeys(finding.remedy for finding in deciding if finding.remedy)
+        return ["Only if " + ", and ".join(conditions), *list(remedies)[:_MOST_PROMISES]]
+    line = "Yes, for every plant that fits the log"
+    if design.noise == "stated":
+        line += " within the stated noise"
+    else:
+        line += f", with its noise {design.noise.replace('estimated,', 'estimated at')}"
+    if deciding:
+        line += ", but see the warning" if len(deciding) == 1 else ", but see the warnings"
+    return [line]
 
 
 def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
@@ -58,17 +66,17 @@ def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
 
 def _speed(design: Design) -> str:
     slowest = sorted(design.agents, key=lambda agent: agent.decay_rate)[:_SLOWEST]
-    seconds = max(_arrival(Trial(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest)
+    seconds = max(_arrival(LoopPerformance(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest)
     whose = "it" if len(design.agents) == 1 else "an agent by itself"
     return f"On the model, {whose} is within 5% of a new target after about {float(f'{seconds:.2g}'):g} s"
 
 
-def _arrival(trial: Trial, move_time: float) -> float:
-    if not (move_time and np.isfinite(trial.settling)):
-        return trial.settling
-    t, _, steps = trial.loop.moves(move_time + 1.5 * trial.settling, 400)
+def _arrival(performance: LoopPerformance, move_time: float) -> float:
+    if not (move_time and np.isfinite(performance.settling)):
+        return performance.settling
+    t, _, steps = performance.loop.moves(move_time + 1.5 * performance.settling, 400)
     errors = softened(t, steps, move_time) - np.eye(steps.shape[1])
-    scale = trial.models.point.output_scale
+    scale = performance.models.point.output_scale
     return float(t[np.abs(errors * scale / scale[:, None]).max(axis=(1, 2)) > 0.05].max())
 
 
@@ -88,25 +96,31 @@ def _spikes(run: Run) -> str:
 
 def promises(design: Design, most: int) -> list[str]:
     """Return a line for each output, such as "T1 stays within ±0.4 of 50". They hold in the long run."""
-    goals, lines = design.game.split(design.game.equilibrium), []
-    lif, coupled = (design.certificate[kind].output_bounds for kind in ("lif", "coupled"))
-    ranges = design.certificate["lif"].input_ranges
+    goals = design.game.split(design.game.equilibrium)
+    lines = []
     for agent in design.agents[:most]:
-        if agent.name not in lif or agent.name not in coupled:
-            continue
-        spreads = noise_spread(agent.models, agent.cost, agent.K)[1]
-        for k, name in enumerate(agent.output_names):
-            first, second = (round_up(bounds[agent.name][k]) for bounds in (lif, coupled))
-            line = f"{name} stays within ±{first:g} of {goals[agent.name][k]:.6g}"
-            line += f" (±{second:g} with coupled units)" if second != first else ""
-            line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings" if agent.step else ""
-            lines.append(f"{agent.name}: {line}" if len(design.agents) > 1 else line)
-        owner = f"{agent.name}: " * (len(design.agents) > 1)
-        for name, (low, high), limits in zip(
-            agent.input_names, ranges.get(agent.name, ()), agent.law().bounds, strict=False
-        ):
-            lines.append(
-                f"{owner}{name} rests at {(low + high) / 2:.4g} ± {(high - low) / 2:.2g}, "
-                f"inside its limits of {limits[0]:g} and {limits[1]:g}"
-            )
+        if all(agent.name in certificate.output_bounds for certificate in design.certificate.values()):
+            whose = f"{agent.name}: " if len(design.agents) > 1 else ""
+            promised = [*_output_promises(design, agent, goals[agent.name]), *_input_promises(design, agent)]
+            lines += [whose + line for line in promised]
     return lines[:most]
+
+
+def _output_promises(design: Design, agent: AgentDesign, goal: np.ndarray) -> Iterator[str]:
+    spreads = noise_spread(agent.models, agent.cost, agent.K)[1]
+    for k, name in enumerate(agent.output_names):
+        with_lif = round_up(design.certificate["lif"].output_bounds[agent.name][k])
+        with_coupled = round_up(design.certificate["coupled"].output_bounds[agent.name][k])
+        line = f"{name} stays within ±{with_lif:g} of {goal[k]:.6g}"
+        if with_coupled != with_lif:
+            line += f" (±{with_coupled:g} with coupled units)"
+        if agent.step:
+            line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings"
+        yield line
+
+
+def _input_promises(design: Design, agent: AgentDesign) -> Iterator[str]:
+    ranges = design.certificate["lif"].input_ranges.get(agent.name, ())
+    for name, (least, most), (low, high) in zip(agent.input_names, ranges, agent.law().bounds, strict=False):
+        rest = f"{(least + most) / 2:.4g} ± {(most - least) / 2:.2g}"
+        yield f"{name} rests at {rest}, inside its limits of {low:g} and {high:g}"

@@ -17,10 +17,17 @@ TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units"
 FEW = 10
 
 
+class _NotebookFigure(Figure):
+    """A notebook shows a plain Figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
 def panels(
     rows: int = 1, columns: int = 1, *, width: float = 10.0, height: float = 3.4, **keywords: Any
 ) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    figure = _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **keywords)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)

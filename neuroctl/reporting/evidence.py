@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from neuroctl.base.systems import System, decay_of, pole_rates
+from neuroctl.designs.design import Design
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid
 from neuroctl.models.filtered.prediction import Prediction
 from neuroctl.reporting.canvas import COLOURS, drawable, label, panels
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
-from neuroctl.synthesis.speed import Trial
+from neuroctl.synthesis.performance import LoopPerformance
 
 _MOST_ROWS = 3000
 _MOST_SIGNALS = 12
@@ -36,6 +37,11 @@ def log_figure(log: Log) -> Figure:
         ax.set_axis_off()
     figure.supxlabel("time (s)", fontsize=10)
     return figure
+
+
+def least_explained(design: Design) -> AgentDesign:
+    """Return the agent whose log its model explains least well. The figures are about that one."""
+    return max(design.agents, key=lambda agent: agent.models.unexplained)
 
 
 def prediction_figure(agent: AgentDesign, prediction: Prediction) -> Figure:
@@ -62,8 +68,8 @@ def _members(models: ConsistentSet, count: int) -> list[ConsistentSet]:
 def responses(agent: AgentDesign) -> Figure:
     """Each output's answer to the input that moves it most, and to its target, over the set."""
     models, point = agent.models, agent.models.point
-    trial, (p, m) = Trial(models, agent.cost, agent.K), (len(agent.output_names), len(agent.K))
-    span, top = 1.5 * trial.settling, np.pi / point.sample_time
+    performance, (p, m) = LoopPerformance(models, agent.cost, agent.K), (len(agent.output_names), len(agent.K))
+    span, top = 1.5 * performance.settling, np.pi / point.sample_time
     frequencies = np.geomspace(min(0.1 / span, top / 100), min(top, 3000 / span), 200)
     count = min(p, _MOST_PANELS)
     figure, axes = panels(count, 3, width=11.0, height=0.9 + 2.3 * count)

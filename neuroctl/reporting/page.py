@@ -5,24 +5,24 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from neuroctl.base.errors import NeuroctlError
-from neuroctl.base.files import printable, write_text
+from neuroctl.base.files import write_text
 from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
-from neuroctl.designs.designing import agent_logs
+from neuroctl.designing.agent import agent_logs
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.reporting import evidence, motion, spikes, tables
 from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
-from neuroctl.reporting.findings import Findings
+from neuroctl.reporting.markup import render
+from neuroctl.reporting.outcome import Outcome, final_design
 from neuroctl.scenario.options import SimulationOptions
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
-from neuroctl.synthesis.speed import Trial
+from neuroctl.synthesis.performance import LoopPerformance
 from plant_bridge import LinearPlant
 
 _MOST_AGENTS = 200
@@ -30,7 +30,7 @@ _MOST_AGENTS = 200
 _COARSER = (4.0, 16.0)
 
 
-def write_report(result: Findings, folder: Path, progress: Progress) -> None:
+def write_report(result: Outcome, folder: Path, progress: Progress) -> None:
     plans, figures = list(_figure_plans(result)), {}
     for done, (name, draw, caption) in enumerate(plans):
         progress("report", done / len(plans))
@@ -38,20 +38,18 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
         (folder / f"{name}.png").write_bytes(image)
         figures[name] = {"data": base64.b64encode(image).decode(), "caption": caption}
     design = result.design
-    environment = Environment(
-        loader=PackageLoader("neuroctl.reporting", "."), autoescape=True, undefined=StrictUndefined
-    )
-    environment.filters["printable"] = printable
-    page = environment.get_template("report.html.j2").render(
+    hardware = result.scenario.hardware
+    page = render(
+        "report.html.j2",
         result=result,
         figures=figures,
-        hardware=result.summary()["hardware"],
+        hardware=hardware.model_dump(mode="json", include=set(hardware.limits)),
         uncovered=[key for key in result.scenario.hardware.limits if key not in COVERED],
         runs=tables.runs_table(result.runs),
         certificate=tables.certificate_table(design, result.known_model),
         agents=tables.agents_table(design, _MOST_AGENTS),
         margins=tables.margins_table(design, _MOST_AGENTS),
-        answers=answers(design, result.runs, result.warnings),
+        answers=answers(design, result.runs, result.verdict),
         promises=promises(design, _MOST_AGENTS),
         budget=tables.budget_table(result.runs),
         data=tables.data_table(design, _MOST_AGENTS),
@@ -60,10 +58,10 @@ def write_report(result: Findings, folder: Path, progress: Progress) -> None:
     progress("report", 1.0)
 
 
-def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure], str]]:
+def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], str]]:
     """Yield (name, how to draw it, caption) for each figure that suits this result."""
     runs, scenario = result.runs, result.scenario
-    design = next(iter(runs.values())).design  # with the last targets
+    design = final_design(result)
     if len(design.agents) > 1:
         yield (
             "graph",
@@ -77,8 +75,8 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
     )
     yield ("errors", partial(motion.errors, design, runs), "Errors relative to the start. Dashed: the certified bound.")
     yield "comparison", partial(spikes.comparison, runs), "Spikes and residual error of each controller."
-    number = max(range(len(design.agents)), key=lambda k: design.agents[k].models.unexplained)
-    agent = design.agents[number]
+    agent = evidence.least_explained(design)
+    number = design.agents.index(agent)
     given = "The levels that were held" if agent.step else "The command that the impulses carried"
     yield "inputs", partial(motion.inputs, design, runs, number), f"{given}, for agent {agent.name!r}."
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
@@ -98,7 +96,7 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
         yield ("log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}.")
-        horizon = Trial(agent.models, agent.cost, agent.K).settling
+        horizon = LoopPerformance(agent.models, agent.cost, agent.K).settling
         if agent.step and (prediction := held_out(logs, agent.models, horizon)):
             caption = (
                 "The end of the log, against a model of the same form that was fitted without it. The model runs on "
@@ -113,7 +111,7 @@ def _figure_plans(result: Findings) -> Iterator[tuple[str, Callable[[], Figure],
         yield "poles", partial(evidence.pole_clouds, agent), f"Poles of models from {members}."
 
 
-def _close_up(result: Findings, run: Run) -> Figure:
+def _close_up(result: Outcome, run: Run) -> Figure:
     agents, scenario = result.design.agents, result.scenario
     number = max(range(len(agents)), key=lambda k: len(agents[k].cost.R_ij))
     plant = scenario.agents[number].true_plant()
@@ -129,7 +127,7 @@ def _close_up(result: Findings, run: Run) -> Figure:
     return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
 
 
-def _coarser_runs(result: Findings, run: Run) -> list[Run]:
+def _coarser_runs(result: Outcome, run: Run) -> list[Run]:
     plants, hardware = result.scenario.plants(), result.scenario.hardware
     if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
         return [run]

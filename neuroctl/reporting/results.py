@@ -1,19 +1,53 @@
 """A design with its runs, and the folder that holds them."""
 
 from pathlib import Path
-from typing import get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from neuroctl.base.files import PathLike, staged, write_json
 from neuroctl.base.progress import Progress, silent
-from neuroctl.reporting.findings import Findings
+from neuroctl.reporting.outcome import Outcome
+from neuroctl.reporting.summary import summary_of
 from neuroctl.scenario.options import Controller
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Result(Findings):
-    """A design with its runs."""
+
+class Result(Outcome):
+    """A design with its runs, as `neuroctl.run` returns it. Look at `verdict` first.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        What was asked for.
+    design : Design
+        The controllers and their certificates.
+    runs : mapping of str to Run
+        The simulations, by controller: "analogue", "lif", "coupled".
+    known_model : mapping of str to KnownModelBounds
+        For each realization, the bounds from the true plants, where those are known and linear.
+    choices : tuple of str
+        What was chosen where the scenario was silent.
+    warnings : tuple of str
+        The findings of the design and the runs, in words.
+    """
+
+    def summary(self) -> dict[str, Any]:
+        """Return the content of summary.json."""
+        return summary_of(self)
 
     def save(self, out: PathLike, *, report: bool = True, progress: Progress = silent) -> list[Path]:
-        """Write design.json, a .npz for each run, the report, and last summary.json. Return the files."""
+        """Write design.json, a .npz for each run, the report, and last summary.json. Return the files.
+
+        Parameters
+        ----------
+        out : path
+            The folder. It is made if need be.
+        report : bool
+            Whether to write report.html and its figures.
+        progress : callable
+            Called with the name of a stage and the share of it that is done.
+        """
         with staged(Path(out)) as stage:
             self.design.save(stage / "design.json")
             for name, run in self.runs.items():
@@ -25,6 +59,22 @@ class Result(Findings):
             names = sorted(path.name for path in stage.iterdir())
             write_json(stage / "summary.json", self.summary() | {"files": names})
         return [Path(out, name) for name in (*names, "summary.json")]
+
+    def plot(self) -> "Figure":
+        """Return a Matplotlib figure of the outputs in each run, from their start to the equilibrium."""
+        from neuroctl.reporting.notebook import result_figure
+
+        return result_figure(self)
+
+    def __repr__(self) -> str:
+        from neuroctl.reporting.notebook import result_text
+
+        return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from neuroctl.reporting.notebook import result_html
+
+        return result_html(self)
 
 
 def leftovers(out: Path, written: list[Path]) -> list[str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from neuroctl.base.files import printable
 from neuroctl.designs.design import Design
-from neuroctl.designs.known_model import KnownModelBounds
 from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.simulation.known_model import KnownModelBounds
 from neuroctl.simulation.run import Run
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, check_writable, write_json
 from neuroctl.base.tables import choice
-from neuroctl.deploy.digital import own_forecast, step_of_units
+from neuroctl.deploy.digital import central_forecast, step_of_units
 from neuroctl.deploy.stepping import SteppingController
-from neuroctl.designs.course import Course
+from neuroctl.designing.provenance import adopted
 from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import forecast
-from neuroctl.designs.provenance import adopted
+from neuroctl.designs.scheduled import ScheduledDesign
+from neuroctl.forecasting.forecast import forecast
+from neuroctl.rig.connections import connect, fresh_path, fresh_paths, open_device
 from neuroctl.rig.recording import Recording
-from neuroctl.rig.session import Station, Watch, operate
-from neuroctl.rig.stations import fresh_path, fresh_paths, open_device, station_for
+from neuroctl.rig.session import Connection, Watch, operate
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Agent, Scenario
 from neuroctl.scenario.options import Realization
@@ -54,37 +54,42 @@ def drive(
     made = adopted(design, loaded)
     warn(made.warnings)
     unclocked = [agent for agent in made.agents if not agent.step]
-    dt = step_of_units(made, unclocked, units, loaded.simulation.dt, own_forecast(made)) if unclocked else None
+    dt = step_of_units(made, unclocked, units, loaded.simulation.dt, central_forecast(made)) if unclocked else None
     controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
     waiting, spikes = list(made.schedule), Counter[str](dict.fromkeys(controllers, 0))
 
-    def next_level(station: Station, latest: dict[str, np.ndarray]) -> np.ndarray:
-        controller, now = controllers[station.name], station.ticks * station.tick
-        for entry in [own for own in waiting if own.agent == station.name and own.time <= now + 1e-6 * station.tick]:
+    def next_level(connection: Connection, latest: dict[str, np.ndarray]) -> np.ndarray:
+        controller, now = controllers[connection.name], connection.ticks * connection.tick
+        for entry in [
+            own for own in waiting if own.agent == connection.name and own.time <= now + 1e-6 * connection.tick
+        ]:
             with catch_warnings(action="ignore"):  # said before the start
                 controller.set_target(entry.target)
             waiting.remove(entry)
         heard = {name: made.agent(name).models.outputs_at(latest[name]) for name in controller.neighbors}
-        tick = controller.step(latest[station.name], heard)
-        spikes[station.name] += len(tick.spikes)
+        tick = controller.step(latest[connection.name], heard)
+        spikes[connection.name] += len(tick.spikes)
         return tick.level
 
     with ExitStack() as opened:
-        stations = [
-            _station(agent, own, controllers[own.name], loaded.simulation.seed, opened)
+        connections = [
+            _connection(agent, own, controllers[own.name], loaded.simulation.seed, opened)
             for agent, own in zip(loaded.agents, made.agents, strict=True)
         ]
-        for station, path in zip(
-            stations, fresh_paths(Path(out), loaded.agents, "-driven") if out is not None else (), strict=False
+        for connection, path in zip(
+            connections, fresh_paths(Path(out), loaded.agents, "-driven") if out is not None else (), strict=False
         ):
-            station.path = path
+            connection.path = path
         length = loaded.simulation.duration or np.inf
-        if length == np.inf and all(hasattr(station.device, "advance") for station in stations):
+        if length == np.inf and all(hasattr(connection.device, "advance") for connection in connections):
             plants = [own.central_plant(own.start, own.start_inputs) for own in made.agents]
-            course = Course(made, made.schedule)
-            length = forecast(course.final, plants, course.moved(made.feedback())).duration
-        stop = operate(stations, next_level, length, watch)
-    missed, files = {station.name: station.missed for station in stations}, [own.path for own in stations if own.path]
+            scheduled = ScheduledDesign(made, made.schedule)
+            length = forecast(scheduled.final, plants, scheduled.moved(made.feedback())).duration
+        stop = operate(connections, next_level, length, watch)
+    missed, files = (
+        {connection.name: connection.missed for connection in connections},
+        [own.path for own in connections if own.path],
+    )
     if out is not None:
         agents = {
             own.name: {
@@ -93,7 +98,7 @@ def drive(
                 "spikes": spikes[own.name],
                 "log": own.path and own.path.name,
             }
-            for own in stations
+            for own in connections
         }
         summary = {"format": FORMAT, "units": units, "stopped": stop and str(stop), "agents": agents}
         files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
@@ -102,14 +107,18 @@ def drive(
         for name, count in missed.items()
         if count
     )
-    result = Recording({own.name: (log,) for own in stations if (log := own.log())}, tuple(files), missed, dict(spikes))
+    result = Recording(
+        {own.name: (log,) for own in connections if (log := own.log())}, tuple(files), missed, dict(spikes)
+    )
     if stop is not None:
         stop.result = result
         raise stop
     return result
 
 
-def _station(agent: Agent, own: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack) -> Station:
+def _connection(
+    agent: Agent, own: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack
+) -> Connection:
     plant = agent.true_plant()
     if agent.device is None and plant is not None:
         with as_input_error():
@@ -118,7 +127,7 @@ def _station(agent: Agent, own: AgentDesign, controller: SteppingController, see
     else:
         device = open_device(agent, seed, opened)
     names, outputs = (own.input_names, own.state_names), len(own.output_names) if own.step else None
-    station = station_for(agent, device, controller.dt, names, outputs, own.input_limits)
+    connection = connect(agent, device, controller.dt, names, outputs, own.input_limits)
     # A device is taken to be at its safe inputs.
-    controller.reset(initial_inputs(plant) if agent.device is None and plant is not None else station.safe)
-    return station
+    controller.reset(initial_inputs(plant) if agent.device is None and plant is not None else connection.safe)
+    return connection

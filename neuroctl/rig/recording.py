@@ -16,8 +16,8 @@ from neuroctl.base.files import PathLike, as_text, check_writable, write_text
 from neuroctl.base.quantities import per_channel
 from neuroctl.logs.log import Log
 from neuroctl.logs.source import LogFile
-from neuroctl.rig.session import Station, Watch, operate
-from neuroctl.rig.stations import fresh_path, fresh_paths, open_device, station_for
+from neuroctl.rig.connections import connect, fresh_path, fresh_paths, open_device
+from neuroctl.rig.session import Connection, Watch, operate
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.loading import load_scenario, scenario_keys
 from neuroctl.scenario.model import Agent, Scenario
@@ -52,38 +52,40 @@ def record(
     if out is not None:
         check_writable(Path(out))
     paths = dict(zip((a.name for a in agents), fresh_paths(Path(out), agents), strict=True)) if out is not None else {}
-    logs, files, stations, probes = {}, dict[str, list[Path]](), [], {}
+    logs, files, connections, probes = {}, dict[str, list[Path]](), [], {}
     with ExitStack() as opened:
         for number, agent in enumerate(loaded.agents):
             rng = np.random.default_rng([seed, number])
             if agent.device is not None:
-                station, probes[agent.name] = _prepared(agent, seed, rng, opened)
-                station.path = paths.get(agent.name)
-                stations.append(station)
+                connection, probes[agent.name] = _prepared(agent, seed, rng, opened)
+                connection.path = paths.get(agent.name)
+                connections.append(connection)
             elif agent.plant is not None:
                 logs[agent.name] = _simulated(agent, rng)
                 files[agent.name] = [_write(log, fresh_path(paths[agent.name])) for log in logs[agent.name] if paths]
 
-        def next_step(station: Station, _: Any) -> np.ndarray:
-            probe = probes[station.name]
-            return probe[station.ticks] if station.ticks < len(probe) else station.safe
+        def next_step(connection: Connection, _: Any) -> np.ndarray:
+            probe = probes[connection.name]
+            return probe[connection.ticks] if connection.ticks < len(probe) else connection.safe
 
-        duration = max((station.tick * (len(probes[station.name]) - 1) for station in stations), default=0.0)
-        stop = operate(stations, next_step, duration, watch) if stations else None
-    logs |= {station.name: (log,) for station in stations if (log := station.log())}
-    files |= {station.name: [station.path] for station in stations if station.path}
+        duration = max(
+            (connection.tick * (len(probes[connection.name]) - 1) for connection in connections), default=0.0
+        )
+        stop = operate(connections, next_step, duration, watch) if connections else None
+    logs |= {connection.name: (log,) for connection in connections if (log := connection.log())}
+    files |= {connection.name: [connection.path] for connection in connections if connection.path}
     written = [path for own in files.values() for path in own]
     if out is not None and not isinstance(scenario, Scenario) and logs:
         written.append(_write_scenario(scenario, loaded, logs, files, Path(out)))
-    result = Recording(logs, tuple(written), {station.name: station.missed for station in stations})
+    result = Recording(logs, tuple(written), {connection.name: connection.missed for connection in connections})
     if stop is not None:
         stop.result = result
         raise stop
     return result
 
 
-def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Station, np.ndarray]:
-    """Return the station, and the inputs for each of its rows."""
+def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Connection, np.ndarray]:
+    """Return the connection, and the inputs for each of its rows."""
     plan, p = agent.experiment or Experiment(), len(agent.cost().S)
     with located(f"agent {agent.name!r}"):
         if plan.sample_time is None or plan.samples is None:
@@ -109,21 +111,21 @@ def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitSta
         except Exception as error:  # a device may fail in any way, and nothing has been applied yet
             raise InputError(f"its device cannot be read ({type(error).__name__}: {error})") from error
     names = (_names(inputs, "u", m), _names(measured, "y", count))
-    station = station_for(agent, device, plan.sample_time, names, None if has_states else p, limits)
+    connection = connect(agent, device, plan.sample_time, names, None if has_states else p, limits)
     with located(f"agent {agent.name!r}"):
-        return station, _probe(plan, plan.samples + 1, station, rng)
+        return connection, _probe(plan, plan.samples + 1, connection, rng)
 
 
 def _names(given: Any, letter: str, count: int) -> list[str]:
     return [name if isinstance(name, str) else f"{letter}{k}" for k, name in enumerate(given or range(count), 1)]
 
 
-def _probe(plan: Experiment, rows: int, station: Station, rng: np.random.Generator) -> np.ndarray:
+def _probe(plan: Experiment, rows: int, connection: Connection, rng: np.random.Generator) -> np.ndarray:
     """Return random steps of random lengths: over the whole range, or within the amplitude of the safe inputs."""
-    low, high = station.limits.T
+    low, high = connection.limits.T
     if plan.amplitude is not None:
         amplitude = per_channel("experiment.amplitude", plan.amplitude, len(low))
-        low, high = np.maximum(low, station.safe - amplitude), np.minimum(high, station.safe + amplitude)
+        low, high = np.maximum(low, connection.safe - amplitude), np.minimum(high, connection.safe + amplitude)
     if not np.isfinite(high - low).all():
         raise InputError("experiment: needs `amplitude`, since an input has a limit on one side alone")
     hold, columns = plan.hold or max(1, rows // _HOLDS_IN_A_LOG), []

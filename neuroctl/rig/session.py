@@ -22,7 +22,7 @@ Watch = Callable[[float, str, dict[str, float], dict[str, float]], None]
 
 
 @dataclass(eq=False)
-class Station:
+class Connection:
     """One agent's device, with what may be done to it and what has been seen."""
 
     name: str
@@ -103,18 +103,18 @@ class _Signals:
 
 
 def operate(
-    stations: Sequence[Station],
-    decide: Callable[[Station, dict[str, np.ndarray]], np.ndarray],
+    connections: Sequence[Connection],
+    decide: Callable[[Connection, dict[str, np.ndarray]], np.ndarray],
     duration: float,
     watch: Watch | None,
 ) -> StoppedError | None:
-    """Read each station on its tick, and hold what `decide` makes of the latest readings. Return any early stop."""
+    """Read each connection on its tick, and hold what `decide` makes of the latest readings. Return any early stop."""
     signals, stop = _Signals(), None
     with signals.caught(), ExitStack() as files:
-        for station in stations:
-            files.enter_context(_written(station))
+        for connection in connections:
+            files.enter_context(_written(connection))
         try:
-            _loop(stations, decide, duration, watch, signals)
+            _loop(connections, decide, duration, watch, signals)
         except _Trip as trip:
             stop = StoppedError(str(trip))
         except KeyboardInterrupt:
@@ -124,7 +124,7 @@ def operate(
             stop.__cause__ = error
         finally:
             signals.stopping = True
-            unsafe = [problem for station in stations if (problem := _made_safe(station))]
+            unsafe = [problem for connection in connections if (problem := _made_safe(connection))]
     if signals.number is not None:
         stop = StoppedError(f"stopped by {signal.Signals(signals.number).name}")
         stop.exit_status = 128 + signals.number
@@ -136,72 +136,76 @@ def operate(
 
 
 def _loop(
-    stations: Sequence[Station],
-    decide: Callable[[Station, dict[str, np.ndarray]], np.ndarray],
+    connections: Sequence[Connection],
+    decide: Callable[[Connection, dict[str, np.ndarray]], np.ndarray],
     duration: float,
     watch: Watch | None,
     signals: _Signals,
 ) -> None:
-    real = not all(hasattr(station.device, "advance") for station in stations)
-    started, latest, reached = time.monotonic(), dict[str, np.ndarray](), dict.fromkeys(stations, 0.0)
-    while (now := min(station.ticks * station.tick for station in stations)) <= duration * (1 + 1e-9):
+    real = not all(hasattr(connection.device, "advance") for connection in connections)
+    started, latest, reached = time.monotonic(), dict[str, np.ndarray](), dict.fromkeys(connections, 0.0)
+    while (now := min(connection.ticks * connection.tick for connection in connections)) <= duration * (1 + 1e-9):
         if real:
             signals.sleep_until(started + now)
         if signals.number is not None:
             return
-        due = [station for station in stations if station.ticks * station.tick <= now * (1 + 1e-9)]
-        for station in due:
-            if advance := getattr(station.device, "advance", None):
-                advance(now - reached[station])
-            reached[station] = now
+        due = [connection for connection in connections if connection.ticks * connection.tick <= now * (1 + 1e-9)]
+        for connection in due:
+            if advance := getattr(connection.device, "advance", None):
+                advance(now - reached[connection])
+            reached[connection] = now
             try:
-                latest[station.name] = station.read()
-                station.check(latest[station.name])
+                latest[connection.name] = connection.read()
+                connection.check(latest[connection.name])
             except _Trip as trip:
-                raise _Trip(f"agent {station.name!r}, at {now:g} s: {trip}") from None
-        for station in due:
-            inputs = np.clip(decide(station, latest), *station.limits.T)
+                raise _Trip(f"agent {connection.name!r}, at {now:g} s: {trip}") from None
+        for connection in due:
+            inputs = np.clip(decide(connection, latest), *connection.limits.T)
             if not np.isfinite(inputs).all():
-                raise _Trip(f"agent {station.name!r}, at {now:g} s: the command is not finite")
-            station.device.hold(inputs)
-            station.note(inputs, latest[station.name])
+                raise _Trip(f"agent {connection.name!r}, at {now:g} s: the command is not finite")
+            connection.device.hold(inputs)
+            connection.note(inputs, latest[connection.name])
             if watch is not None:
-                named = zip((station.measured_names, station.input_names), (latest[station.name], inputs), strict=True)
-                watch(now, station.name, *(dict(zip(names, values.tolist(), strict=True)) for names, values in named))
+                named = zip(
+                    (connection.measured_names, connection.input_names), (latest[connection.name], inputs), strict=True
+                )
+                watch(
+                    now, connection.name, *(dict(zip(names, values.tolist(), strict=True)) for names, values in named)
+                )
             # A tick that is over half gone is skipped, so that the later ones keep their times.
-            behind = int((time.monotonic() - started) / station.tick + 0.5) - station.ticks - 1 if real else 0
-            station.missed += max(behind, 0)
-            station.ticks += 1 + max(behind, 0)
+            behind = int((time.monotonic() - started) / connection.tick + 0.5) - connection.ticks - 1 if real else 0
+            connection.missed += max(behind, 0)
+            connection.ticks += 1 + max(behind, 0)
 
 
-def _made_safe(station: Station) -> str | None:
+def _made_safe(connection: Connection) -> str | None:
     problem = None
     for _ in range(3):
         try:
-            station.device.hold(station.safe)
+            connection.device.hold(connection.safe)
             return None
-        except Exception as error:  # as above, and the other stations must still get their turn
+        except Exception as error:  # as above, and the other connections must still get their turn
             problem = error
-    return f"THE INPUTS OF AGENT {station.name!r} COULD NOT BE MADE SAFE ({problem}); switch the device off by hand"
+    return f"THE INPUTS OF AGENT {connection.name!r} COULD NOT BE MADE SAFE ({problem}); switch the device off by hand"
 
 
 @contextmanager
-def _written(station: Station) -> Iterator[None]:
+def _written(connection: Connection) -> Iterator[None]:
     """Rows go to a .part file as they come, so that even a killed process keeps them. It takes its name at the end."""
-    if station.path is None:
+    if connection.path is None:
         yield
         return
-    part = station.path.with_name(station.path.name + ".part")
-    with writing_to(station.path.parent):
-        station.path.parent.mkdir(parents=True, exist_ok=True)
-        station.file = part.open("x", encoding="utf-8", newline="")
-        csv.writer(station.file, lineterminator="\n").writerow(
-            map(as_text, ["time (s)", *station.input_names, *station.measured_names])
+    part = connection.path.with_name(connection.path.name + ".part")
+    with writing_to(connection.path.parent):
+        connection.path.parent.mkdir(parents=True, exist_ok=True)
+        connection.file = part.open("x", encoding="utf-8", newline="")
+        csv.writer(connection.file, lineterminator="\n").writerow(
+            map(as_text, ["time (s)", *connection.input_names, *connection.measured_names])
         )
     try:
         yield
     finally:
         with suppress(OSError):
-            station.file.close()
-        with writing_to(station.path.parent):
-            part.replace(station.path)
+            connection.file.close()
+        with writing_to(connection.path.parent):
+            part.replace(connection.path)

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from neuroctl.base.errors import InputError, as_input_error, suggestion
+from neuroctl.base.wording import listing
 from spiking_controller.arrays import block_diagonal, checked, square
 
 
@@ -142,10 +143,6 @@ def cycles(graph: nx.DiGraph) -> list[list[str]]:
     """Return the strongly connected parts that have more than one agent, each in the graph's order."""
     position = {name: index for index, name in enumerate(graph)}
     return [sorted(part, key=position.__getitem__) for part in nx.strongly_connected_components(graph) if len(part) > 1]
-
-
-def listing(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def _is_singular(matrix: Any) -> bool:

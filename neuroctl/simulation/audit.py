@@ -7,7 +7,7 @@ import numpy as np
 
 from brian_models import Units
 from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import Forecast
+from neuroctl.forecasting.forecast import Forecast
 from neuroctl.simulation.engines.job import Trace
 from neuroctl.simulation.run import Audit
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from neuroctl.base.systems import decay_of
 from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import Forecast
+from neuroctl.forecasting.forecast import Forecast
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import quantised_gain
 from neuroctl.synthesis.controller import AgentDesign
@@ -51,7 +51,9 @@ def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
     arrived = expected.t[np.argmax(expected.remaining <= 0.02 * expected.remaining[0])] or np.inf
     figures = {"peak_command": float(np.abs(trace.u).max())}
     if not job.units:
-        return figures | {"total_impulse": float(np.trapezoid(np.abs(trace.u).sum(axis=1), trace.t))}
+        # The bias takes no spikes, so it is left out here too.
+        carried = trace.u - np.concatenate([law.bias for law in job.feedback.laws])
+        return figures | {"total_impulse": float(np.trapezoid(np.abs(carried).sum(axis=1), trace.t))}
     sizes = np.concatenate([np.abs(units.directions).sum(axis=0) for units in job.units])
     moving = int((trace.spike_times <= arrived).sum())
     counts = {"spikes_moving": moving, "spikes_at_rest": len(trace.spike_times) - moving}

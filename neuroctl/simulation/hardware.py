@@ -1,14 +1,15 @@
 """The [hardware] table, turned into changed gains and units, chip limits and channel faults."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from brian_models import ChipLimits, Units
 from neuroctl.base.errors import InputError
+from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import per_channel
-from neuroctl.certificates.conditions import Conditions
+from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design
 from neuroctl.scenario.options import Hardware
 from neuroctl.synthesis.controller import AgentDesign
@@ -89,15 +90,23 @@ def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) 
     )
 
 
-def rounding_warnings(agents: Sequence[AgentDesign], hardware: Hardware, dt: float) -> list[str]:
+def rounded_away(agents: Sequence[AgentDesign], hardware: Hardware, dt: float) -> Iterator[Finding]:
     """Name the limits that the time step rounds away, which would otherwise pass as harmless."""
-    lines = [
-        f"hardware.{key} = {value:g} s is too short for dt = {dt:g} s to show; set a smaller tick"
-        for key, value, shortest in (("delay", hardware.delay, dt / 2), ("refractory", hardware.refractory, 1.999 * dt))
-        if 0 < value <= shortest
-    ]
-    if hardware.leak_bits and any(
-        0 < agent.leak * (agent.step or dt) < 0.5 / 2**hardware.leak_bits for agent in agents
-    ):
-        lines.append(f"with {hardware.leak_bits} leak bits and dt = {dt:g} s, the leak rounds to zero")
-    return lines
+    for key, value, shortest in (("delay", hardware.delay, dt / 2), ("refractory", hardware.refractory, 1.999 * dt)):
+        if 0 < value <= shortest:
+            message = f"hardware.{key} = {value:g} s is too short for dt = {dt:g} s to show"
+            yield Finding("limit-rounded-away", "yes", message, "Set a smaller tick")
+    if hardware.leak_bits:
+        least_loss = 0.5 / 2**hardware.leak_bits
+        if any(0 < agent.leak * (agent.step or dt) < least_loss for agent in agents):
+            message = f"with {hardware.leak_bits} leak bits and dt = {dt:g} s, the leak rounds to zero"
+            yield Finding("limit-rounded-away", "yes", message, "Raise the leak or leak_bits")
+
+
+def uncovered(hardware: Hardware) -> list[Finding]:
+    """Name the limits that are simulated, but that the certificate leaves out."""
+    keys = [key for key in hardware.limits if key not in COVERED]
+    if not keys:
+        return []
+    message = f"the certificate does not cover these hardware limits: {', '.join(keys)}"
+    return [Finding("uncovered-hardware", "only-if", message, "Judge them by the runs")]

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from neuroctl.base.files import PathLike, replacing
+from neuroctl.base.findings import Finding
+from neuroctl.base.wording import shortened
 from neuroctl.designs.design import Design
 
 FORMAT = 1
@@ -18,43 +20,53 @@ FORMAT = 1
 class Audit:
     """A run, held against its certificate. None means that there is nothing to tell."""
 
-    transient: float  # seconds; the observed figures are from then on, or from the last tenth of a shorter run
+    transient: float
     observed_delta: float
     observed_epsilon: float
-    nash_time: float | None = None  # from when the profile stays an ε-Nash equilibrium, for the certified ε
-    violated: bool | None = None  # whether the error exceeded the certificate after the transient
-    least_interval: float | None = None  # between two spikes of one unit
-    interval_bound: float | None = None  # θ / (peak drive), the paper's Lemma 3.1; LIF units only
+    nash_time: float | None = None
+    violated: bool | None = None
+    least_interval: float | None = None
+    interval_bound: float | None = None
     longest_cascade: int | None = None
     cascade_bound: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """One controller's simulation. Samples are rows; columns follow the scenario's order of agents."""
 
     design: Design
     units: str
     engine: str
-    dt: float | None  # None for the exact engine
+    dt: float | None
     t: np.ndarray
     y: np.ndarray
     x: np.ndarray
-    z: np.ndarray  # the neuronal states
-    spike_times: np.ndarray  # when each impulse was fired: the end of its step
+    z: np.ndarray
+    spike_times: np.ndarray
     spike_agents: np.ndarray
-    spike_units: np.ndarray  # numbered from zero within each agent
-    seconds: float  # the simulation alone
+    spike_units: np.ndarray
+    seconds: float
     audit: Audit
-    failure: str | None = None  # why the run stopped or does not count, if it diverged
-    backlog: float = 0.0  # the most spikes that a unit owed after a step
-    budget: Mapping[str, float | None] | None = None  # what a chip would need
+    failure: str | None = None
+    backlog: float = 0.0
+    budget: Mapping[str, float | None] | None = None
     choices: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    # The level held up to each sample, for a design with a step; else the command that the impulses carry.
     u: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    offsets: np.ndarray | None = None  # what earlier targets of a schedule add to F(y), at each sample
-    effort: Mapping[str, float] = field(default_factory=dict)  # spikes while moving and at rest, and what they carried
+    offsets: np.ndarray | None = None
+    effort: Mapping[str, float] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+
+    def __repr__(self) -> str:
+        lines = [
+            f"<Run of the {self.units} controller on the {self.engine} engine",
+            f"  {self.t[-1]:g} s, {len(self.t):,} samples, {self.spikes:,} spikes",
+            f"  ‖F(y)‖ after the transient: {self.audit.observed_delta:.3g}",
+        ]
+        if self.failure:
+            lines.append(f"  {shortened(self.failure, 400)}")
+        return "\n".join(lines) + ">"
 
     @property
     def diverged(self) -> bool:

@@ -12,16 +12,16 @@ from threadpoolctl import threadpool_limits
 from neuroctl.base.errors import InputError, as_input_error
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
-from neuroctl.designs.course import Course
+from neuroctl.base.wording import listing
 from neuroctl.designs.design import Design, programs
-from neuroctl.designs.forecast import fitting_step, forecast
-from neuroctl.scenario.game import listing
+from neuroctl.designs.scheduled import ScheduledDesign
+from neuroctl.forecasting.forecast import fitting_step, forecast
 from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
 from neuroctl.simulation.engines.job import Job
+from neuroctl.simulation.evaluation import evaluated, is_behind
 from neuroctl.simulation.run import Run
-from neuroctl.simulation.verdict import is_behind, judged
 from plant_bridge import Plant
 from plant_bridge.protocol import plant_sizes
 
@@ -50,16 +50,16 @@ class Simulator:
         check_settings(engine, options, hardware)
         if len(plants) != len(design.agents):
             raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
-        # A run is judged by the targets that are in force at its end.
+        # A run is evaluated by the targets that are in force at its end.
         due = [entry for entry in schedule if entry.time < (options.duration or np.inf)]
-        self.course = Course(design.under(hardware), due)
-        self.design = design = self.course.final
+        self.scheduled = ScheduledDesign(design.under(hardware), due)
+        self.design = design = self.scheduled.final
         self._options, self._hardware, self._engine = options, hardware, engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
         with as_input_error(), threadpool_limits(1):
             design.feedback().check_fits([plant_sizes(plant) for plant in self._plants])
-            self._expected = forecast(design, self._plants, self.course.moved(self.course.design.feedback()))
+            self._expected = forecast(design, self._plants, self.scheduled.moved(self.scheduled.design.feedback()))
         self._duration = options.duration or self._expected.duration
         self.choices = [] if options.duration else [f"duration {self._duration:g} s, for the loop to settle"]
         if modelled := [agent.name for agent, plant in pairs if plant is None]:
@@ -89,8 +89,8 @@ class Simulator:
             job = replace(job, dt=fitting_step(self.design, job.dt / 2))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
-            run = judged(self.design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
-        run = replace(run, offsets=self.course.offsets(run.t))
+            run = evaluated(self.design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+        run = replace(run, offsets=self.scheduled.offsets(run.t))
         if given or run.dt is None:
             return run
         return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
@@ -105,8 +105,8 @@ class Simulator:
             np.sqrt(2 * epsilon * np.diag(np.linalg.inv(a.cost.S))) + a.models.point.output_scale / 10
             for a in design.agents
         ]
-        feedback = self.course.moved(chip.realised_feedback(self.course.design, controller, hardware))
-        feedback.programs = programs(self.course.design, controller) if hardware.integer and units else ()
+        feedback = self.scheduled.moved(chip.realised_feedback(self.scheduled.design, controller, hardware))
+        feedback.programs = programs(self.scheduled.design, controller) if hardware.integer and units else ()
         return Job(
             plants=self._plants,
             feedback=feedback,

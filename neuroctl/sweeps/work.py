@@ -10,9 +10,9 @@ from typing import Any
 
 from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError, warn
 from neuroctl.base.files import plain
+from neuroctl.designing.network import design_scenario
 from neuroctl.designs.design import Design
-from neuroctl.designs.designing import design_scenario
-from neuroctl.reporting.findings import run_summary
+from neuroctl.reporting.summary import run_summary
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.simulator import Simulator

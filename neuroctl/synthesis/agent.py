@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from neuroctl.base.errors import InputError, NoDesignError
+from neuroctl.base.errors import InputError, refusal
 from neuroctl.logs.log import Log, check_alike
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
@@ -25,10 +25,10 @@ def synthesise(
             "outputs with `outputs` or C (by default, all states are outputs)"
         )
     if p > m:
-        raise NoDesignError(
-            f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target. "
-            "Regulate fewer outputs, or add inputs",
+        raise refusal(
             "more-outputs-than-inputs",
+            f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target",
+            "Regulate fewer outputs, or add inputs",
         )
     design = state_gain if logs[0].has_states else filtered_gain
     return with_unseen_resonances(design(logs, cost, exosystem, options, loop_gain), logs, cost)

@@ -10,6 +10,7 @@ import numpy as np
 from brian_models import Units, coupled_units, lif_units
 from neuroctl.base.systems import sampled
 from neuroctl.base.tables import choice
+from neuroctl.base.wording import listing, shortened
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.options import Realization
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AgentDesign:
     """dζ/dt = Pi ζ + Pi_hat e from ζ = zeta0, and the command v = K [x; ζ], in the log's own units.
 
@@ -37,23 +38,33 @@ class AgentDesign:
     Pi: np.ndarray
     Pi_hat: np.ndarray
     zeta0: np.ndarray
-    start: np.ndarray  # the scenario's initial x, from which a default dt for exports is chosen
+    start: np.ndarray
     decay_rate: float
-    P: np.ndarray  # with H = K P, it solves the LMI
-    loop_gain: float | None  # the limit that a cycle puts on this agent
+    P: np.ndarray
+    loop_gain: float | None
     cost: Cost
     models: ConsistentSet
     leak: float
-    spike_weight: Mapping[str, np.ndarray]  # for each realization, one weight for each input
-    directions: np.ndarray | None  # of the coupled units, before the weights
-    state_names: tuple[str, ...]  # of what is measured
+    spike_weight: Mapping[str, np.ndarray]
+    directions: np.ndarray | None
+    state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    bias: np.ndarray | None = None  # the part of each level that takes no spikes
-    start_inputs: np.ndarray | None = None  # that go with `start`
-    log_digest: str | None = None  # of the recorded logs that it was made from
-    input_limits: np.ndarray | None = None  # [low, high] for each input
-    move_time: float | None = None  # seconds, from rest; None is the paper's start, a step from ζ = zeta0
+    bias: np.ndarray | None = None
+    start_inputs: np.ndarray | None = None
+    log_digest: str | None = None
+    input_limits: np.ndarray | None = None
+    move_time: float | None = None
+
+    def __repr__(self) -> str:
+        timing = f"a step of {self.step:g} s" if self.step else "continuous time"
+        lines = [
+            f"AgentDesign {self.name!r}",
+            f"inputs: {listing(self.input_names)}",
+            f"outputs: {listing(self.output_names)}",
+            f"{timing}, decay rate {self.decay_rate:g} 1/s, and K of shape {self.K.shape}",
+        ]
+        return "<" + "\n  ".join(shortened(line, 200) for line in lines) + ">"
 
     @property
     def step(self) -> float:

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from neuroctl.base.errors import NoDesignError
-from neuroctl.scenario.game import Game, cycles, listing
+from neuroctl.base.errors import refusal
+from neuroctl.base.wording import listing
+from neuroctl.scenario.game import Game, cycles
 
 # An agent may use this share of the room between a loop gain of one, which tracking needs, and the limit.
 _ROOM_USED = 0.9
@@ -16,10 +17,11 @@ def loop_gain_limits(game: Game) -> dict[str, float]:
     for members in cycles(game.graph):
         strength = coupling_strength(game, members)
         if strength >= 1 - 1e-6:
-            raise NoDesignError(
-                f"agents {listing(members)}: the coupling around their cycle is too strong to certify: its gain is "
-                f"{strength:.3g}, and must be below 1. Raise their R_ii, weaken their R_ij, or remove an edge",
+            raise refusal(
                 "coupling-too-strong",
+                f"agents {listing(members)}: the coupling around their cycle is too strong to certify: its gain is "
+                f"{strength:.3g}, and must be below 1",
+                "Raise their R_ii, weaken their R_ij, or remove an edge",
             )
         limits |= dict.fromkeys(members, 1 + _ROOM_USED * (1 / max(strength, 1e-6) - 1))
     return limits

@@ -10,7 +10,7 @@ import numpy as np
 
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.synthesis.problem import Problem, inverse
-from neuroctl.synthesis.riccati import RATE_MARGIN, Start, decay_margin
+from neuroctl.synthesis.riccati import RATE_MARGIN, RiccatiSolution, decay_margin
 
 # An interior-point step costs about the sixth power of the size. Past it, the Riccati solution stands.
 # So it does with a step, where the gain's margins were judged on that solution.
@@ -34,7 +34,7 @@ class Gain:
     rate: float
 
 
-def solve(problem: Problem, start: Start, *, optimise: bool = True) -> Solution | None:
+def solve(problem: Problem, start: RiccatiSolution, *, optimise: bool = True) -> Solution | None:
     """Return the LMI's optimum or, if that fails the recheck, `start`; None if that fails too."""
     candidates = [(start.problem, start.K, "riccati")]
     small = len(problem.A) <= _LARGEST_SDP and not problem.step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError, refusal
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.refusals import zero_at
 
@@ -22,20 +22,20 @@ def explain(models: ConsistentSet, slowest: float, weak_inputs: NoDesignError | 
         return weak_inputs
     if _is_sharp(models):
         if (mode := stuck_mode(models, slowest)) is not None:
-            return NoDesignError(
-                f"the plant is not stabilisable: its mode at {describe(mode)} does not decay, and as far as the log "
-                "shows no input reaches it. Add an actuator that does, or if one does, excite it harder",
+            return refusal(
                 "unstabilisable",
+                f"the plant is not stabilisable: its mode at {describe(mode)} does not decay, and as far as the log "
+                "shows no input reaches it",
+                "Add an actuator that does, or if one does, excite it harder",
             )
         for root in models.exosystem.roots:
             if _may_lose_rank(models, root, True):
                 return zero_at(abs(root))
-    return NoDesignError(
-        "too much noise for any decay rate: the models that fit the log differ too much to share one gain. "
-        "Excite the plant harder or for longer, or pool several logs"
-        + ("; or state a tighter `noise`, or none, for an estimated set" if models.noise == "stated" else ""),
-        "too-noisy",
-    )
+    remedy = "Excite the plant harder or for longer, or pool several logs"
+    if models.noise == "stated":
+        remedy += "; or state a tighter `noise`, or none, for an estimated set"
+    message = "too much noise for any decay rate: the models that fit the log differ too much to share one gain"
+    return refusal("too-noisy", message, remedy)
 
 
 def describe(mode: complex) -> str:

@@ -99,12 +99,12 @@ def pose(
     rate: float,
     effort: float = 1.0,
     loop_gain: float | None = None,
-    caution: float = 1.0,
+    enlargement: float = 1.0,
     bandwidth: float | None = None,
 ) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
 
-    `caution` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
+    `enlargement` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
     """
     Pi, Pi_hat = models.internal_model(len(cost.S))
     (n, m), h = models.B.shape, len(Pi)
@@ -119,7 +119,7 @@ def pose(
             Channel(into_x @ models.dynamics.left, models.dynamics.right @ plant),
             Channel(into_zeta @ models.outputs.left, models.outputs.right @ x),
         ]
-    channels = [Channel(caution * left, right) for left, right in channels]
+    channels = [Channel(enlargement * left, right) for left, right in channels]
     if loop_gain is not None:
         channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
     state_scale, output_scale, zeta_scale = _scales(models, bandwidth or BANDWIDTH * rate)

@@ -18,15 +18,15 @@ RATE_MARGIN = 1.01
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class RiccatiSolution:
     """A gain that solves `problem` with P = I and all multipliers one."""
 
     problem: Problem
     K: np.ndarray
-    price: float  # its objective, over that of the best gain for the central model alone
+    cost_ratio: float  # its objective, over that of the best gain for the central model alone
 
 
-def first_solution(problem: Problem) -> Start | None:
+def first_solution(problem: Problem) -> RiccatiSolution | None:
     try:
         nominal = normalised(problem)
         # The second pass refines the first, whose coordinates may have been poor.
@@ -45,8 +45,8 @@ def first_solution(problem: Problem) -> Start | None:
         # A little below the first multipliers that work, since at the edge the gain is unbounded.
         starts = (_start(nominal, balanced * 10.0 ** -(common + (extra + step) * last)) for step in (0, 0.4))
         if (start := next(starts)) is not None:
-            other = next(starts) if start.price > 1.5 else None
-            return other if other is not None and other.price < start.price else start
+            other = next(starts) if start.cost_ratio > 1.5 else None
+            return other if other is not None and other.cost_ratio < start.cost_ratio else start
     return None
 
 
@@ -59,7 +59,7 @@ def central_gain(problem: Problem) -> np.ndarray | None:
         return None
 
 
-def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> Start | None:
+def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> RiccatiSolution | None:
     """Return a solution with this very gain if `keep`, or else the one that gives up least of its objective.
 
     Filters have modes that no input reaches and that rule the objective's trace. So the multipliers weigh each
@@ -81,7 +81,7 @@ def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> Start | Non
     return None
 
 
-def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None = None) -> Start | None:
+def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None = None) -> RiccatiSolution | None:
     weighted = nominal.with_multipliers(multipliers)
     try:
         X, K = _riccati(weighted if fixed is None else weighted.under(fixed))
@@ -89,7 +89,7 @@ def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None =
     except np.linalg.LinAlgError:
         return None
     K = (K if fixed is None else fixed) @ np.linalg.inv(np.linalg.cholesky(X).T)
-    return Start(whitened, K, np.trace(X) / len(X)) if decay_margin(whitened, K) > 0 else None
+    return RiccatiSolution(whitened, K, np.trace(X) / len(X)) if decay_margin(whitened, K) > 0 else None
 
 
 def decay_margin(problem: Problem, K: np.ndarray) -> float:

@@ -1,110 +1,72 @@
-"""The default speed: the fastest loop that keeps sound margins and asks no more of the actuator than the log did."""
+"""The default speed, for both kinds of log: the fastest loop that is sound."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from neuroctl.base.systems import System
-from neuroctl.models.blind_spots import BlindSpots
-from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.rivals import Rival
-from neuroctl.scenario.game import Cost
-from neuroctl.synthesis.loop import Loop, controller_of, holds_on
+from neuroctl.synthesis.lmi import Gain
+from neuroctl.synthesis.performance import LoopPerformance
 
-SOUND_SENSITIVITY = 2.0
-# In the log's input deviations: the peak for a step of one output deviation, and the spread that noise causes.
-PEAK_INPUT, _NOISY_INPUT = 3.0, 0.7
-# An input that must go further than that to hold the step may overshoot by this factor.
-OVER_STEADY = 1.5
-_SETTLED = 0.05
+# A slower speed is gentler, and is taken unless the faster one settles in under this share of its time.
+_WORTH_THE_SPEED = 0.95
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A gain on the central model. Each figure is worked out when it is first asked for."""
+class Candidate:
+    """A gain that holds for the whole set and on the alternative models."""
 
-    models: ConsistentSet
-    cost: Cost
-    K: np.ndarray
-    effort: float = 1.0
+    performance: LoopPerformance
+    gain: Gain
 
-    @cached_property
-    def loop(self) -> Loop:
-        return Loop(self.models, self.cost, self.K)
 
-    @cached_property
-    def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Times, inputs and errors for a step of each output by its deviation: finely at first, then to the end."""
-        point, loop = self.models.point, self.loop
-        end = 6 / loop.decay
-        t, u, y = map(np.concatenate, zip(*(loop.moves(span, 250) for span in (end / 400, end / 20, end)), strict=True))
-        scale = point.output_scale
-        return t, u * scale / point.input_scale[:, None], (y - np.eye(len(scale))) * scale / scale[:, None]
-
-    @cached_property
-    def settling(self) -> float:
-        """Seconds until the outputs stay within 5% of a step of any one of them."""
-        if not self.loop.decay > 0:
-            return np.inf
-        t, _, errors = self._moves
-        return float(t[np.abs(errors).max(axis=(1, 2)) > _SETTLED].max() + self.models.step)
-
-    @cached_property
-    def strain(self) -> float:
-        """What the loop asks of the actuator, over what the log suggests."""
-        if not self.loop.decay > 0:
-            return np.inf
-        u = np.abs(self._moves[1])
-        allowed = np.maximum(PEAK_INPUT / np.sqrt(self.effort), OVER_STEADY * u[-1].max(axis=0))
-        return float((u.max(axis=(0, 1)) / allowed).max())
-
-    @cached_property
-    def exposure(self) -> float:
-        """The loop gain about the largest resonance that the log could have missed. Below one, none is fatal."""
-        return self.gain_about(self.models.blind)
-
-    def gain_about(self, blind: BlindSpots | None) -> float:
-        if blind is None:
-            return 0.0
-        m, q = len(self.K), self.models.measured
-        reaction = np.abs(self.loop.system.response(blind.frequencies)[:, :m, m : m + q])
-        reaction *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
-        return float(np.abs(np.linalg.eigvals(reaction @ blind.gains)).max())
-
-    @cached_property
-    def excess(self) -> float:
-        """The worst of the strain, the sensitivity, the noise in the inputs and the exposure, each over its limit."""
-        if not self.loop.decay > 0:
-            return np.inf
-        noise = (noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale).max()
-        return max(self.strain, self.loop.sensitivity / SOUND_SENSITIVITY, noise / _NOISY_INPUT, self.exposure)
+class GainFamily(Protocol):
+    """The gains for one set of models, by a number that says how fast they are."""
 
     @property
-    def sound(self) -> bool:
-        return self.strain <= 1 and self.excess <= 1
+    def speeds(self) -> Sequence[float]:
+        """The speeds that are worth trying, fastest first."""
 
-    def bears_delay(self, rows: float) -> bool:
-        """Whether the loop stays stable with a further dead time of so many of the log's rows."""
-        delay = self.loop.margins().delay
-        return delay is None or delay >= rows * self.models.point.sample_time
+    def speeds_above(self, speed: float) -> Iterable[float]:
+        """Return any speeds to try between this one and the next faster."""
 
-    def broken_by(self, rivals: Iterable[Rival]) -> Rival | None:
-        controller = controller_of(self.models, self.cost, self.K)
-        broken = (own for own in rivals if not holds_on(own.plant, controller) or self.gain_about(own.resonances) >= 1)
-        return next(broken, None)
+    def performance(self, speed: float) -> LoopPerformance | None:
+        """Return how the gain of this speed does on the central model. That is quick to work out."""
+
+    def candidate(self, speed: float) -> Candidate | None:
+        """Return the gain of this speed if it is robust."""
 
 
-def noise_spread(models: ConsistentSet, cost: Cost, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the deviations of the inputs and of the measured outputs in closed loop, under the log's noise."""
-    n, (Pi, Pi_hat) = len(models.A), models.internal_model(len(cost.S))
-    if models.innovation is None:
-        return np.zeros(len(K)), np.zeros(len(cost.S))
-    A = np.block([[models.A, np.zeros((n, len(Pi)))], [Pi_hat @ cost.S @ models.C, Pi]])
-    A[:n] += models.B @ K
-    B = np.eye(len(A), models.measured) @ models.innovation / np.sqrt(models.step)
-    watched = np.vstack([K, models.C @ np.eye(n, len(A))])
-    covariance = System(A, B, watched, watched @ B, models.step).covariance()
-    inputs, outputs = np.split(np.sqrt(np.abs((watched @ covariance * watched).sum(axis=1))), [len(K)])
-    return inputs, outputs
+def fastest_sound(family: GainFamily, settling_to_beat: float = np.inf) -> Candidate | None:
+    """Return the sound gain that settles soonest, or None if there is none worth having."""
+    for place, speed in enumerate(family.speeds):
+        performance = family.performance(speed)
+        if performance is None or not performance.sound:
+            continue
+        if performance.settling > 2 * settling_to_beat:
+            return None
+        best = _sound_candidate(family, speed, np.inf)
+        if best is None:
+            continue
+        for faster in family.speeds_above(speed):
+            best = _sound_candidate(family, faster, best.performance.settling) or best
+        # Less overshoot may settle as soon, or sooner.
+        for slower in family.speeds[place + 1 :]:
+            gentler = _sound_candidate(family, slower, best.performance.settling / _WORTH_THE_SPEED)
+            if gentler is None:
+                break
+            best = gentler
+        return best
+    return None
+
+
+def _sound_candidate(family: GainFamily, speed: float, longest_settling: float) -> Candidate | None:
+    def acceptable(performance: LoopPerformance) -> bool:
+        return performance.settling < longest_settling and performance.sound
+
+    performance = family.performance(speed)
+    if performance is None or not acceptable(performance):
+        return None
+    candidate = family.candidate(speed)
+    return candidate if candidate is not None and acceptable(candidate.performance) else None

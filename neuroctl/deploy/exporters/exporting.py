@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, identifiers, staged
 from neuroctl.base.tables import choice
-from neuroctl.deploy.digital import DigitalController, in_integers, own_forecast, step_of_units
+from neuroctl.deploy.digital import DigitalController, central_forecast, in_integers, step_of_units
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
-from neuroctl.deploy.rehearsal import rehearse
-from neuroctl.designs.design import Design, load_design
+from neuroctl.deploy.recorded_ticks import record_ticks
+from neuroctl.designs.design import Design
 from neuroctl.scenario.options import Realization, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
+from neuroctl.storage.design_file import load_design
 from neuroctl.synthesis.controller import AgentDesign
 
 Form = Literal["brian2", "nir", "c", "c-integer", "verilog"]
@@ -49,7 +50,7 @@ def exported(
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
     loaded = design if isinstance(design, Design) else load_design(design)
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
-    given, expected = SimulationOptions(dt=dt).dt, own_forecast(loaded)
+    given, expected = SimulationOptions(dt=dt).dt, central_forecast(loaded)
     warn(loaded.warnings)
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
@@ -100,7 +101,7 @@ def _verilog(asked: _Request) -> _Files:
     design, agents = asked.design, [own.agent for own in asked.controllers]
     with as_input_error():
         design.feedback().strides(design.conditions.tick or asked.dt)
-    runs = rehearse(design, asked.units, _BENCH_TICKS, schedule=_second_targets(design, agents))
+    runs = record_ticks(design, asked.units, _BENCH_TICKS, schedule=_second_targets(design, agents))
     for name in (agent.name for agent in agents):
         yield from verilog_sources(design, name, asked.units, asked.stems[name], runs[name]).items()
 

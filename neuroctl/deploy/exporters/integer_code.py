@@ -7,7 +7,7 @@ import numpy as np
 
 from neuroctl.base.errors import InputError
 from neuroctl.deploy.exporters.source_code import render
-from neuroctl.deploy.rehearsal import Rehearsal
+from neuroctl.deploy.recorded_ticks import RecordedTicks
 from neuroctl.designs.design import Design, programs
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.program import ROUTINES, Term
@@ -37,7 +37,7 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
         yield "with no input_limits, the sketch cannot know what full PWM is: set them, or rewrite its write_level"
 
 
-def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: Rehearsal) -> dict[str, str]:
+def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: RecordedTicks) -> dict[str, str]:
     values = _tables(design, agent, realization, stem)
     bench = render("integer_tb.v.j2", **values, **run._asdict())
     return {f"{stem}.v": render("integer.v.j2", **values), f"{stem}_tb.v": bench}

@@ -1,4 +1,4 @@
-"""Logs on an even grid, as unbroken stretches."""
+"""Logs on an even grid, as unbroken segments."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from neuroctl.base.quantities import counted
+from neuroctl.base.wording import counted
 from neuroctl.logs.log import Log
 from neuroctl.models.signals import skipped_steps
 
 # Stamps that wander by less than this share of a step count as even.
 _JITTER = 0.03
-# Up to this many missing rows are bridged for the filters' sake. A longer gap starts a new stretch.
+# Up to this many missing rows are bridged for the filters' sake. A longer gap starts a new segment.
 _BRIDGED = 4
 _SHORTEST, _LONGEST = 12, 25_000
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Segment:
     """Rows one step apart. A row that is not `known` was filled in, and gives no equation."""
 
     t: np.ndarray
@@ -26,8 +26,8 @@ class Stretch:
     measured: np.ndarray
     known: np.ndarray
 
-    def rows(self, part: slice) -> "Stretch":
-        return Stretch(self.t[part], self.inputs[part], self.measured[part], self.known[part])
+    def rows(self, part: slice) -> "Segment":
+        return Segment(self.t[part], self.inputs[part], self.measured[part], self.known[part])
 
 
 def log_step(logs: Sequence[Log]) -> float:
@@ -40,9 +40,9 @@ def log_step(logs: Sequence[Log]) -> float:
     return float(f"{mean:.12g}" if steps.std() <= 1e-6 * mean else f"{mean:.3g}")
 
 
-def on_grid(logs: Sequence[Log], step: float, multiple: int = 1) -> list[Stretch]:
-    """Return the stretches, with rows `multiple` steps apart. Each input is its mean over the step after a row."""
-    return [stretch for log in logs for stretch in _stretches(log, step, multiple)]
+def on_grid(logs: Sequence[Log], step: float, multiple: int = 1) -> list[Segment]:
+    """Return the segments, with rows `multiple` steps apart. Each input is its mean over the step after a row."""
+    return [segment for log in logs for segment in _segments(log, step, multiple)]
 
 
 def grid_notes(logs: Sequence[Log], step: float) -> list[str]:
@@ -79,7 +79,7 @@ def _glitches(measured: np.ndarray) -> np.ndarray:
     return ((away > 0.2 * usual) & (away > 8 * moves) & (usual > 0)).any(axis=1)
 
 
-def _stretches(log: Log, step: float, multiple: int) -> Iterator[Stretch]:
+def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
     rows = _complete(log)
     rows = rows[~_glitches(log.x[rows])]
     even, own = _is_even(log, step), log.sample_time
@@ -101,7 +101,7 @@ def _stretches(log: Log, step: float, multiple: int) -> Iterator[Stretch]:
             inputs = inputs[np.searchsorted(places, grid, side="right") - 1]
         before = np.minimum(np.searchsorted(places, grid + 1e-6) - 1, len(widths) - 1)
         known = (widths[before] < 1.6 * own / step) | (grid - places[before] < 1e-6)
-        whole = Stretch(log.t[part[0]] + step * grid, inputs, _interpolated(grid, places, log.x[part]), known)
+        whole = Segment(log.t[part[0]] + step * grid, inputs, _interpolated(grid, places, log.x[part]), known)
         # Pieces of bounded length keep the memory bounded.
         for piece in np.array_split(np.arange(len(grid)), -(-len(grid) // _LONGEST)):
             if len(piece) >= _SHORTEST:

@@ -4,33 +4,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError, refusal, refusal_for
 from neuroctl.base.systems import System
+from neuroctl.base.wording import listing
 from neuroctl.logs.log import Log
 from neuroctl.models.excitation import check_rank
-from neuroctl.models.filtered.checks import Checks
-from neuroctl.models.filtered.grid import Stretch
+from neuroctl.models.filtered.grid import Segment
 from neuroctl.models.filtered.regression import Fit
+from neuroctl.models.filtered.residuals import ResidualTests
 from neuroctl.models.refusals import zero_at
 from neuroctl.models.signals import few_sines, sines
-from neuroctl.scenario.game import listing
 
 FEWEST_ROWS = 40
 
 
-def check_excited(stretches: Sequence[Stretch], log: Log) -> None:
+def check_excited(segments: Sequence[Segment], log: Log) -> None:
     """Refuse what no fit is needed to see."""
-    if (rows := sum(int(part.known.sum()) for part in stretches)) < FEWEST_ROWS:
+    rows = sum(int(segment.known.sum()) for segment in segments)
+    if rows < FEWEST_ROWS:
         raise too_short(rows)
-    measured, inputs = (
-        np.vstack([(own := getattr(part, key)[:-1]) - own[0] for part in stretches]) for key in ("measured", "inputs")
-    )
+    inputs = np.vstack([segment.inputs[:-1] - segment.inputs[0] for segment in segments])
     check_rank(inputs, np.zeros(inputs.shape[1]), (), log.input_names)
-    if not (moved := measured.any(axis=0)).all():
-        raise NoDesignError(
-            f"{log.state_names[moved.argmin()]!r} did not move. Choose signals that the inputs reach",
-            "output-not-excited",
-        )
+    moved = np.vstack([segment.measured[:-1] - segment.measured[0] for segment in segments]).any(axis=0)
+    if not moved.all():
+        still = log.state_names[moved.argmin()]
+        raise refusal("output-not-excited", f"{still!r} did not move", "Choose signals that the inputs reach")
 
 
 def check_answered(fit: Fit, log: Log) -> None:
@@ -38,18 +36,18 @@ def check_answered(fit: Fit, log: Log) -> None:
     count = fit.filters.inputs * (fit.filters.input_order + 1) * fit.filters.measured
     explained = fit.explained[-count // fit.filters.measured :]
     if np.trace(np.linalg.solve(fit.covariance, explained.T @ explained)) < count + 5 * np.sqrt(2 * count) + 10:
-        raise NoDesignError(
-            f"too much noise: {listing(log.output_names)} shows no answer to the inputs. Check the columns, move the "
-            "inputs further, or hold them for longer",
+        raise refusal(
             "too-noisy",
+            f"too much noise: {listing(log.output_names)} shows no answer to the inputs",
+            "Check the columns, move the inputs further, or hold them for longer",
         )
 
 
 def too_short(rows: int) -> NoDesignError:
-    return NoDesignError(
-        f"too few samples: {rows} usable rows in unbroken stretches are not enough to tell hidden states from noise. "
-        "Record a few hundred, or pool several logs",
+    return refusal(
         "too-few-samples",
+        f"too few samples: {rows} usable rows in unbroken stretches are not enough to tell hidden states from noise",
+        "Record a few hundred, or pool several logs",
     )
 
 
@@ -65,57 +63,59 @@ def response_error(fit: Fit, frequencies: np.ndarray) -> tuple[np.ndarray, np.nd
     return values[:, :q, :m], noise[:, :, None] * leverage[:, None, :]
 
 
-def zero(checks: Checks, outputs: int) -> NoDesignError | None:
+def zero(tests: ResidualTests, outputs: int) -> NoDesignError | None:
     """Return the refusal for a plant that answers clearly at some frequency, and barely at the exosystem's."""
-    fit, (_, spread) = checks.ranking.best, checks.spread
+    fit = tests.ranking.best
+    spread = tests.spread[1]
     h, q = fit.filters.step, fit.filters.measured
     roots = np.unique(np.abs(fit.regression.exosystem.roots))
-    grid = np.geomspace(6 / (checks.ranking.rows * h), np.pi / h, 200)
+    grid = np.geomspace(6 / (tests.ranking.rows * h), np.pi / h, 200)
     response, error = response_error(fit, np.r_[np.maximum(roots, 1e-3 * grid[0]), grid])
     scale = spread[q:] / spread[:outputs, None]
     least = np.linalg.svd(response[:, :outputs] * scale, compute_uv=False)[:, -1]
-    doubt = np.linalg.norm(error[:, :outputs] * scale, axis=(1, 2))
-    clear = np.where(least > 10 * doubt, least, 0.0)[len(roots) :].max()
-    for root, gain, own in zip(roots, least, doubt, strict=False):
-        if gain < max(0.15, 3 * own) and gain + 3 * own < 0.2 * clear:
+    errors = np.linalg.norm(error[:, :outputs] * scale, axis=(1, 2))
+    clear_gain = np.where(least > 10 * errors, least, 0.0)[len(roots) :].max()
+    for root, gain, gain_error in zip(roots, least, errors, strict=False):
+        if gain < max(0.15, 3 * gain_error) and gain + 3 * gain_error < 0.2 * clear_gain:
             return zero_at(root)
     return None
 
 
-def nonlinearity(checks: Checks, threshold: float) -> str | None:
+def nonlinearity(tests: ResidualTests, threshold: float) -> str | None:
     """Describe a pattern in the residual that no linear model of any order or dead time has."""
-    share = max(checks.curvature, checks.friction)
+    share = max(tests.curvature, tests.friction)
     if share < threshold:
         return None
-    cause = "the direction of motion, as with friction or backlash" if share == checks.friction else "the signals' size"
+    cause = "the direction of motion, as with friction or backlash" if share == tests.friction else "the signals' size"
     return f"the plant is not linear over this log: {share:.0%} of what the best linear model misses follows {cause}"
 
 
-def explain(checks: Checks, logs: Sequence[Log]) -> NoDesignError:
+def explain(tests: ResidualTests, logs: Sequence[Log]) -> NoDesignError:
     """Return the likeliest reason why no set of these fits shares one gain."""
     if count := sines(logs):
-        return NoDesignError(few_sines(count), "input-not-excited")
-    fit, spread, log = checks.ranking.best, checks.spread[1], logs[0]
+        return refusal_for(few_sines(count, "no"))
+    fit, spread, log = tests.ranking.best, tests.spread[1], logs[0]
     q, m = fit.filters.measured, fit.filters.inputs
     # What is new in each input: the part that the signals so far do not foretell.
     news = 1 / np.linalg.norm(fit.whitener[:, -m:], axis=0) / np.sqrt(fit.spare) / spread[q:]
     if news.min() < 2e-3:
-        return NoDesignError(
-            f"input {log.input_names[news.argmin()]!r} was poorly excited: it follows from its own past and the "
-            "measurements, as with a few sines or feedback alone. Add random steps to it",
+        return refusal(
             "input-not-excited",
+            f"input {log.input_names[news.argmin()]!r} was poorly excited: it follows from its own past and the "
+            "measurements, as with a few sines or feedback alone",
+            "Add random steps to it",
         )
-    if bent := nonlinearity(checks, 0.1):
-        return NoDesignError(f"{bent}. Record moves over which it stays nearly linear", "not-linear")
-    if checks.late_response > 0.1:
-        return NoDesignError(
-            "the dead time is too long for this log: the outputs still answer to inputs that no fit reaches back to. "
-            "Record for twenty times the dead time or more",
+    if pattern := nonlinearity(tests, 0.1):
+        return refusal("not-linear", pattern, "Record moves over which it stays nearly linear")
+    if tests.late_response > 0.1:
+        return refusal(
             "dead-time",
+            "the dead time is too long for this log: the outputs still answer to inputs that no fit reaches back to",
+            "Record for twenty times the dead time or more",
         )
-    return NoDesignError(
-        "too much noise: the models that fit the log differ too much to share one gain. Check that `inputs` "
-        "names all that drove the rig. Move them further, hold them for about the plant's response time, record for "
-        "longer, or pool several logs",
+    return refusal(
         "too-noisy",
+        "too much noise: the models that fit the log differ too much to share one gain",
+        "Check that `inputs` names all that drove the rig. Move them further, hold them for about the plant's response "
+        "time, record for longer, or pool several logs",
     )

@@ -31,13 +31,10 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
     """Fit this set's filters again without the end of the last log, and predict that end. None if it is too short."""
     filters, h = models.filters, log_step(logs)
     assert filters is not None
-    stretches = on_grid(logs, h, max(1, round(filters.step / h)))
-    if (
-        not stretches
-        or stretches[0].measured.shape[1] + stretches[0].inputs.shape[1] != filters.measured + filters.inputs
-    ):
+    segments = on_grid(logs, h, max(1, round(filters.step / h)))
+    if not segments or segments[0].measured.shape[1] + segments[0].inputs.shape[1] != filters.measured + filters.inputs:
         return None
-    *others, last = stretches
+    *others, last = segments
     seen = max(int(_SEEN * len(last.t)), len(last.t) - _MOST_ROWS)
     regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False, ramp=False)
     if (fit := regression.fit()) is None:

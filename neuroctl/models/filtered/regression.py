@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from neuroctl.base.systems import System
-from neuroctl.models.filtered.grid import Stretch
+from neuroctl.models.filtered.grid import Segment
 from neuroctl.models.filters import Filters, stages
 from neuroctl.scenario.internal_model import Exosystem
 
 # No signal is taken as exact: each gets noise of this share of its moves, or a noise-free log would have no rank.
 _FLOOR = 2e-4
-# The filters' start is unknown. Its effect is projected out, as far as it lasts for this share of a stretch.
+# The filters' start is unknown. Its effect is projected out, as far as it lasts for this share of a segment.
 _START = 0.12
 _SAY_OF_THE_WHOLE = 0.2
 
@@ -23,32 +23,32 @@ class Regression:
     """All equations for one pole, reduced to a triangle from which every lower order's fit follows."""
 
     def __init__(
-        self, stretches: Sequence[Stretch], largest: Filters, exosystem: Exosystem, at_rest: bool, ramp: bool
+        self, segments: Sequence[Segment], largest: Filters, exosystem: Exosystem, at_rest: bool, ramp: bool
     ) -> None:
         """With `ramp`, one is projected out. Otherwise a drift passes for a mode at zero that no input reaches."""
         self.ramp = ramp
         self.projected = exosystem.with_ramp() if ramp else exosystem
-        self.stretches, self.largest, self.exosystem, self.at_rest = stretches, largest, exosystem, at_rest
+        self.segments, self.largest, self.exosystem, self.at_rest = segments, largest, exosystem, at_rest
         self.spare = 0
         triangle = np.zeros((0, len(largest.sources) + 2 * largest.measured + largest.inputs))
-        for stretch in stretches:
-            columns, removed = self.equations(stretch)
+        for segment in segments:
+            columns, removed = self.equations(segment)
             self.spare += max(0, len(columns) - removed)
             if len(columns) > removed:
                 triangle = _reduced(np.vstack([triangle, columns]))
         self.triangle = np.vstack([triangle, np.zeros((triangle.shape[1] - len(triangle), triangle.shape[1]))])
 
-    def raw(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    def raw(self, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
         """Return a row for each step: the measured signals' stages, the inputs' stages, and the next measurement.
 
         Also return the signals that are projected out: the exosystem's, and the filters' free responses.
         """
-        filters, rng = self.largest, np.random.default_rng(len(stretch.t))
-        signals = np.vstack([stretch.measured.T, stretch.inputs.T])
+        filters, rng = self.largest, np.random.default_rng(len(segment.t))
+        signals = np.vstack([segment.measured.T, segment.inputs.T])
         signals -= signals[:, :1].copy()
         signals += _FLOOR * np.diff(signals).std(axis=1, keepdims=True) * rng.standard_normal(signals.shape)
         measured, inputs = np.vsplit(signals, [filters.measured])
-        steps = len(stretch.t) - 1
+        steps = len(segment.t) - 1
         banks = [
             stages(own[:, :-1], filters.pole, order).reshape(-1, steps)
             for own, order in ((measured, filters.measured_order), (inputs, filters.input_order))
@@ -60,11 +60,11 @@ class Regression:
         nuisance = np.c_[self.projected.signals(filters.step * np.arange(steps)), free.T]
         return np.vstack([*banks, measured[:, 1:]]).T, nuisance
 
-    def equations(self, stretch: Stretch, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
+    def equations(self, segment: Segment, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Return the known rows, or those of `others`, after the projection; and the degrees of freedom it took."""
-        columns, nuisance = self.raw(stretch)
+        columns, nuisance = self.raw(segment)
         columns = columns if others is None else others
-        if not (known := stretch.known[1:] & stretch.known[:-1]).all():
+        if not (known := segment.known[1:] & segment.known[:-1]).all():
             columns, nuisance = columns[known], nuisance[known]
         basis = orthonormal(nuisance)
         return columns - basis @ (basis.T @ columns), basis.shape[1]
@@ -159,8 +159,8 @@ class Fit:
         change = linalg.lstsq(stacked, np.vstack([residual, 0 * self.explained]), lapack_driver="gelsy")[0]
         return replace(self, explained=self.explained + self.triangle @ change)
 
-    def residual(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
-        """Return the regressors and the residual of the stretch's known rows."""
-        columns, _ = self.regression.equations(stretch)
+    def residual(self, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regressors and the residual of the segment's known rows."""
+        columns, _ = self.regression.equations(segment)
         regressors = columns[:, self.columns]
         return regressors, columns[:, -self.filters.measured :] - regressors @ self.coefficients

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint, square_root
+from neuroctl.models.filtered.ranking import Ranking
 from neuroctl.models.filtered.regression import Fit
-from neuroctl.models.filtered.search import Ranking
 from neuroctl.models.quantiles import greatest_root
 
 
@@ -15,8 +15,8 @@ def filtered_set(fit: Fit, ranking: Ranking, outputs: int, confidence: float) ->
     q, n = filters.measured, len(fit.centre)
     scatter = greatest_root(q, len(fit.columns), fit.spare, confidence) * fit.spare * fit.covariance
     root = square_root(fit.covariance)
-    excess, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, fit.covariance - best.covariance).T))
-    bias = root @ axes * np.sqrt(fit.spare * np.maximum(excess, 0.0))
+    surplus, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, fit.covariance - best.covariance).T))
+    bias = root @ axes * np.sqrt(fit.spare * np.maximum(surplus, 0.0))
     left = np.eye(n, q) @ square_root(scatter + bias @ bias.T) / filters.step
     point = _operating_point(fit, ranking, outputs)
     return ConsistentSet(
@@ -36,8 +36,8 @@ def filtered_set(fit: Fit, ranking: Ranking, outputs: int, confidence: float) ->
 
 def _operating_point(fit: Fit, ranking: Ranking, outputs: int) -> OperatingPoint:
     """The central model's constant term, and its point of rest that is nearest to the log's first row."""
-    filters, first, q = fit.filters, ranking.stretches[0], fit.filters.measured
-    signals = [np.c_[part.measured, part.inputs] for part in ranking.stretches]
+    filters, first, q = fit.filters, ranking.segments[0], fit.filters.measured
+    signals = [np.c_[part.measured, part.inputs] for part in ranking.segments]
     scale = np.sqrt(np.average([own.var(axis=0) for own in signals], axis=0, weights=list(map(len, signals))))
     spread = np.eye(len(scale))[np.r_[:q, filters.sources, q : len(scale)]]  # signals at rest, to [x; u]
     columns, nuisance = fit.regression.raw(first)

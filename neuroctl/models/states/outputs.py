@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import refusal
+from neuroctl.base.findings import Finding
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.models.states import estimated, stated
-from neuroctl.models.states.residuals import colour
+from neuroctl.models.states.residuals import LEAVE_STATES_OUT, colour
 from neuroctl.models.states.windows import Equations, whiten
 
 
@@ -35,10 +36,8 @@ def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confid
     states, targets = equations.regressors[:, : equations.n], equations.outputs[:, apart]
     sizes = np.linalg.norm(targets, axis=0)
     if not sizes.all():
-        raise NoDesignError(
-            f"output {log.output_names[apart[sizes.argmin()]]!r} did not move. Choose an output that the inputs reach",
-            "output-not-excited",
-        )
+        still = log.output_names[apart[sizes.argmin()]]
+        raise refusal("output-not-excited", f"output {still!r} did not move", "Choose an output that the inputs reach")
     basis, W = whiten(states)
     C = targets.T @ basis @ W
     share = estimated.noise_share(equations, W, noise)
@@ -54,38 +53,40 @@ def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confid
 
 def check_outputs(
     single: Equations, windows: Equations, outputs: Ellipsoid, apart: list[int], is_stated: bool
-) -> str | None:
-    """Refuse outputs that are not y = C x for certain; return a doubt about those that may not be."""
+) -> Finding | None:
+    """Refuse outputs that are not y = C x for certain; return a finding about those that may not be."""
     names = tuple(single.steps[0].log.output_names[k] for k in apart)
     _, residual = _regress(windows, apart, windows.n)
     size = np.linalg.norm(residual, axis=0)
     share = size / np.linalg.norm(windows.outputs[:, apart], axis=0)
     with_inputs = np.linalg.norm(_regress(windows, apart, None)[1], axis=0)
     direct = (with_inputs < 0.5 * size) & (share > 1e-6) & (windows.spare >= 20)
-    refusal = None
+    contradiction = None
     if is_stated:
         bound = stated.output_bound(single)[apart]
         each = bound + (np.abs(outputs.centre) + outputs.half_widths)[apart] @ stated.state_bound(single)
         allowed = np.outer(single.areas, each)
-        refusal = stated.contradiction(
+        contradiction = stated.contradiction(
             single, *_regress(single, apart, single.n), allowed, "output_noise", names, bound
         )
-        if refusal is None:
+        if contradiction is None:
             return None  # errors within a stated bound may follow any pattern
     if direct.any():
-        raise NoDesignError(
-            f"output {names[direct.argmax()]!r} responds to an input directly, not through the states, so each spike "
-            "would pass straight to it. Choose an output of the form y = C x, or log the state that is missing",
+        raise refusal(
             "feedthrough",
+            f"output {names[direct.argmax()]!r} responds to an input directly, not through the states, so each spike "
+            "would pass straight to it",
+            "Choose an output of the form y = C x, or log the state that is missing",
         )
-    if refusal is not None:
-        raise refusal
+    if contradiction is not None:
+        raise contradiction
     patterned = np.where(colour(residual) > 1, share, 0.0)
     if patterned.max() > 1e-3:
-        return (
+        message = (
             f"a linear model does not explain output {names[patterned.argmax()]!r}: y = C x misses "
-            f"{100 * patterned.max():.2g}% of it, in a pattern. It is no sum of the states; leave `states` out"
+            f"{100 * patterned.max():.2g}% of it, in a pattern. It is no sum of the states"
         )
+        return Finding("not-linear", "no", message, LEAVE_STATES_OUT)
     return None
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.base.errors import InputError, NoDesignError
+from neuroctl.base.errors import InputError, refusal
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
 from neuroctl.models.excitation import check_rank, too_few_samples
@@ -120,11 +120,11 @@ def _check_forward_differences(logs: Sequence[Log], A: np.ndarray, bound: np.nda
             error = np.abs(np.diff(log.x, axis=0)[log.usable] @ A.T / 2).max(axis=0)
             if (error > bound).any():
                 worst = (error / bound).argmax()
-                raise NoDesignError(
-                    f"the data contradict the stated noise bound: forward differences of {log.state_names[worst]!r} "
-                    f"err by about {error[worst]:.3g}. Raise `derivative_noise`, log the derivatives, "
-                    'or use method = "structured"',
+                raise refusal(
                     "noise-contradicted",
+                    f"the data contradict the stated noise bound: forward differences of {log.state_names[worst]!r} "
+                    f"err by about {error[worst]:.3g}",
+                    'Raise `derivative_noise`, log the derivatives, or use method = "structured"',
                 )
 
 
@@ -143,11 +143,12 @@ def _ellipsoid(targets: np.ndarray, regressors: np.ndarray, gram: np.ndarray, ke
     residual = targets - (targets @ basis) @ basis.T
     scale = np.sqrt(np.diag(gram))
     # Each row's bound alone allows 1/r of the gram's diagonal, which is the sharper test.
-    excess = (np.linalg.norm(residual, axis=1) / scale).max() * np.sqrt(len(gram))
-    if not excess <= 1:
-        raise NoDesignError(
-            f"the data contradict the stated noise bound: the best model's residual is {excess:.3g} times what it "
-            f'allows. Raise `{key}`, or use method = "structured", which needs no derivatives',
+    ratio = (np.linalg.norm(residual, axis=1) / scale).max() * np.sqrt(len(gram))
+    if not ratio <= 1:
+        raise refusal(
             "noise-contradicted",
+            f"the data contradict the stated noise bound: the best model's residual is {ratio:.3g} times what it "
+            "allows",
+            f'Raise `{key}`, or use method = "structured", which needs no derivatives',
         )
     return Ellipsoid(targets @ basis @ W, square_root(gram - residual @ residual.T), W)

@@ -5,24 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.findings import Finding
 from neuroctl.models.filters import stages
 from neuroctl.models.signals import filled
 from neuroctl.models.states.fit import Fit, autocorrelation, energy
 
+LEAVE_STATES_OUT = "Leave `states` out, for a design from inputs and outputs"
 _FEWEST_WINDOWS = 20
 
 
-def judge(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> tuple[tuple[str, ...], str | None]:
-    """Return (warnings, why no bound may rest on the data), from fits with several window widths.
+def residual_pattern(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> Finding | None:
+    """Return what the residuals of fits with several window widths show, if it is more than noise.
 
     `noise` is a square root of the measurement noise's covariance.
     """
     if not fits[0].resolved:
-        doubt = (
+        return Finding(
+            "sampled-too-slowly",
+            "no",
             "the log is sampled too slowly for the plant's fastest mode, which seems to die out within a step. "
-            "The gain rests on the slower modes, and may fail if that one is an oscillation; sample faster"
+            "The gain rests on the slower modes, and may fail if that one is an oscillation",
+            "Sample faster",
         )
-        return (doubt,), doubt
     fits = [fit for fit in fits if fit.equations.spare >= _FEWEST_WINDOWS] or fits[:1]
     # Noise averages out in wider windows. What stays at every width is the model's fault.
     unexplained = np.min([fit.unexplained for fit in fits], axis=0)
@@ -32,27 +36,28 @@ def judge(fits: Sequence[Fit], noise: np.ndarray, names: Sequence[str]) -> tuple
     broken = (severity > 0.4) | ((curved > 0.85) & (severity > 0.02))
     worst = int((severity + broken).argmax())
     if severity[worst] < 1e-8:
-        return (), None
+        return None
     missed = f"{100 * unexplained[worst]:.2g}% of the motion of {names[worst]!r}"
     if broken[worst]:
-        doubt = f"a linear model does not explain this log: it misses {missed}, and what it misses is not noise. " + (
-            "The plant is nonlinear over this range. Record small moves about one operating point"
-            if curved[worst]
-            else "The log lacks a state or a disturbance. Leave `states` out, for a design from inputs and outputs"
-        )
-        return (doubt,), doubt
-    return (
-        f"the residual is not white: a linear model misses {missed}, in a pattern. "
-        + (
-            "The plant is slightly nonlinear"
-            if curved[worst] > 0.5
-            else "The log may be coarsely rounded, or lack a state or a disturbance"
-        )
-        + ", so the true plant may lie outside the set",
-    ), None
+        message = f"a linear model does not explain this log: it misses {missed}, and what it misses is not noise"
+        if curved[worst]:
+            remedy = "Record small moves about one operating point"
+            return Finding("not-linear", "no", f"{message}. The plant is nonlinear over this range", remedy)
+        return Finding("not-linear", "no", f"{message}. The log lacks a state or a disturbance", LEAVE_STATES_OUT)
+    if curved[worst] > 0.5:
+        guess = "The plant is slightly nonlinear"
+        remedy = "Record smaller moves"
+    else:
+        guess = "The log may be coarsely rounded, or lack a state or a disturbance"
+        remedy = "Look for a missing state, a resonance or a disturbance frequency"
+    message = (
+        f"the residual is not white: a linear model misses {missed}, in a pattern. {guess}, so the true plant may lie "
+        "outside the set"
+    )
+    return Finding("residual-not-white", "yes", message, remedy)
 
 
-def glitch(single: Fit) -> str | None:
+def glitch(single: Fit) -> Finding | None:
     """Describe a few steps that hold nearly all of a state's residual and are large beside its usual range."""
     equations = single.equations
     few = max(6, len(single.residual) // 200)
@@ -67,15 +72,19 @@ def glitch(single: Fit) -> str | None:
     rises = np.diff(sample, axis=0)
     resolution = np.where(rises > 0, rises, np.inf).min(axis=0)
     severity = np.where(share > 0.9, np.sqrt(squares.max(axis=0)) / np.maximum(usual, 200 * resolution), 0.0)
-    if severity[state := int(severity.argmax())] < 0.05:
+    state = int(severity.argmax())
+    if severity[state] < 0.05:
         return None
     step = squares[:, state].argmax()
     log, rows = next((log, rows) for log, rows in zip(logs, equations.rows(), strict=True) if step < rows.stop)
     row = np.flatnonzero(log.usable)[step - rows.start]
-    return (
+    return Finding(
+        "not-linear",
+        "no",
         f"a linear model does not explain a few rows of {log.source}: {log.state_names[state]!r} jumps from "
         f"{log.x[row, state]:.4g} to {log.x[row + 1, state]:.4g} at {log.t[row + 1]:.6g} s from the start (data row "
-        f"{row + 2}). If that is a glitch or a marker for a missing value, empty the cell, and it is skipped"
+        f"{row + 2})",
+        "If that is a glitch or a marker for a missing value, empty the cell, and it is skipped",
     )
 
 

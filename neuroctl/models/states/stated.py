@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError, refusal
 from neuroctl.models.consistent_set import minkowski_sum
 from neuroctl.models.states.estimated import ROUNDING
 from neuroctl.models.states.fit import Fit
@@ -110,8 +110,8 @@ def check_not_contradicted(fit: Fit, uncertainty: np.ndarray) -> None:
     bend = (A * equations.h) @ (A * equations.h) @ sigma / 10
     allowed = np.outer(jumps, sigma + bend) + np.outer(equations.areas, A @ sigma)
     names = equations.steps[0].log.state_names
-    if refusal := contradiction(equations, equations.factors[0], fit.residual, allowed, "noise", names, sigma):
-        raise refusal
+    if error := contradiction(equations, equations.factors[0], fit.residual, allowed, "noise", names, sigma):
+        raise error
 
 
 def contradiction(
@@ -128,17 +128,18 @@ def contradiction(
     Any v orthogonal to the regressors has v · residual = v · (true error), so at most |v| · allowed.
     """
     shape = residual / np.maximum(np.abs(residual).max(axis=0), np.finfo(float).tiny)
-    excess = np.zeros(residual.shape[1])
+    ratio = np.zeros(residual.shape[1])
     for probe in (np.sign(shape), shape, shape * (np.abs(shape) > 0.5), shape * (np.abs(shape) > 0.85)):
         probe = equations.project(probe)
         probe -= basis @ (basis.T @ probe)
         room = np.maximum((np.abs(probe) * allowed).sum(axis=0), np.finfo(float).tiny)
-        excess = np.maximum(excess, (probe * residual).sum(axis=0) / room)
-    if excess[worst := excess.argmax()] > 1.02:
-        return NoDesignError(
-            f"the data contradict the stated noise bound: no linear model fits {names[worst]!r} with errors within "
-            f"{bound[worst]:.3g}; the residual is at least {excess[worst]:.3g} times what the bound allows. "
-            f"Raise `{key}`, or leave it out to have it estimated",
+        ratio = np.maximum(ratio, (probe * residual).sum(axis=0) / room)
+    worst = ratio.argmax()
+    if ratio[worst] > 1.02:
+        return refusal(
             "noise-contradicted",
+            f"the data contradict the stated noise bound: no linear model fits {names[worst]!r} with errors within "
+            f"{bound[worst]:.3g}; the residual is at least {ratio[worst]:.3g} times what the bound allows",
+            f"Raise `{key}`, or leave it out to have it estimated",
         )
     return None

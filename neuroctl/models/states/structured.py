@@ -1,10 +1,12 @@
 """The structured set: only [A B] and C are unknown, and a log needs no derivatives."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from neuroctl.base.errors import NoDesignError
+from neuroctl.base.errors import NoDesignError, refusal, refusal_for
+from neuroctl.base.findings import first_objection
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, square_root
 from neuroctl.models.excitation import check_rank, too_few_samples, weak_direction
@@ -13,7 +15,7 @@ from neuroctl.models.states import estimated, stated
 from neuroctl.models.states.fit import Fit, fit
 from neuroctl.models.states.operating_point import operating_point
 from neuroctl.models.states.outputs import check_outputs, output_set, outputs_apart
-from neuroctl.models.states.residuals import glitch, judge
+from neuroctl.models.states.residuals import glitch, residual_pattern
 from neuroctl.models.states.windows import Steps, equations, has_rank
 from neuroctl.scenario.internal_model import Exosystem
 
@@ -53,8 +55,8 @@ def structured_sets(
         if candidate.spare >= least_spare and has_rank(candidate):
             fits.append(fit(candidate))
     if not fits and window is not None:
-        raise NoDesignError(
-            f"too few samples for a window of {window:g} s. Shorten `window`, or leave it out", "too-few-samples"
+        raise refusal(
+            "too-few-samples", f"too few samples for a window of {window:g} s", "Shorten `window`, or leave it out"
         )
     fits = fits or [single_fit]
     return _ranked_sets(logs, exosystem, single_fit, fits, confidence)
@@ -82,11 +84,12 @@ def _ranked_sets(
     scale = np.linalg.norm(single.equations.regressors[:, :n], axis=0)
     shocks = estimated.process_noise(single)
     # Noise in the dynamics biases the wide windows' fits under feedback, and so colours their residuals.
-    warnings, doubt = judge(fits[: -(-len(fits) // 2)] if shocks.any() else fits, noise, first.state_names)
-    if is_stated and not doubt:
-        warnings = ()  # errors within a stated bound may follow any pattern
-    if jump := glitch(single):
-        warnings, doubt = (jump,), jump
+    narrower_half = fits[: math.ceil(len(fits) / 2)]
+    pattern = glitch(single) or residual_pattern(narrower_half if shocks.any() else fits, noise, first.state_names)
+    findings = [] if pattern is None else [pattern]
+    objection = first_objection(findings)
+    if is_stated and objection is None:
+        findings = []  # errors within a stated bound may follow any pattern
 
     ranked = []
     for candidate in fits:
@@ -104,18 +107,18 @@ def _ranked_sets(
             volume = len(W) * np.linalg.slogdet(left)[1] + n * np.linalg.slogdet(W)[1]
             ranked.append((volume, candidate, Ellipsoid(candidate.G, left, W), outputs))
     if not ranked:
-        if is_stated and not doubt and all(stated.dynamics_radius(each, np.zeros(n), scale) is None for each in fits):
+        if objection is not None:
+            raise refusal_for(objection)
+        if is_stated and all(stated.dynamics_radius(each, np.zeros(n), scale) is None for each in fits):
             raise _too_slow("for a guarantee from a stated noise bound (leave `noise` out for an estimate)")
-        raise _undetermined(fits, noise, first, doubt)
+        raise _undetermined(fits, noise, first)
     ranked.sort(key=lambda entry: entry[0])
     _, best, dynamics, outputs = ranked[0]
     if is_stated:
         for checked in (single, best):
             stated.check_not_contradicted(checked, dynamics.half_widths[:, :n] + np.abs(checked.A - best.A))
-    if apart:
-        output_doubt = check_outputs(single.equations, best.equations, outputs, apart, outputs_stated)
-        warnings += (output_doubt,) if output_doubt else ()
-        doubt = doubt or output_doubt
+    if apart and (misfit := check_outputs(single.equations, best.equations, outputs, apart, outputs_stated)):
+        findings.append(misfit)
 
     point = operating_point(logs, dynamics.centre, outputs.centre)
     return [
@@ -129,8 +132,7 @@ def _ranked_sets(
             samples=len(single.residual),
             window=2 * float(candidate.equations.half_width or single.equations.h / 2),
             unexplained=float(candidate.unexplained.max()),
-            warnings=warnings,
-            doubt=doubt,
+            findings=tuple(findings),
             notes=skipped_steps(logs),
         )
         for _, candidate, dynamics, outputs in ranked
@@ -138,21 +140,20 @@ def _ranked_sets(
 
 
 def _too_slow(purpose: str) -> NoDesignError:
-    message = f"the log is sampled too slowly {purpose}. Record ten or more rows in each fastest time constant"
-    return NoDesignError(message, "sampled-too-slowly")
+    remedy = "Record ten or more rows in each fastest time constant"
+    return refusal("sampled-too-slowly", f"the log is sampled too slowly {purpose}", remedy)
 
 
-def _undetermined(fits: list[Fit], noise: np.ndarray, log: Log, doubt: str | None) -> NoDesignError:
+def _undetermined(fits: list[Fit], noise: np.ndarray, log: Log) -> NoDesignError:
     """Explain why no window width gives a bounded set."""
-    if doubt:
-        return NoDesignError(doubt, "not-linear" if fits[0].resolved else "sampled-too-slowly")
     shares = [(estimated.noise_share(f.equations, f.equations.factors[1], noise), f.equations) for f in fits]
     share, quietest = min(shares, key=lambda pair: np.linalg.norm(pair[0], 2))
     if np.linalg.norm(share, 2) ** 2 < _NOISE_SHARE:
-        return NoDesignError(
-            "too much noise: under the stated bound, the log leaves A undetermined. Excite the plant harder, sample "
-            "faster than its fastest mode, state a tighter `noise`, or leave `noise` out for an estimated set",
+        return refusal(
             "too-noisy",
+            "too much noise: under the stated bound, the log leaves A undetermined",
+            "Excite the plant harder, sample faster than its fastest mode, state a tighter `noise`, or leave `noise` "
+            "out for an estimated set",
         )
     direction = quietest.factors[1].T @ np.linalg.svd(share)[2][0] * np.linalg.norm(quietest.regressors, axis=0)
     return weak_direction(direction, log.state_names + log.input_names, quietest.n)

@@ -1,0 +1,58 @@
+"""The codes of all findings. A new check adds its code here, and a row to docs/diagnoses.md."""
+
+# For each code that can make the answer "only-if", the words that follow "Only if".
+CONDITIONS = {
+    "unseen-resonance": "the rig has no sharp resonance that its log missed",
+    "other-log": "the rig is still the one that the design was made for",
+    "uncovered-hardware": "the hardware limits that the certificate leaves out do no harm",
+}
+
+_OF_LOGS = (
+    "dead-time",
+    "drift",
+    "feedthrough",
+    "guessed-reading",
+    "hidden-states",
+    "ignored-keys",
+    "input-not-excited",
+    "inputs-collinear",
+    "inputs-logged-late",
+    "noise-contradicted",
+    "not-linear",
+    "output-not-excited",
+    "residual-not-white",
+    "sampled-too-slowly",
+    "single-step",
+    "state-not-excited",
+    "too-few-samples",
+    "too-noisy",
+)
+_OF_DESIGNS = (
+    "coupling-too-strong",
+    "design-edited",
+    "epsilon-not-met",
+    "ignored-options",
+    "later-target",
+    "more-outputs-than-inputs",
+    "no-bound",
+    "no-bound-on-hardware",
+    "out-of-reach",
+    "plant-outside-set",
+    "rate-too-high",
+    "slow-mode",
+    "stored-warning",
+    "thin-margins",
+    "unstabilisable",
+    "zero",
+)
+_OF_RUNS = (
+    "above-certificate",
+    "backlog",
+    "diverged",
+    "large-ripple",
+    "limit-rounded-away",
+    "not-settled",
+    "overflow",
+    "saturated",
+)
+KNOWN_CODES = frozenset((*CONDITIONS, *_OF_LOGS, *_OF_DESIGNS, *_OF_RUNS))

@@ -1,0 +1,64 @@
+"""The integer controllers in closed loop, with all that each chip takes and gives in each tick."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from neuroctl.deploy.digital import IntegerController
+from neuroctl.designs.design import Design, programs
+from neuroctl.forecasting.forecast import fitting_step
+from neuroctl.scenario.schedule import NewTarget
+from plant_bridge import Plant
+from plant_bridge.protocol import initial_inputs
+
+
+class TickRecord(NamedTuple):
+    """One tick, in integers."""
+
+    target: np.ndarray | None  # if it is new
+    samples: np.ndarray
+    spikes: np.ndarray
+    level: np.ndarray
+    saturated: bool
+
+
+class RecordedTicks(NamedTuple):
+    applied: np.ndarray
+    ticks: list[TickRecord]
+
+
+def record_ticks(
+    design: Design, realization: str, ticks: int, plants: Sequence[Plant] = (), schedule: Sequence[NewTarget] = ()
+) -> dict[str, RecordedTicks]:
+    """Return each agent's part, for as long as the quickest takes for so many ticks. Plants default to the models."""
+    agents, steps = design.agents, [agent.step for agent in design.agents]
+    plants = plants or [agent.central_plant(agent.start, agent.start_inputs) for agent in agents]
+    dt = fitting_step(design, min(steps)) if all(steps) else design.conditions.tick
+    strides, units, laws = design.feedback().strides(dt), design.units(realization), [agent.law() for agent in agents]
+    steppers = [plant.start(stride * dt) for plant, stride in zip(plants, strides, strict=True)]
+    chips, found = [], {}
+    for agent, plant, own, program in zip(agents, plants, units, programs(design, realization), strict=True):
+        chips.append(chip := IntegerController(own, program))
+        chip.reset(initial_inputs(plant))
+        found[agent.name] = RecordedTicks(chip.integers("applied"), [])
+    heard, waiting = dict[str, np.ndarray](), list(schedule)
+    for step in range(ticks * min(strides)):
+        due = [k for k, stride in enumerate(strides) if not step % stride]
+        heard |= {agents[k].name: steppers[k].y[: laws[k].outputs] for k in due}
+        for k in due:
+            agent, chip, stepper, target = agents[k], chips[k], steppers[k], None
+            for entry in [own for own in waiting if own.agent == agent.name and own.time <= (step + 1e-6) * dt]:
+                waiting.remove(entry)
+                chip.retarget(0, np.array(entry.target, dtype=float))
+                target = chip.integers("target")
+            others = np.concatenate([np.zeros(0), *(heard[other] for other in agent.cost.R_ij)])
+            fired = chip.fire(stepper.y if agent.step else stepper.x, heard[agent.name], others)[0]
+            level = chip.deliver(spikes := np.bincount(fired, minlength=units[k].count))
+            stepper.step(level * laws[k].holds)
+            if len(fired) and not laws[k].holds:
+                stepper.kick(units[k].directions @ spikes)
+            found[agent.name].ticks.append(
+                TickRecord(target, chip.integers("samples"), spikes, chip.integers("level"), chip.saturated)
+            )
+    return found

@@ -1,0 +1,128 @@
+"""From a scenario to a design: every agent's gain, the spike weights, and the certificate."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from warnings import catch_warnings
+
+from threadpoolctl import threadpool_limits
+
+from neuroctl.base.errors import NeuroctlError, NoDesignError
+from neuroctl.base.findings import Finding, about, first_objection
+from neuroctl.base.progress import Progress, silent
+from neuroctl.base.quantities import round_down
+from neuroctl.certificates.conditions import Conditions
+from neuroctl.certificates.network import certify
+from neuroctl.designing.agent import AgentTask, design_or_error
+from neuroctl.designing.choices import described_choices
+from neuroctl.designing.move_time import default_move_time
+from neuroctl.designing.sizing import biased, fitted_to_limits, meeting, meeting_on_hardware, weighted
+from neuroctl.designs.design import Design
+from neuroctl.designs.scheduled import with_later_targets_checked
+from neuroctl.scenario.game import Game
+from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.schedule import schedule_of
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.cycles import loop_gain_limits
+
+# With fewer agents, starting worker processes costs more than it saves.
+_PARALLEL_FROM = 48
+_LOWER_RATES = 5
+
+
+def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
+    """Return the design with the certificate for the scenario's hardware; or if it has none, the rate that would."""
+    design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
+    if scenario.units.epsilon is not None:
+        design = meeting_on_hardware(scenario.units.epsilon, design)
+    design = with_later_targets_checked(design)
+    # A certificate with input ranges failed on the input limits, which no lower rate would help.
+    too_fast = any(found.reason and not found.input_ranges for found in design.certificate.values())
+    if design.conditions.ideal or design.ideal is None or not too_fast:
+        return design
+    rate = _rate_with_a_bound(scenario, min(agent.decay_rate for agent in design.agents), jobs, progress)
+    advice = f"With decay_rate = {rate:g} it has one" if rate else "No lower decay_rate was found that has one"
+    findings = [
+        replace(finding, remedy=f"{finding.remedy}. {advice}") if finding.code == "no-bound-on-hardware" else finding
+        for finding in design.findings
+    ]
+    return replace(design, findings=tuple(findings))
+
+
+def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progress: Progress) -> float | None:
+    stage, found = "looking for a rate that has a bound", None
+    for attempt in range(_LOWER_RATES):
+        progress(stage, attempt / _LOWER_RATES)
+        rate = round_down(rate / 2.5)
+        try:
+            slower = design_scenario(scenario.changed({"design.decay_rate": rate}), jobs=jobs).under(scenario.hardware)
+        except NoDesignError:
+            break
+        if all(certificate.delta for certificate in slower.certificate.values()):
+            found = rate
+            break
+    progress(stage, 1.0)
+    return found
+
+
+def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
+    """Return the design, with its certificate for ideal hardware."""
+    game = scenario.game()
+    goals = list(game.split(game.equilibrium).values())
+    agents = []
+    notes = []
+    # One thread is faster on matrices this small, and makes the result independent of the machine's cores.
+    with threadpool_limits(1):
+        for agent, agent_notes in _agent_designs(scenario, game, jobs):
+            agents.append(agent)
+            notes.append(agent_notes)
+            progress("designing", len(agents) / len(scenario.agents))
+        if scenario.units.spike_weight is None:
+            agents = weighted(agents, scenario, game)
+        if scenario.design.move_time is None and agents[0].move_time is not None:
+            move_time = default_move_time(agents, goals)
+            agents = [replace(agent, move_time=move_time) for agent in agents]
+        progress("certifying", 0.0)
+        certificates = certify(agents, game)
+        progress("certifying", 1.0)
+    findings = [finding for agent in agents for finding in about(agent.name, agent.models.findings)]
+    reason = certificates["lif"].finding
+    if reason is not None and first_objection(findings) is None:
+        message = f"the design stands, but has no bound on its error: {reason.message}"
+        findings.append(Finding("no-bound", "no", message, reason.remedy))
+    design = Design(
+        tuple(agents),
+        certificates,
+        options=scenario.model_dump(mode="json", include={"design", "units"}),
+        tick=scenario.hardware.tick,
+        schedule=schedule_of(scenario),
+        findings=tuple(findings),
+    )
+    if scenario.units.epsilon is not None:
+        design = meeting(scenario.units.epsilon, design)
+    design = design.certified(Conditions())
+    if scenario.units.spike_weight is None and scenario.units.epsilon is None:
+        design = fitted_to_limits(design)
+    agents = [biased(agent, goal) for agent, goal in zip(design.agents, goals, strict=True)]
+    return replace(design, agents=tuple(agents), choices=described_choices(agents, scenario, notes))
+
+
+def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
+    limits = loop_gain_limits(game)
+    seed = scenario.simulation.seed
+    tasks = [
+        AgentTask(agent.with_logs_read(), number, scenario.design, scenario.units, seed, limits.get(agent.name))
+        for number, agent in enumerate(scenario.agents)
+    ]
+    outcomes = (design_or_error(task) for task in tasks)
+    # Workers are reused, and keep the folder and the modules that they began with. So they get numbers alone.
+    if jobs != 1 and (jobs or len(tasks) >= _PARALLEL_FROM) and all(agent.is_data for agent in scenario.agents):
+        from joblib import Parallel, delayed, parallel_config
+
+        with parallel_config("loky", inner_max_num_threads=1):
+            outcomes = Parallel(jobs or -1, return_as="generator")(delayed(design_or_error)(task) for task in tasks)
+    for outcome in outcomes:
+        if isinstance(outcome, NeuroctlError):
+            with catch_warnings(action="ignore"):  # joblib remarks on the tasks that it cancels
+                outcomes.close()
+            raise outcome
+        yield outcome

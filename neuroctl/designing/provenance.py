@@ -1,0 +1,129 @@
+"""Whether a stored design belongs to the scenario that it is run in."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from neuroctl.base.errors import InputError, NeuroctlError, located
+from neuroctl.base.files import PathLike
+from neuroctl.base.findings import Finding, without
+from neuroctl.base.systems import System
+from neuroctl.base.wording import listing
+from neuroctl.certificates.conditions import Conditions
+from neuroctl.designing.sizing import biased
+from neuroctl.designs.design import Design
+from neuroctl.designs.scheduled import with_later_targets_checked
+from neuroctl.logs.log import digest
+from neuroctl.models.states.structured import structured_sets
+from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.schedule import schedule_of
+from neuroctl.storage.design_file import load_design
+from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.loop import Loop
+from plant_bridge import LinearPlant
+
+_CODES = ("other-log", "plant-outside-set", "ignored-options")
+_MEMBERS, _MOST_AGENTS = 12, 50
+
+
+def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
+    """Return a stored design with the scenario's targets, limits and hardware, and a finding for all that differs."""
+    design = source if isinstance(source, Design) else load_design(source)
+    with located("design" if isinstance(source, Design) else str(source)):
+        designed = [agent.name for agent in design.agents]
+        wanted = [agent.name for agent in scenario.agents]
+        if designed != wanted:
+            raise InputError(
+                f"is for the agents {listing(designed)}, but the scenario has {listing(wanted)}; design again"
+            )
+        game = scenario.game()
+        if game.matrix.shape != design.game.matrix.shape or (game.matrix != design.game.matrix).nnz:
+            raise InputError("was made for other costs or neighbors than the scenario's; design again")
+        agents = []
+        for stored, agent in zip(design.agents, scenario.agents, strict=True):
+            limits = stored.input_limits if agent.stated_limits() is None else agent.limits(len(stored.K))
+            agents.append(replace(stored, cost=replace(stored.cost, Q_ii=agent.cost().Q_ii), input_limits=limits))
+    if not np.array_equal(game.offset, design.game.offset):
+        agents = [biased(*pair) for pair in zip(agents, game.split(game.equilibrium).values(), strict=True)]
+    stated = scenario.model_dump(mode="json", include={"design", "units"})
+    if scenario.design.move_time not in (None, design.options.get("design", {}).get("move_time")):
+        agents = [replace(stored, move_time=scenario.design.move_time, zeta0=0 * stored.zeta0) for stored in agents]
+    findings = [*without(design.findings, *_CODES), *_mismatches(design, scenario)]
+    other_modes = [stored.models.exosystem for stored in agents] != [agent.modes() for agent in scenario.agents]
+    if other_modes or _fixed(design.options) != _fixed(stated):
+        message = "the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"
+        findings.append(Finding("ignored-options", "yes", message, "Design again to use them"))
+    design = replace(design, agents=tuple(agents), findings=tuple(findings))
+    design = replace(design, schedule=schedule_of(scenario)).certified(Conditions.of(scenario.hardware))
+    return with_later_targets_checked(design)
+
+
+def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a stored design cannot take anew."""
+    return {table: {key: value for key, value in keys.items() if key != "move_time"} for table, keys in options.items()}
+
+
+def _mismatches(design: Design, scenario: Scenario) -> Iterator[Finding]:
+    """Yield a finding for each log that the design was not made from, and each plant that its set does not hold."""
+    for number, (stored, agent) in enumerate(zip(design.agents, scenario.agents, strict=True)):
+        if problem := _log_problem(stored, agent):
+            message = f"{problem}. The certificate is for the plant in its stored log"
+            yield Finding("other-log", "only-if", message, "Design again", agent.name)
+        plant = agent.true_plant()
+        affordable = number < _MOST_AGENTS or not stored.step
+        if isinstance(plant, LinearPlant) and affordable and _is_outside(stored, plant):
+            message = (
+                "the scenario's plant lies outside the set that the design was made for, so the certificate does not "
+                "cover it"
+            )
+            yield Finding("plant-outside-set", "no", message, "Design again", agent.name)
+
+
+def _log_problem(design: AgentDesign, agent: Agent) -> str | None:
+    if not agent.log:
+        return None
+    try:
+        logs = agent.recorded_logs()
+        if design.log_digest is not None or design.step:
+            same = digest(logs) == design.log_digest
+        else:
+            # A design of format 1 has no digest, so the log must lead to its set again.
+            fresh = structured_sets(logs, design.models.exosystem)[0].dynamics
+            stored = design.models.dynamics
+            gap = np.abs(fresh.centre - stored.centre) if fresh.centre.shape == stored.centre.shape else np.inf
+            same = logs[0].sizes[0] == len(stored.centre) and bool(
+                np.all(gap <= fresh.half_widths + stored.half_widths)
+            )
+    except (NeuroctlError, ValueError) as error:
+        return f"its log cannot be compared with the design's ({error})"
+    return None if same else "its log is not the one that the design was made from"
+
+
+def _is_outside(design: AgentDesign, plant: LinearPlant) -> bool:
+    models = design.models
+    if (plant.inputs, len(plant.C) if design.step else len(plant.A)) != (len(design.K), models.measured):
+        return False  # the simulation refuses it, in its stored words
+    if not design.step:
+        C = models.outputs
+        if len(plant.C) == len(C.centre):
+            tolerance = 2 * C.half_widths + 1e-9 * np.abs(C.centre).max()
+            if (np.abs(plant.C - C.centre) > tolerance).any():
+                return True
+        return bool(plant.delay.any() or models.dynamics.distance(np.c_[plant.A, plant.B]) > 2)
+    # Filters only approximate a plant, so compare what matters: the loop that it gives.
+    central = Loop(models, design.cost, design.K)
+
+    def distance_with(other_plant: System) -> float:
+        return central.distance_to(Loop(models, design.cost, design.K, other_plant))
+
+    stepped = LinearPlant(plant.A, plant.B, plant.C, delay=plant.delay).stepped(design.step)
+    A = (stepped.transition - np.eye(len(stepped.held))) / design.step
+    true_plant = System(A, stepped.held / design.step, stepped.C, np.zeros((len(stepped.C), plant.inputs)), design.step)
+    rng = np.random.default_rng(0)
+    members = [
+        replace(models, dynamics=replace(models.dynamics, centre=models.dynamics.boundary_sample(rng)))
+        for _ in range(_MEMBERS)
+    ]
+    return distance_with(true_plant) > 2 * max(distance_with(member.plant()) for member in members) + 0.05

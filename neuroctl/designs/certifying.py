@@ -1,0 +1,88 @@
+"""The certificate of the real loop, worked out from that of the ideal one, with the findings about both."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from neuroctl.base.findings import Finding, about
+from neuroctl.certificates.certificate import Certificate, withheld
+from neuroctl.certificates.conditions import Conditions, Rounding
+from neuroctl.certificates.network import certify
+from neuroctl.designs.reach import out_of_reach
+from neuroctl.integers.formats import Formats
+from neuroctl.integers.word_lengths import fitted_formats
+from neuroctl.scenario.game import Game
+from neuroctl.scenario.schedule import NewTarget, stages
+from neuroctl.synthesis.controller import AgentDesign
+
+# The findings that depend on the targets, the limits and the hardware. They go when a design is certified anew.
+REAL_LOOP_CODES = ("out-of-reach", "no-bound-on-hardware", "later-target")
+_MOST_OUT_OF_REACH = 12
+
+
+@dataclass(frozen=True, eq=False)
+class RealLoop:
+    certificates: Mapping[str, Certificate] | None  # None if those of the ideal loop stand
+    formats: Formats | None
+    findings: tuple[Finding, ...]
+
+
+def certify_real_loop(
+    agents: Sequence[AgentDesign],
+    game: Game,
+    schedule: Sequence[NewTarget],
+    conditions: Conditions,
+    ideal: Mapping[str, Certificate],
+    kept_formats: Formats | None,
+) -> RealLoop:
+    """`kept_formats` are used again if they fit, so that a stored integer controller keeps its spikes."""
+    formats = None
+    rounding: dict[str, Rounding] = {}
+    if conditions.integer:
+        with threadpool_limits(1):
+            equilibria = _equilibria(game, schedule)
+            formats, rounding = fitted_formats(agents, equilibria, conditions, ideal["lif"], kept_formats)
+    goals = game.split(game.equilibrium)
+    unreachable: tuple[Finding, ...] = ()
+    for agent in agents:
+        if finding := out_of_reach(agent, goals[agent.name]):
+            unreachable += about(agent.name, [finding])
+    unreachable = unreachable[:_MOST_OUT_OF_REACH]
+    limited = any(agent.input_limits is not None for agent in agents)
+    if (conditions.ideal and not limited) or any(certificate.reason for certificate in ideal.values()):
+        return RealLoop(None, formats, unreachable)
+    with threadpool_limits(1):
+        certificates = certify(agents, game, replace(conditions, rounding=rounding))
+    if formats is not None:
+        certificates = {kind: formats.checked(agents, goals, found) for kind, found in certificates.items()}
+    certificates = {kind: _naming(conditions, found) for kind, found in certificates.items()}
+    return RealLoop(certificates, formats, unreachable or _lost_bounds(certificates))
+
+
+def _equilibria(game: Game, schedule: Sequence[NewTarget]) -> Iterator[dict[str, np.ndarray]]:
+    """Yield each agent's part of the first equilibrium, and then of each later one."""
+    yield game.split(game.equilibrium)
+    for _, targets in stages(schedule):
+        moved = {name: game.costs[name].with_target(target) for name, target in targets.items()}
+        later = Game(game.costs | moved)
+        yield later.split(later.equilibrium)
+
+
+def _naming(conditions: Conditions, certificate: Certificate) -> Certificate:
+    """Put the conditions before the reason why there is no bound."""
+    if certificate.finding is None or conditions.ideal:
+        return certificate
+    finding = replace(certificate.finding, message=f"with {conditions}, {certificate.finding.message}")
+    return replace(withheld(finding), input_ranges=certificate.input_ranges)
+
+
+def _lost_bounds(certificates: Mapping[str, Certificate]) -> tuple[Finding, ...]:
+    lost = {kind: certificate.finding for kind, certificate in certificates.items() if certificate.finding}
+    if not lost:
+        return ()
+    kind, reason = next(iter(lost.items()))
+    which = f" ({kind})" if len(lost) < len(certificates) else ""
+    message = f"the ideal loop has a bound, but not the real one{which}: {reason.message}"
+    return (Finding("no-bound-on-hardware", "no", message, reason.remedy),)

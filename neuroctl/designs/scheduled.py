@@ -1,0 +1,66 @@
+"""A design along its schedule of targets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from neuroctl.base.errors import located
+from neuroctl.base.findings import Finding
+from neuroctl.designs.design import Design, new_findings, with_findings
+from neuroctl.scenario.schedule import NewTarget, stages
+from plant_bridge import Feedback
+from spiking_controller.moves import Change
+
+_MOST_FINDINGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduledDesign:
+    """A design, and the new targets that it is given on the way, oldest first."""
+
+    design: Design
+    targets: Sequence[NewTarget] = ()
+
+    @cached_property
+    def _changes(self) -> list[Change]:
+        costs, changes = dict(self.design.game.costs), []
+        for time, name, target in self.targets:
+            with located(f"agent {name!r}: schedule"):
+                before, costs[name] = costs[name], costs[name].with_target(target)
+            changes.append(
+                Change(
+                    time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii, np.array(target, dtype=float)
+                )
+            )
+        return changes
+
+    @cached_property
+    def final(self) -> Design:
+        """The design with the last targets."""
+        return self.design.with_targets({name: target for _, name, target in self.targets})
+
+    def moved(self, feedback: Feedback) -> Feedback:
+        return Feedback.of(feedback.laws, feedback.R, feedback.offset, replace(feedback.moves, changes=self._changes))
+
+    def offsets(self, t: np.ndarray) -> np.ndarray | None:
+        """Return, for each time, what the targets then in force add to the final game's pseudo-gradient."""
+        if not self.targets:
+            return None
+        offsets = np.zeros((len(t), len(self.design.game.offset)))
+        for time, rows, change, _ in self._changes:
+            offsets[t < time, rows] -= change
+        return offsets
+
+
+def with_later_targets_checked(design: Design) -> Design:
+    """Return the design with a finding for all that holds at a later target, and not at the first."""
+    if design.formats is None and all(agent.input_limits is None for agent in design.agents):
+        return design
+    later: dict[Finding, Finding] = {}
+    for time, targets in stages(design.schedule):
+        for finding in new_findings(design.with_targets(targets), design):
+            dated = replace(finding, code="later-target", message=f"from {time:g} s on, {finding.message}")
+            later.setdefault(finding, dated)
+    return with_findings(design, list(later.values())[:_MOST_FINDINGS])

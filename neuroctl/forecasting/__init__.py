@@ -1,0 +1,1 @@
+"""What a design expects of a run."""

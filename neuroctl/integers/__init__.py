@@ -1,0 +1,1 @@
+"""The whole controller in integers: word lengths, ranges, and the compiler."""

@@ -1,0 +1,1 @@
+"""design.json, of every released format."""

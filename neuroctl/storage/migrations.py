@@ -1,0 +1,94 @@
+"""Stored designs of released formats, brought up to today's."""
+
+import re
+from typing import Any
+
+from neuroctl.base.errors import InputError
+
+FORMAT = 3
+
+# Formats 1 and 2 kept their findings as sentences alone. Those releases are frozen, and so are these parts of them.
+_ABOUT_LOGS = (
+    ("would go unseen, and could make the loop fail", "unseen-resonance", "only-if"),
+    ("makes a single step", "single-step", "yes"),
+    ("the log drifts", "drift", "yes"),
+    ("a drift explains", "drift", "yes"),
+    ("a dead time of", "dead-time", "yes"),
+    ("eave `states` out", "hidden-states", "yes"),
+    ("the residual is not white", "residual-not-white", "yes"),
+    ("the margins are thin", "thin-margins", "yes"),
+    ("sampled too slowly", "sampled-too-slowly", "yes"),
+    ("too much noise", "too-noisy", "yes"),
+    ("is not linear", "not-linear", "yes"),
+    ("a linear model does not explain", "not-linear", "yes"),
+    ("which cannot tell a dead time or a lag", "input-not-excited", "yes"),
+)
+_ABOUT_DESIGNS = (
+    (r"from \S+ s on, ", "later-target", "no"),
+    (r"there is no bound for agent ", "out-of-reach", "no"),
+    (r"the ideal loop has a bound, but not the real one", "no-bound-on-hardware", "no"),
+    (r"the design stands, but has no bound", "no-bound", "no"),
+    (r"no bound holds: ", "design-edited", "no"),
+    (r"epsilon = ", "epsilon-not-met", "yes"),
+    (r".*its own log; design again$", "other-log", "only-if"),
+    (r".*does not cover it; design again$", "plant-outside-set", "no"),
+    (r"the scenario's .* and are ignored$", "ignored-options", "yes"),
+)
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["format"] == 1:
+        _from_1(content)
+    if content["format"] == 2:
+        _from_2(content)
+    if content["format"] != FORMAT:
+        raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
+    return content
+
+
+def _from_1(content: dict[str, Any]) -> None:
+    """Format 1 holds designs in continuous time, with the paper's start and no limits."""
+    for agent in content["agents"]:
+        agent.update(bias=None, log_digest=None, input_limits=None, move_time=None, start_inputs=None)
+        agent["models"].update(filters=None, innovation=None)
+        agent["models"]["point"].update(inputs=None)
+    for certificate in content["certificate"].values():
+        certificate.update(output_bounds={}, input_ranges={})
+    content["options"].get("design", {}).setdefault("move_time", None)
+    content.update(format=2, conditions={}, ideal_certificate=None, formats=None)
+
+
+def _from_2(content: dict[str, Any]) -> None:
+    """Format 2 has warnings, and no findings."""
+    findings = []
+    about_logs = set()
+    for agent in content["agents"]:
+        models = agent["models"]
+        lines = dict.fromkeys(filter(None, [*models["warnings"], models["doubt"]]))
+        models["findings"] = [_log_finding(line, line == models["doubt"]) for line in lines]
+        findings += [finding | {"agent": agent["name"]} for finding in models["findings"]]
+        about_logs |= set(lines)
+    for line in content["warnings"]:
+        if not line.endswith(tuple(about_logs)):
+            findings.append(_design_finding(line))
+    for certificate in (*content["certificate"].values(), *(content["ideal_certificate"] or {}).values()):
+        certificate["finding"] = certificate["reason"] and _finding("no-bound", "no", certificate["reason"])
+    content.update(format=3, verdict={"findings": findings})
+
+
+def _log_finding(line: str, withholds_the_bound: bool) -> dict[str, Any]:
+    for part, code, effect in _ABOUT_LOGS:
+        if part in line:
+            return _finding(code, "no" if withholds_the_bound else effect, line)
+    return _finding("stored-warning", "no" if withholds_the_bound else "yes", line)
+
+
+def _design_finding(line: str) -> dict[str, Any]:
+    for pattern, code, effect in _ABOUT_DESIGNS:
+        if re.match(pattern, line):
+            return _finding(code, effect, line)
+    return _finding("stored-warning", "yes", line)
+
+
+def _finding(code: str, effect: str, message: str) -> dict[str, Any]:
+    return {"code": code, "effect": effect, "message": message, "remedy": "", "agent": None}

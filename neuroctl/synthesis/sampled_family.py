@@ -1,0 +1,123 @@
+"""The gains of one set with a step, by their bandwidth."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from neuroctl.base.quantities import round_down
+from neuroctl.models.alternatives import AlternativeModel
+from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.scenario.game import Cost
+from neuroctl.scenario.options import DesignOptions
+from neuroctl.synthesis.lmi import Gain, solve
+from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.problem import pose
+from neuroctl.synthesis.riccati import central_gain, solution_near
+from neuroctl.synthesis.speed import Candidate, fastest_sound
+
+# Between one bandwidth and the next.
+_RATIO = 1.7
+# With no rate stated, the first of these shares of the central model's rate that holds for the set is certified.
+_RATE_SHARES = (0.7, 0.4, 0.15)
+# Where no gain is within the limits, the fastest that is this near the best will do.
+_NEAR = 1.1
+_MOST_UNSOUND_TRIED = 5
+
+
+class SampledFamily:
+    def __init__(
+        self,
+        models: ConsistentSet,
+        cost: Cost,
+        options: DesignOptions,
+        loop_gain: float | None,
+        alternatives: Sequence[AlternativeModel],
+        enlargement: float,
+    ) -> None:
+        """The gain must hold for a set `enlargement` times as large, which leaves room for the bound on the error."""
+        self._models = models
+        self._cost = cost
+        self._effort = options.effort
+        self._rate = options.decay_rate
+        self._loop_gain = loop_gain
+        self._alternatives = alternatives
+        self._enlargement = enlargement
+        self._lowest = self._rate or 1 / models.point.duration
+        self._performances: dict[float, LoopPerformance | None] = {}
+        highest = 2 / models.step
+        count = max(1, int(np.log(highest / self._lowest) / np.log(_RATIO)) + 1)
+        self.speeds: list[float] = (highest / _RATIO ** np.arange(count)).tolist()
+
+    def feasible(self) -> bool:
+        """Whether any gain holds for the whole set, whatever its margins."""
+        bandwidth = float(np.sqrt(self._lowest / self._models.step))
+        performance = self.performance(bandwidth)
+        if performance is None:
+            return False
+        rate = self._rate or 0.1 * self._lowest
+        problem = pose(self._models, self._cost, rate, enlargement=self._enlargement, bandwidth=bandwidth)
+        return solution_near(problem, performance.K, keep=False) is not None
+
+    def best(self, to_beat: Candidate | None = None) -> Candidate | None:
+        """Return the fastest sound gain; for a stated rate, the gentlest. If none is sound, the nearest to it."""
+        if self._rate is not None:
+            return self._nearest_to_sound()
+        if to_beat is not None and to_beat.performance.sound:
+            return fastest_sound(self, to_beat.performance.settling)
+        return fastest_sound(self) or self._nearest_to_sound()
+
+    def speeds_above(self, speed: float) -> list[float]:
+        return [speed * _RATIO ** (2 / 3), speed * _RATIO ** (1 / 3)]
+
+    def performance(self, speed: float) -> LoopPerformance | None:
+        if speed not in self._performances:
+            rate = 1.3 * self._rate if self._rate else 0.02 * self._lowest
+            K = central_gain(pose(self._models, self._cost, rate, bandwidth=speed))
+            self._performances[speed] = None if K is None else self._performance_of(K)
+        return self._performances[speed]
+
+    def candidate(self, speed: float) -> Candidate | None:
+        """Return the central model's gain if it solves the LMI, or else the LMI's own."""
+        central = self.performance(speed)
+        if central is None:
+            return None
+        for keep in (True, False):
+            for rate in self._rates(central, keep):
+                problem = pose(self._models, self._cost, rate, 1.0, self._loop_gain, self._enlargement, speed)
+                start = solution_near(problem, central.K, keep=keep)
+                solution = None if start is None else solve(problem, start)
+                if solution is None:
+                    continue
+                performance = central if keep else self._performance_of(solution.K)
+                if performance.broken_by(self._alternatives):
+                    return None
+                return Candidate(performance, Gain(self._models, solution, rate))
+        return None
+
+    def _performance_of(self, K: np.ndarray) -> LoopPerformance:
+        return LoopPerformance(self._models, self._cost, K, self._effort)
+
+    def _rates(self, central: LoopPerformance, keep: bool) -> list[float]:
+        if self._rate:
+            return [self._rate]
+        shares = _RATE_SHARES if keep else _RATE_SHARES[-1:]
+        return [round_down(share * central.loop.decay) for share in shares]
+
+    def _badness(self, performance: LoopPerformance) -> float:
+        return performance.loop.sensitivity if self._rate else performance.limit_usage
+
+    def _nearest_to_sound(self) -> Candidate | None:
+        performances = {speed: self.performance(speed) for speed in self.speeds}
+        badness = {speed: self._badness(found) for speed, found in performances.items() if found is not None}
+        candidates: list[Candidate] = []
+        tolerated = np.inf
+        for speed in sorted(badness, key=badness.__getitem__)[:_MOST_UNSOUND_TRIED]:
+            if badness[speed] > tolerated or not np.isfinite(badness[speed]):
+                break
+            if candidate := self.candidate(speed):
+                candidates.append(candidate)
+                tolerated = min(tolerated, _NEAR * max(1.0, self._badness(candidate.performance)))
+        near = [candidate for candidate in candidates if self._badness(candidate.performance) <= tolerated]
+        if self._rate:
+            return min(near, key=lambda candidate: candidate.performance.input_usage, default=None)
+        return min(near, key=lambda candidate: candidate.performance.settling, default=None)
