@@ -10,9 +10,16 @@ from scipy.special import exprel
 class ChipLimits:
     """Numeric limits of a digital neuron. None means exact.
 
-    state_bits: z is a signed integer of this width, which spans ± `state_range` thresholds and saturates.
-    leak_bits: the share of z that is lost in a step is a multiple of 2**-leak_bits.
-    refractory: seconds after a spike in which the unit integrates but cannot fire.
+    Parameters
+    ----------
+    state_bits : int, optional
+        z is a signed integer of this width, which saturates.
+    state_range : float
+        The thresholds that it spans on each side of zero.
+    leak_bits : int, optional
+        The share of z that is lost in a step is a multiple of 2**-leak_bits.
+    refractory : float
+        Seconds after a spike in which the unit integrates but cannot fire.
     """
 
     state_bits: int | None = None

@@ -40,6 +40,15 @@ class UnitGroup(NeuronGroup):
 
     `encoder`, `mixer` and `directions` are the agents' matrices, sparse and block-diagonal.
     Other keywords (`dt`, `clock`, `codeobj_class`, `events`) go to NeuronGroup.
+
+    Parameters
+    ----------
+    units : Units or sequence of Units
+        One for each agent.
+    limits : ChipLimits, optional
+        Fixed-point state and leak, and a refractory time.
+    name : str
+        The Brian2 object's.
     """
 
     def __init__(
@@ -74,7 +83,9 @@ class UnitGroup(NeuronGroup):
             name=name,
             **keywords,
         )
-        self._limits, self._periods, self._counting = limits, periods, counting
+        self._limits = limits
+        self._periods = periods
+        self._counting = counting
         self._leak = np.concatenate([agent.leak for agent in agents])
         for attribute, value in _block_matrices(agents).items():
             self.add_attribute(attribute)
@@ -85,16 +96,26 @@ class UnitGroup(NeuronGroup):
         if limits.state_bits:
             levels = 2.0 ** (limits.state_bits - 1)
             quantum = self_resets * limits.state_range / levels
-            self.quantum, self.ceiling = quantum, levels - 1
+            self.quantum = quantum
+            self.ceiling = levels - 1
             # Half a quantum below the rounded threshold, so that floating point cannot decide a spike.
             thresholds = (np.maximum(np.round(thresholds / quantum), 1) - 0.5) * quantum
             self_resets = np.maximum(np.round(self_resets / quantum), 1) * quantum
             weights = np.round(weights / quantum[target]) * quantum[target]
-        self.theta, self.self_reset, self.leak_ = thresholds, self_resets, self._leak
+        self.theta = thresholds
+        self.self_reset = self_resets
+        self.leak_ = self._leak
         if coupled:
             self._couple(source, target, weights, keywords.get("codeobj_class"))
 
     def before_run(self, run_namespace: dict[str, Any] | None = None) -> None:
+        """Work out each step's decay for the present clock. Brian2 calls this.
+
+        Parameters
+        ----------
+        run_namespace : dict
+            Brian2's.
+        """
         # Set here, so that the step follows the clock and the leak even if they change between runs.
         try:
             leak = np.array(self.leak_[:])
@@ -129,13 +150,9 @@ class UnitGroup(NeuronGroup):
 
 
 def _in_seconds(step: Any) -> float:
-    return float(
-        step / np.timedelta64(1, "s")
-        if isinstance(step, np.timedelta64)
-        else step.total_seconds()
-        if hasattr(step, "total_seconds")
-        else step
-    )
+    if isinstance(step, np.timedelta64):
+        return float(step / np.timedelta64(1, "s"))
+    return float(step.total_seconds() if hasattr(step, "total_seconds") else step)
 
 
 def _update_code(current: str, limits: ChipLimits, periodic: bool) -> str:
@@ -157,6 +174,6 @@ def _block_matrices(agents: list[Units]) -> dict[str, Any]:
     mixed = any(agent.mixer is not None for agent in agents)
     blocks = {"encoder": [agent.encoder for agent in agents], "directions": [agent.directions for agent in agents]}
     return {"mixer": None} | {
-        name: sparse.block_diag([sparse.coo_array(block) for block in own], format="csr")
-        for name, own in (blocks | ({"mixer": mixers} if mixed else {})).items()
+        name: sparse.block_diag([sparse.coo_array(block) for block in matrices], format="csr")
+        for name, matrices in (blocks | ({"mixer": mixers} if mixed else {})).items()
     }

@@ -24,21 +24,43 @@ class Units:
     So what they fire does not depend on the time step, if the period has a step for each spike.
 
     Build one with `lif_units`, `general_lif_units` or `coupled_units`.
+
+    Parameters
+    ----------
+    kind : str
+        "lif" or "coupled".
+    directions : array (m, L)
+        M: the impulse of each unit's spike.
+    thresholds, leak : arrays (L,)
+        The leak is in 1/s.
+    resets : array (L, L)
+        Column p is subtracted from z when unit p fires.
+    encoder : array (k, m)
+        From the command to the drive. k is L, unless there is a mixer.
+    readout : array (m, L)
+        w = readout · z is the impulse that is owed but not yet fired.
+    mixer : array (L, k) or None
+        Spreads the rectified command over general LIF directions.
+    period : float
+        In seconds, or zero.
+    counting : bool
+        Whether z is a whole number, to which each tick adds the drive as it is.
     """
 
     kind: Literal["lif", "coupled"]
-    directions: np.ndarray  # M, (m, L)
-    thresholds: np.ndarray  # (L,)
-    leak: np.ndarray  # (L,), 1/s
-    resets: np.ndarray  # (L, L); column p is subtracted when unit p fires
-    encoder: np.ndarray  # (k, m); k = L unless there is a mixer
-    readout: np.ndarray  # (m, L); w = readout · z is the impulse that is owed but not yet fired
-    mixer: np.ndarray | None = None  # (L, k); spreads the rectified command over general LIF directions
-    period: float = 0.0  # seconds
-    counting: bool = False  # whether z is a whole number, to which each tick adds the drive as it is
+    directions: np.ndarray
+    thresholds: np.ndarray
+    leak: np.ndarray
+    resets: np.ndarray
+    encoder: np.ndarray
+    readout: np.ndarray
+    mixer: np.ndarray | None = None
+    period: float = 0.0
+    counting: bool = False
 
     @property
     def count(self) -> int:
+        """The number of units, L."""
         return len(self.thresholds)
 
     @property
@@ -47,22 +69,48 @@ class Units:
         return _MOST_IN_A_PERIOD if self.period else 1
 
     def drive(self, command: np.ndarray) -> np.ndarray:
-        """Return the drive (L,) for a command (m,). Rate equivalence is readout · drive(v) = v."""
+        """Return the drive (L,). Rate equivalence is readout · drive(v) = v.
+
+        Parameters
+        ----------
+        command : array (m,)
+            v, in the inputs' units.
+        """
         drive = self.encoder @ command
         if self.kind == "lif":
             drive = np.maximum(drive, 0.0)
         return drive if self.mixer is None else self.mixer @ drive
 
     def in_integers(self, thresholds: np.ndarray, resets: np.ndarray) -> "Units":
-        """Return units with these whole numbers. Whoever drives them takes the leak out of the drive."""
+        """Return units with these whole numbers. Whoever drives them takes the leak out of the drive.
+
+        Parameters
+        ----------
+        thresholds, resets : arrays (L,) and (L, L)
+            In place of the units' own.
+        """
         return replace(self, thresholds=thresholds, resets=resets, leak=0 * self.leak, mixer=None, counting=True)
 
     def coefficients(self, dt: float, leak_bits: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return (keep, gain) of z ← keep · z + gain · drive, which happens once a period, or else once a step."""
+        """Return (keep, gain) of z ← keep · z + gain · drive, which happens once a period, or else once a step.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        leak_bits : int, optional
+            The share of z that is lost in a step is a multiple of 2**-leak_bits.
+        """
         return step_coefficients(self.leak, dt, leak_bits, np.full(self.count, self.period))
 
     def fire(self, z: np.ndarray) -> np.ndarray:
-        """Fire for up to `rounds` steps with no drive, and reset z in place. Return the units, in order."""
+        """Fire for up to `rounds` steps with no drive, and reset z in place. Return the units, in order.
+
+        Parameters
+        ----------
+        z : array (L,)
+            The units' states.
+        """
         fired = [np.zeros(0, int)]
         while len(fired) <= self.rounds and (excess := z - self.thresholds).max() >= 0:
             fired.append(np.flatnonzero(excess >= 0) if self.kind == "lif" else excess.argmax(keepdims=True))
@@ -89,6 +137,11 @@ class Units:
         """Return the highest rate, in 1/s, that commands (m, k) ask of whatever fires once a time step.
 
         That is one LIF unit, or a whole set of coupled units, since these have one winner a step.
+
+        Parameters
+        ----------
+        commands : array (m, k)
+            One command in each column.
         """
         if self.kind == "lif":
             return float((self.drive(commands) / self.thresholds[:, None]).max())
@@ -98,7 +151,14 @@ class Units:
 def lif_units(spike_weight: ArrayLike, *, inputs: int | None = None, leak: Any = 0.0) -> Units:
     """Return two LIF units for each input: M = [Γ, -Γ] and Θ = diag(Γ, Γ), with Γ = diag(spike_weight).
 
-    `spike_weight` is one number, or one for each input. `leak` is in 1/s, or a Brian2 rate.
+    Parameters
+    ----------
+    spike_weight : float or array (m,)
+        The impulse of one spike, in input units times seconds.
+    inputs : int, optional
+        m, if the weight is one number for several inputs.
+    leak : float or Brian2 rate
+        How fast a unit forgets, in 1/s.
     """
     weights = _per_input(spike_weight, inputs)
     signs = np.vstack([np.eye(len(weights)), -np.eye(len(weights))])
@@ -108,7 +168,17 @@ def lif_units(spike_weight: ArrayLike, *, inputs: int | None = None, leak: Any =
 
 
 def general_lif_units(directions: ArrayLike, thresholds: ArrayLike, *, leak: Any = 0.0) -> Units:
-    """Return LIF units with any M (m, L), Θ (L,) and Λ (L,), and a drive g ≥ 0 with M Θ⁻¹ g = v."""
+    """Return LIF units with any M (m, L), Θ (L,) and Λ (L,), and a drive g ≥ 0 with M Θ⁻¹ g = v.
+
+    Parameters
+    ----------
+    directions : array (m, L)
+        M: the impulse of each unit's spike. Their cone must be the whole space.
+    thresholds : array (L,)
+        Θ, positive.
+    leak : float or array (L,)
+        Λ, in 1/s.
+    """
     M = _directions(directions)
     theta = _positive("thresholds", thresholds, M.shape[1])
     signs = np.vstack([np.eye(len(M)), -np.eye(len(M))])
@@ -123,6 +193,17 @@ def coupled_units(
 
     Inner products are taken after each input is divided by its spike weight, so the inputs' physical
     units do not matter. With one weight for all inputs this is z = Mᵀw, with thresholds ‖μ‖².
+
+    Parameters
+    ----------
+    spike_weight : float or array (m,)
+        The impulse of one spike, in input units times seconds.
+    inputs : int, optional
+        m, if the weight is one number for several inputs.
+    leak : float or Brian2 rate
+        How fast a unit forgets, in 1/s.
+    directions : array (m, L), optional
+        Before the weights. Their cone must be the whole space.
     """
     shape = None if directions is None else _directions(directions)
     weights = _per_input(spike_weight, inputs if shape is None or inputs else len(shape))
@@ -180,7 +261,8 @@ def _leaks(leak: Any, size: int) -> np.ndarray:
 
 def lateral_resets(agents: Sequence[Units]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return (source, target, weight) for every pair of distinct units of one agent, numbered across agents."""
-    synapses, first = [], 0
+    synapses = []
+    first = 0
     for units in agents:
         target, source = np.nonzero(1 - np.eye(units.count))
         synapses.append((first + source, first + target, units.resets[target, source]))

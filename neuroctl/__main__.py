@@ -39,7 +39,8 @@ class _Lenient:
 
 def main() -> None:
     out = _Lenient(sys.stdout, 1)
-    sys.stdout, sys.stderr = out, _Lenient(sys.stderr, 2)
+    sys.stdout = out
+    sys.stderr = _Lenient(sys.stderr, 2)
     try:
         from neuroctl.cli import app
     except KeyboardInterrupt:

@@ -35,10 +35,22 @@ def design(
     jobs: int | None = None,
     progress: Progress = silent,
 ) -> Design:
-    """Return gains, units and certificates for a Scenario, a TOML file or a built-in example.
+    """Compute the gains, the units and the certificates, and return them as a Design.
 
-    With `out`, write design.json into that folder. `jobs` is the number of processes; by default, large
-    networks use all cores.
+    It raises NoDesignError if the data support none.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    out : path, optional
+        The folder to write the results to. Left out, nothing is written.
+    seed : int, optional
+        The seed of simulated experiments and hardware faults, in place of the scenario's.
+    jobs : int, optional
+        The number of processes. Left out, all cores are used where that pays.
+    progress : callable, optional
+        Called with the name of a stage and the share of it that is done.
     """
     if out is not None:
         check_writable(Path(out))
@@ -60,10 +72,29 @@ def simulate(
     hardware: Hardware | None = None,
     progress: Progress = silent,
 ) -> Run:
-    """Run one controller ("analogue", "lif" or "coupled") on one plant for each agent.
+    """Run one controller on given plants, and return the Run. One that diverges raises DivergenceError.
 
-    None in place of the plants, or of one of them, stands for the data's central model. A run that
-    diverges raises DivergenceError.
+    Parameters
+    ----------
+    design : Design
+        The controllers.
+    plants : sequence of plants, optional
+        One for each agent: a plant_bridge plant or a python-control system. None stands for the model that fits the log
+        best.
+    units : str
+        "analogue", "lif" or "coupled".
+    engine : str
+        "brian2", "standalone" or "exact".
+    duration : float, optional
+        Seconds to simulate. Left out, the run lasts until the loop has settled.
+    dt : float, optional
+        The time step in seconds. Left out, it is chosen from the design.
+    seed : int
+        The seed of the hardware's faults.
+    hardware : Hardware, optional
+        Limits of the chip, the sensors and the actuators.
+    progress : callable, optional
+        Called with the name of a stage and the share of it that is done.
     """
     given = [None] * len(design.agents) if plants is None else plants if isinstance(plants, Sequence) else [plants]
     with as_input_error():
@@ -90,9 +121,34 @@ def run(
     jobs: int | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """Design (unless `design` is given), simulate each controller and, with `out`, write the results there.
+    """Design, simulate each controller, and return the Result.
 
     If a run diverges, everything is written all the same, and then DivergenceError is raised.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    out : path, optional
+        The folder to write the results to. Left out, nothing is written.
+    design : Design or path, optional
+        A stored design to run, in place of a new one. It takes the scenario's targets, limits and hardware.
+    units : str or sequence of str
+        The controllers to simulate: "analogue", "lif", "coupled".
+    engine : str
+        "brian2", "standalone" or "exact".
+    duration : float, optional
+        Seconds to simulate. Left out, the run lasts until the loop has settled.
+    dt : float, optional
+        The time step in seconds. Left out, it is chosen from the design.
+    seed : int, optional
+        The seed of simulated experiments and hardware faults, in place of the scenario's.
+    report : bool
+        Whether to write report.html and its figures into `out`.
+    jobs : int, optional
+        The number of processes. Left out, all cores are used where that pays.
+    progress : callable, optional
+        Called with the name of a stage and the share of it that is done.
     """
     resolved = resolve(scenario, duration=duration, dt=dt, seed=seed)
     controllers = controller_names(units)

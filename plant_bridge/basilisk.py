@@ -20,10 +20,22 @@ class BasiliskPlant:
     velocity in the chief's rotating frame, force along that frame's axes, and position. The chief starts
     at its ascending node with the circular speed of `mean_motion`. `inclination` is in degrees.
     Motion across the plane is simulated, and is neither measured nor controlled.
+
+    Parameters
+    ----------
+    mass, mean_motion : float
+        The deputy's mass in kg, and the chief's angular rate in rad/s.
+    x0 : array (4,), optional
+        Radial and along-track position in m, and then velocity in m/s. Left out: zero.
+    inclination : float
+        Of the chief's orbit, in degrees.
+    j2 : bool
+        Whether Earth is oblate.
     """
 
     inputs = 2
-    state_names, input_names = HILL_STATES, HILL_INPUTS
+    state_names = HILL_STATES
+    input_names = HILL_INPUTS
 
     def __init__(
         self,
@@ -34,7 +46,10 @@ class BasiliskPlant:
         inclination: float = 45.0,
         j2: bool = True,
     ) -> None:
-        self.mass, self.mean_motion, self.inclination, self.j2 = mass, float(mean_motion), inclination, j2
+        self.mass = mass
+        self.mean_motion = float(mean_motion)
+        self.inclination = inclination
+        self.j2 = j2
         if not (mass > 0 and 0 < self.mean_motion < np.sqrt(_EARTH_MU / _EARTH_RADIUS**3)):
             raise ValueError(
                 f"mass and mean_motion: must be positive, with the orbit above ground (got {mass}, {mean_motion})"
@@ -42,6 +57,15 @@ class BasiliskPlant:
         self.x0 = checked("x0", np.zeros(4) if x0 is None else x0, 4)
 
     def start(self, dt: float, x0: np.ndarray | None = None) -> "_BasiliskStepper":
+        """Return a stepper: this plant in motion.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        x0 : array (states,), optional
+            Where it starts, in place of the plant's own initial state.
+        """
         return _BasiliskStepper(self, dt, self.x0 if x0 is None else x0)
 
 
@@ -67,7 +91,8 @@ class _BasiliskStepper:
         except ImportError:
             raise ImportError("Basilisk is not installed; install neuroctl with its `basilisk` extra") from None
         self._nanos = max(1, round(dt * 1e9))  # Basilisk counts time in whole nanoseconds
-        self._mass, self._steps = plant.mass, 0
+        self._mass = plant.mass
+        self._steps = 0
         self._simulation = SimulationBaseClass.SimBaseClass()
         self._simulation.CreateNewProcess("orbit").addTask(self._simulation.CreateNewTask("step", self._nanos))
 
@@ -79,13 +104,15 @@ class _BasiliskStepper:
         deputy = (position + x0[:2] @ axes, velocity + (x0[2:] + _frame_velocity(x0[:2], rate)) @ axes)
 
         # Basilisk holds bare pointers, so the Python objects have to stay alive.
-        self._earth, self._thruster = _earth(plant.j2), extForceTorque.ExtForceTorque()
+        self._earth = _earth(plant.j2)
+        self._thruster = extForceTorque.ExtForceTorque()
         self._craft = [spacecraft.Spacecraft(), spacecraft.Spacecraft()]
         self._craft[1].addDynamicEffector(self._thruster)
         self._simulation.AddModelToTask("step", self._thruster)
         for craft, (r, v) in zip(self._craft, [(position, velocity), deputy], strict=True):
             craft.hub.mHub = plant.mass
-            craft.hub.r_CN_NInit, craft.hub.v_CN_NInit = r.tolist(), v.tolist()
+            craft.hub.r_CN_NInit = r.tolist()
+            craft.hub.v_CN_NInit = v.tolist()
             craft.gravField.gravBodies = spacecraft.GravBodyVector([self._earth])
             self._simulation.AddModelToTask("step", craft)
         self._simulation.InitializeSimulation()
@@ -122,11 +149,15 @@ def _earth(j2: bool) -> Any:
     from Basilisk.simulation import gravityEffector
 
     earth = gravityEffector.GravBodyData()
-    earth.planetName, earth.isCentralBody = "earth", True
-    earth.mu, earth.radEquator = _EARTH_MU, _EARTH_RADIUS
+    earth.planetName = "earth"
+    earth.isCentralBody = True
+    earth.mu = _EARTH_MU
+    earth.radEquator = _EARTH_RADIUS
     if j2:
         field = gravityEffector.SphericalHarmonicsGravityModel()
-        field.muBody, field.radEquator, field.maxDeg = _EARTH_MU, _EARTH_RADIUS, 2
+        field.muBody = _EARTH_MU
+        field.radEquator = _EARTH_RADIUS
+        field.maxDeg = 2
         field.cBar = [[1.0], [0.0, 0.0], [-_EARTH_J2 / 5**0.5, 0.0, 0.0]]
         field.sBar = [[0.0], [0.0, 0.0], [0.0, 0.0, 0.0]]
         earth.gravityModel = field

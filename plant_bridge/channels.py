@@ -11,11 +11,20 @@ import numpy as np
 class Imperfections:
     """Faults of the path around the units. Arrays span all agents; one number stands for all.
 
-    delay: seconds from a spike to the plant, rounded to whole steps.
-    loss: the probability that a spike never arrives. Its unit resets all the same.
-    pulse_height: the largest input; an impulse is delivered as a pulse of this height.
-    state_noise, output_noise: standard deviations of Gaussian noise on each step's measured x and y.
-    state_error, output_error: bounds of a uniform error on the same.
+    Parameters
+    ----------
+    delay : float
+        Seconds from a spike to the plant, rounded to whole steps.
+    loss : float
+        The probability that a spike never arrives. Its unit resets all the same.
+    pulse_height : float or array, optional
+        The largest input. An impulse is delivered as a pulse of this height.
+    state_noise, output_noise : float or array
+        Standard deviations of Gaussian noise on each step's measured x and y.
+    state_error, output_error : float or array
+        Bounds of a uniform error on the same.
+    seed : int
+        Of the losses and the noise.
     """
 
     delay: float = 0.0
@@ -38,10 +47,12 @@ class Imperfections:
 
     @property
     def noisy(self) -> bool:
+        """Whether any sensor errs."""
         return any(map(np.any, (self.state_noise, self.output_noise, self.state_error, self.output_error)))
 
     @property
     def ideal(self) -> bool:
+        """Whether there is no fault at all."""
         return not (self.delay or self.loss or self.noisy) and self.pulse_height is None
 
 
@@ -50,19 +61,25 @@ class Channel:
 
     def __init__(self, faults: Imperfections, directions: Any, holding: np.ndarray, dt: float) -> None:
         """`holding` marks the inputs whose impulses are gathered into levels."""
-        self._faults, self._directions, self._dt = faults, directions, dt
+        self._faults = faults
+        self._directions = directions
+        self._dt = dt
         self._noisy = faults.noisy
         # Separate streams, so that switching one fault on does not reshuffle another.
         self._loss_rng, self._noise_rng, self._error_rng = np.random.default_rng(faults.seed).spawn(3)
         self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
-        self._holding, self._undelivered, self._gathered = holding, np.zeros(len(holding)), np.zeros(len(holding))
+        self._holding = holding
+        self._undelivered = np.zeros(len(holding))
+        self._gathered = np.zeros(len(holding))
         self._levels: dict[int, deque[np.ndarray]] = {}
         self.lost = 0
 
     def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self._noisy:
             return x, y
-        faults, normal, uniform = self._faults, self._noise_rng.standard_normal, self._error_rng.uniform
+        faults = self._faults
+        normal = self._noise_rng.standard_normal
+        uniform = self._error_rng.uniform
         x = x + normal(len(x)) * faults.state_noise + uniform(-1, 1, len(x)) * faults.state_error
         return x, y + normal(len(y)) * faults.output_noise + uniform(-1, 1, len(y)) * faults.output_error
 
@@ -99,7 +116,8 @@ class Channel:
 
     def gathered(self, inputs: np.ndarray) -> np.ndarray:
         """Return the impulse that has arrived for these inputs since it was last asked for."""
-        impulse, self._gathered[inputs] = self._gathered[inputs], 0.0
+        impulse = self._gathered[inputs]
+        self._gathered[inputs] = 0.0
         return impulse
 
     def actuate(self, inputs: np.ndarray, level: np.ndarray, tick: float) -> np.ndarray:

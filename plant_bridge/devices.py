@@ -23,14 +23,22 @@ class Device(Protocol):
         """Return the measured signals: the outputs and then the sensors, or the states if the log names them."""
 
     def hold(self, inputs: np.ndarray) -> None:
-        """Apply these inputs until the next call."""
+        """Apply inputs until the next call.
+
+        Parameters
+        ----------
+        inputs : array (inputs,)
+            In the log's units.
+        """
 
 
 class PlantDevice:
     """A simulated plant in a device's place. It measures the plant's states, or else its outputs."""
 
     def __init__(self, plant: Plant, tick: float, *, states: bool) -> None:
-        self._stepper, self._tick, self._states = plant.start(tick), tick, states
+        self._stepper = plant.start(tick)
+        self._tick = tick
+        self._states = states
         self._held = np.zeros(plant.inputs)
 
     def read(self) -> np.ndarray:
@@ -73,14 +81,23 @@ def _swapped(name: str, value: Any) -> Iterator[None]:
 class _Lab:
     """Two heaters, in percent, and two temperatures, in °C."""
 
-    input_names, measured_names = ("Q1", "Q2"), ("T1", "T2")
+    input_names = ("Q1", "Q2")
+    measured_names = ("T1", "T2")
     limits = ((0.0, 100.0), (0.0, 100.0))
     _lab: Any
 
     def read(self) -> np.ndarray:
+        """Return the two temperatures, in °C."""
         return np.array([self._lab.T1, self._lab.T2])
 
     def hold(self, inputs: np.ndarray) -> None:
+        """Set the heaters.
+
+        Parameters
+        ----------
+        inputs : array (2,)
+            In percent.
+        """
         first, second = (round(float(value), 3) + 0.0 for value in inputs)
         try:
             self._lab.Q1(first)
@@ -89,24 +106,46 @@ class _Lab:
 
 
 class TCLabEmulator(_Lab):
-    """The Temperature Control Lab's own emulator, from room temperature, as fast as it computes."""
+    """The Temperature Control Lab's own emulator, from room temperature, as fast as it computes.
+
+    Parameters
+    ----------
+    seed : int
+        Of the sensors' noise.
+    """
 
     def __init__(self, seed: int = 0) -> None:
         with _quietly():
-            self._lab, self._time = _tclab().TCLabModel(synced=False), 0.0
-        self._lab.tlast, self._random = 0.0, random.Random(seed)
+            self._lab = _tclab().TCLabModel(synced=False)
+            self._time = 0.0
+        self._lab.tlast = 0.0
+        self._random = random.Random(seed)
 
     def read(self) -> np.ndarray:
+        """Return the two temperatures, in °C."""
         with _swapped("random", self._random):
             return super().read()
 
     def advance(self, seconds: float) -> None:
+        """Let time pass.
+
+        Parameters
+        ----------
+        seconds : float
+            How much.
+        """
         self._time += seconds
         self._lab.update(self._time)
 
 
 class TCLabBoard(_Lab):
-    """A Temperature Control Lab on a serial port."""
+    """A Temperature Control Lab on a serial port.
+
+    Parameters
+    ----------
+    port : str
+        Such as "/dev/ttyACM0".
+    """
 
     def __init__(self, port: str) -> None:
         package = _tclab()
@@ -121,6 +160,13 @@ class TCLabBoard(_Lab):
                 ) from None
 
     def hold(self, inputs: np.ndarray) -> None:
+        """Set the heaters.
+
+        Parameters
+        ----------
+        inputs : array (2,)
+            In percent.
+        """
         self._lab.sp.reset_input_buffer()  # a reply that came too late would be taken for the next one
         super().hold(inputs)
 

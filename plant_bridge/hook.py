@@ -20,12 +20,25 @@ from spiking_controller.feedback import Feedback
 class Bridge(NetworkOperation):
     """At the end of each step: advance the plants, apply the group's spikes, and write its next drive.
 
-    `group` is a `brian_models.UnitGroup`, or any NeuronGroup with a variable `drive`, if `encoder`
-    (drive = encoder · v) and `directions` (impulse = directions · spikes) are given. With no group, the
-    command is applied as it is: the analogue reference controller, on `dt` or `clock`.
+    `Network.store` and `restore` cover the plants.
 
-    `x` and `y` are the plants' present states and outputs. `u` is the last level of a design with a step, and the
-    command of any other. `Network.store` and `restore` cover them.
+    Parameters
+    ----------
+    plants : sequence of plants
+        One for each agent.
+    feedback : Feedback
+        The controllers' linear part, such as `design.feedback()`.
+    group : NeuronGroup, optional
+        A `brian_models.UnitGroup`, or any group with a variable `drive`. Left out, the command is applied as it is: the
+        analogue reference.
+    encoder, directions : arrays (units, inputs) and (inputs, units), optional
+        For a group that is no UnitGroup: drive = encoder · v, and impulse = directions · spikes.
+    imperfections : Imperfections, optional
+        Delay, loss, pulses and sensor noise.
+    dt, clock : time or Clock, optional
+        With no group: the time step.
+    name : str
+        The Brian2 object's.
     """
 
     def __init__(
@@ -67,26 +80,38 @@ class Bridge(NetworkOperation):
 
     @property
     def x(self) -> np.ndarray:
+        """The plants' present states."""
         return self._loop.x
 
     @property
     def y(self) -> np.ndarray:
+        """The plants' present outputs."""
         return self._loop.y
 
     @property
     def u(self) -> np.ndarray:
+        """The last level of a design with a step, and the command of any other."""
         return self._loop.u
 
     @property
     def lost_spikes(self) -> int:
+        """How many spikes have failed to arrive."""
         return self._loop.lost
 
     def before_run(self, run_namespace: Any) -> None:
+        """Check that the time step has not changed. Brian2 calls this.
+
+        Parameters
+        ----------
+        run_namespace : dict
+            Brian2's.
+        """
         if self.clock.dt_ != self._dt:
             raise ValueError(f"dt: changed from {self._dt} s after the bridge was built; set dt first")
         super().before_run(run_namespace)
 
     def run(self) -> None:
+        """Do one step's work. Brian2 calls this."""
         self._exchange()
 
     def _exchange(self) -> np.ndarray | None:
@@ -115,7 +140,8 @@ def _loop(
     plants: Sequence[Plant], feedback: Feedback, dt: float, encoder: Any, directions: Any, faults: Imperfections
 ) -> FusedLoop | SteppedLoop:
     if encoder is not None:
-        encoder, directions = sparse.csr_array(encoder), sparse.csr_array(directions)
+        encoder = sparse.csr_array(encoder)
+        directions = sparse.csr_array(directions)
         inputs = sum(plant.inputs for plant in plants)
         if encoder.shape[1] != inputs or directions.shape[0] != inputs:
             raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")

@@ -16,9 +16,23 @@ HILL_INPUTS = ("radial (N)", "along-track (N)")
 class LinearPlant:
     """dx/dt = A x + B u + W ω,   dω/dt = E ω,   y = C x + V ω.
 
-    Left out, x0, V and E are zero, C is the identity, and omega0 is all ones. So W alone, with one
-    column, is a constant disturbance. `delay` is the dead time in seconds: one number, one for each input,
-    or one for each entry of B. `u0` is the input before the start.
+    Parameters
+    ----------
+    A, B : arrays (states, states) and (states, inputs)
+        The dynamics.
+    C : array (outputs, states), optional
+        Left out, all states are outputs.
+    x0 : array (states,), optional
+        The initial state. Left out: zero.
+    W, E, V : arrays, optional
+        How a disturbance ω enters, moves and shows in y. Left out: zero. So W alone, with one column, is a constant
+        load.
+    omega0 : array, optional
+        ω at the start. Left out: ones.
+    delay : float or array
+        The dead time in seconds: one number, one for each input, or one for each entry of B.
+    u0 : array (inputs,), optional
+        The input before the start. Left out: zero.
     """
 
     # Labels for logs and figures, if the plant has any.
@@ -61,7 +75,13 @@ class LinearPlant:
 
     @classmethod
     def from_control(cls, system: Any, **keywords: Any) -> "LinearPlant":
-        """Return the plant of a continuous-time python-control or SciPy state-space system with D = 0."""
+        """Return the plant of a continuous-time python-control or SciPy state-space system with D = 0.
+
+        Parameters
+        ----------
+        system : state-space system
+            The dynamics. Other keywords go to LinearPlant.
+        """
         if not hasattr(system, "A"):
             raise ValueError("system: must be in state-space form; convert it with control.ss(system)")
         if getattr(system, "dt", None):
@@ -72,6 +92,7 @@ class LinearPlant:
 
     @property
     def inputs(self) -> int:
+        """The number of inputs."""
         return int(self.B.shape[1])
 
     def with_exosystem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -82,9 +103,17 @@ class LinearPlant:
         return A, B, np.hstack([self.C, self.V]), np.concatenate([self.x0, self.omega0])
 
     def stepped(self, dt: float) -> Stepped:
-        """Return the exact step for a held input. The state ends with the inputs that are on their way."""
-        (_, _, C, state), (transition, gains) = self.with_exosystem(), self._by_age(dt)
-        n, waiting = len(state), max(gains) * self.inputs
+        """Return the exact step for a held input. The state ends with the inputs that are on their way.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        """
+        _, _, C, state = self.with_exosystem()
+        transition, gains = self._by_age(dt)
+        n = len(state)
+        waiting = max(gains) * self.inputs
         older = np.zeros((n, 1 + max(gains), self.inputs))
         for age, gain in gains.items():
             older[:, age] = gain
@@ -103,7 +132,8 @@ class LinearPlant:
 
     def _by_age(self, dt: float) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """Return the transition, and the effect of the input that was held so many steps ago."""
-        A, gains = self.with_exosystem()[0], dict[int, np.ndarray]()
+        A = self.with_exosystem()[0]
+        gains = dict[int, np.ndarray]()
         for delay, B in self._paths():
             age = int(delay / dt + 1e-9)
             transition, whole = zero_order_hold(A, B, dt)
@@ -115,6 +145,15 @@ class LinearPlant:
         return transition, gains
 
     def start(self, dt: float, x0: np.ndarray | None = None) -> "_LinearStepper":
+        """Return a stepper: this plant in motion.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        x0 : array (states,), optional
+            Where it starts, in place of the plant's own initial state.
+        """
         _, _, C, state = self.with_exosystem()
         if x0 is not None:
             state[: len(self.x0)] = x0
@@ -144,7 +183,8 @@ class _LinearStepper:
         return self.C @ self.state
 
     def step(self, held: np.ndarray) -> None:
-        self.inputs[self.count], self.state = np.array(held), self.transition @ self.state
+        self.inputs[self.count] = np.array(held)
+        self.state = self.transition @ self.state
         for age, gain in self.gains.items():
             self.state += gain @ self.inputs.get(self.count - age, self.before)
         self.inputs.pop(self.count - max(self.gains), None)
@@ -161,10 +201,16 @@ class _LinearStepper:
 def clohessy_wiltshire(
     mass: float, mean_motion: float, *, x0: ArrayLike | None = None, disturbance: ArrayLike = (0.0, 0.0)
 ) -> LinearPlant:
-    """Return in-plane motion about a circular orbit, in SI units.
+    """Return in-plane motion about a circular orbit. The input is force in N, and the output position in m.
 
-    The state is (radial, along-track) position and then velocity, the input force, the output position.
-    `disturbance` is the initial value of an acceleration that rotates at the mean motion.
+    Parameters
+    ----------
+    mass, mean_motion : float
+        In kg and rad/s.
+    x0 : array (4,), optional
+        Radial and along-track position in m, and then velocity in m/s. Left out: zero.
+    disturbance : array (2,)
+        The initial value, in m/s², of an acceleration that rotates at the mean motion.
     """
     n = float(mean_motion)
     if not (mass > 0 and n > 0):
@@ -173,5 +219,6 @@ def clohessy_wiltshire(
     acceleration = np.eye(4)[:, 2:]
     omega0 = checked("disturbance", disturbance, 2)
     plant = LinearPlant(A, acceleration / mass, np.eye(2, 4), x0=x0, W=acceleration, E=[[0, n], [-n, 0]], omega0=omega0)
-    plant.state_names, plant.input_names = HILL_STATES, HILL_INPUTS
+    plant.state_names = HILL_STATES
+    plant.input_names = HILL_INPUTS
     return plant

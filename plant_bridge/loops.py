@@ -53,9 +53,11 @@ class FusedLoop:
         self, plants: Sequence[LinearPlant], feedback: Feedback, dt: float, encoder: Any, directions: Any
     ) -> None:
         self._system = system = stack(plants, feedback, dt)
-        size, shift = len(system.initial), system.shift[:, : system.shift.shape[1] if system.terms else 0]
+        size = len(system.initial)
+        shift = system.shift[:, : system.shift.shape[1] if system.terms else 0]
         if encoder is None:
-            step, drive = sparse.hstack([system.analogue, shift]), sparse.csr_array((0, size))
+            step = sparse.hstack([system.analogue, shift])
+            drive = sparse.csr_array((0, size))
         else:
             step = sparse.hstack([system.flow, shift, system.jump @ directions])
             drive = encoder @ system.command
@@ -64,11 +66,14 @@ class FusedLoop:
         self._head = np.concatenate([drive @ system.initial, system.initial])
         self._tail = np.zeros(step.shape[1])
         self._tail[:size] = system.initial
-        self.drive, self._next = self._head[:rows], self._head[rows:]
+        self.drive = self._head[:rows]
+        self._next = self._head[rows:]
         self._state, shifted, self._fired = np.split(self._tail, [size, size + shift.shape[1]])
-        self._shift, self._step = Shift(system.moves, system.terms, dt, shifted), 0
+        self._shift = Shift(system.moves, system.terms, dt, shifted)
+        self._step = 0
         self._product = _bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
-        self._output, self._applied = compact(system.output), compact(system.applied)
+        self._output = compact(system.output)
+        self._applied = compact(system.applied)
 
     @property
     def x(self) -> np.ndarray:
@@ -111,10 +116,13 @@ class ClockGroup:
             return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
 
         laws = feedback.laws
-        self.members, self.stride = members, feedback.strides(dt)[members[0]]
-        self.holds, self.sampled = laws[members[0]].holds, bool(laws[members[0]].period)
+        self.members = members
+        self.stride = feedback.strides(dt)[members[0]]
+        self.holds = laws[members[0]].holds
+        self.sampled = bool(laws[members[0]].period)
         self.tick = laws[members[0]].period or dt
-        self.inputs, self.outputs = places([len(law.K) for law in laws]), places([law.outputs for law in laws])
+        self.inputs = places([len(law.K) for law in laws])
+        self.outputs = places([law.outputs for law in laws])
         self.measured = places([law.measured for law in laws])
         self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
         self.controller = LinearController([laws[k] for k in members], dt)
@@ -138,7 +146,8 @@ class SteppedLoop:
         directions: Any,
         faults: Imperfections,
     ) -> None:
-        laws, kinds = feedback.laws, dict[tuple[float, bool], list[int]]()
+        laws = feedback.laws
+        kinds = dict[tuple[float, bool], list[int]]()
         for number, law in enumerate(laws):
             kinds.setdefault((law.period, law.holds), []).append(number)
         if len(plants) != len(laws):
@@ -149,12 +158,15 @@ class SteppedLoop:
         }
         self._steppers = [placed[k] for k in range(len(plants))]
         feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
-        self._laws, inputs = laws, np.concatenate([initial_inputs(plant) for plant in plants])
+        self._laws = laws
+        inputs = np.concatenate([initial_inputs(plant) for plant in plants])
         holding = np.repeat([law.holds for law in laws], [len(law.K) for law in laws])
         self._channel = Channel(faults, None if directions is None else compact(directions), holding, dt)
         self._encoder = None if encoder is None else compact(encoder)
-        self._R, self._offset = compact(feedback.R), feedback.offset
-        self._command, self._step = np.zeros(len(inputs)), 0
+        self._R = compact(feedback.R)
+        self._offset = feedback.offset
+        self._command = np.zeros(len(inputs))
+        self._step = 0
         self.drive = np.zeros(0 if encoder is None else encoder.shape[0])
         self._seen = measured, y = self._measure()
         self._shift = Shift(feedback.moves, feedback.terms(y, dt), dt, np.zeros(len(y)))
@@ -211,17 +223,18 @@ class SteppedLoop:
     def advance(self, spikes: np.ndarray | None) -> None:
         self._step += 1
         if self._encoder is None:
-            held, impulse = self._channel.limit(self._command), None
+            held = self._channel.limit(self._command)
+            impulse = None
         else:
             held = self._channel.pulse()
             impulse = self._channel.transmit(_NO_SPIKES if spikes is None else spikes)
         due = [group for group in self._groups if not self._step % group.stride]
         for group in due:
-            own = held[group.inputs]
+            applied = held[group.inputs]
             if group.holds:
-                own = self._channel.actuate(group.inputs, self._level(group), group.tick)
+                applied = self._channel.actuate(group.inputs, self._level(group), group.tick)
             for stepper, part in zip(group.steppers, group.parts, strict=True):
-                stepper.step(own[part])
+                stepper.step(applied[part])
                 if impulse is not None and not group.holds and (kick := impulse[group.inputs[part]]).any():
                     stepper.kick(kick)
         if due:

@@ -16,6 +16,19 @@ class OdePlant:
 
     It is stepped by fourth-order Runge-Kutta, in steps of at most `max_step` seconds, so it does not suit
     stiff equations. An impulse follows the flow of f's input term, so f must be affine in u.
+
+    Parameters
+    ----------
+    f : callable
+        From the time in seconds, x and u to dx/dt.
+    x0 : array (states,)
+        The initial state.
+    inputs : int
+        The number of inputs.
+    C : array (outputs, states), optional
+        Left out, all states are outputs.
+    max_step : float
+        The longest Runge-Kutta step, in seconds.
     """
 
     def __init__(
@@ -38,6 +51,15 @@ class OdePlant:
             )
 
     def start(self, dt: float, x0: np.ndarray | None = None) -> "_OdeStepper":
+        """Return a stepper: this plant in motion.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        x0 : array (states,), optional
+            Where it starts, in place of the plant's own initial state.
+        """
         substeps = int(np.ceil(dt / self.max_step))
         return _OdeStepper(self, dt / substeps, substeps, np.array(self.x0 if x0 is None else x0))
 
@@ -61,7 +83,8 @@ class _OdeStepper:
 
     def kick(self, impulse: np.ndarray) -> None:
         # The limit of a short, tall pulse: the drift vanishes, and x follows the input term for unit time.
-        f, rest = self.plant.f, np.zeros_like(impulse)
+        f = self.plant.f
+        rest = np.zeros_like(impulse)
         self.x = _runge_kutta(lambda _, x: np.subtract(f(self.t, x, impulse), f(self.t, x, rest)), self.x, 1.0)
 
 

@@ -17,10 +17,22 @@ class Stepper(Protocol):
         """The outputs, (p,); followed by the sensors, for a design that has any."""
 
     def step(self, held: np.ndarray) -> None:
-        """Advance one time step, with the input (m,) held."""
+        """Advance one time step.
+
+        Parameters
+        ----------
+        held : array (inputs,)
+            The input over the step.
+        """
 
     def kick(self, impulse: np.ndarray) -> None:
-        """Apply an impulse (m,), in input units times seconds, in zero time."""
+        """Apply an impulse in zero time.
+
+        Parameters
+        ----------
+        impulse : array (inputs,)
+            In input units times seconds.
+        """
 
 
 @runtime_checkable
@@ -36,7 +48,15 @@ class Plant(Protocol):
         """The number of inputs, m."""
 
     def start(self, dt: float, x0: np.ndarray | None = None) -> Stepper:
-        """Return a stepper at `x0`, or at the plant's own initial state."""
+        """Return a stepper: this plant in motion.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        x0 : array (states,), optional
+            Where it starts, in place of the plant's own initial state.
+        """
 
 
 def plant_sizes(plant: Plant) -> tuple[int, int, int]:

@@ -32,7 +32,8 @@ class SampledPlant:
         return int(self.B.shape[1])
 
     def stepped(self, dt: float) -> Stepped:
-        (n, m), count = self.B.shape, max(1, round(dt / self.period))
+        n, m = self.B.shape
+        count = max(1, round(dt / self.period))
         one = np.block([[self.A, self.drift[:, None], self.B], [np.zeros((1 + m, n)), np.eye(1 + m)]])
         transition, held = np.hsplit(np.linalg.matrix_power(one, count)[: n + 1], [n + 1])
         return Stepped(transition, held, np.c_[self.C, np.zeros(len(self.C))], np.r_[self.x0, 1.0])
@@ -59,8 +60,11 @@ class _SampledStepper:
         while self.elapsed + left > 1 - 1e-9:
             inputs = self.mean + (1 - self.elapsed) * held
             self.x = self.plant.A @ self.x + self.plant.B @ inputs + self.plant.drift
-            left, self.elapsed, self.mean = left - (1 - self.elapsed), 0.0, 0 * inputs
-        self.elapsed, self.mean = self.elapsed + left, self.mean + left * held
+            left = left - (1 - self.elapsed)
+            self.elapsed = 0.0
+            self.mean = 0 * inputs
+        self.elapsed = self.elapsed + left
+        self.mean = self.mean + left * held
 
     def kick(self, impulse: np.ndarray) -> None:
         self.mean = self.mean + impulse / self.plant.period

@@ -54,7 +54,8 @@ class Stacked:
         breaks = self.moves.breaks(self.terms)
         for start, end in pairwise(breaks):
             forcing = sparse.csr_array(self.shift @ self.moves.polynomial(self.terms, start, self.shift.shape[1]))
-            degree, size = forcing.shape[1] - 1, flow.shape[0]
+            degree = forcing.shape[1] - 1
+            size = flow.shape[0]
             # The constant one is the last state of s, and the power before the first.
             powers = sparse.eye_array(degree + 1, size + degree, k=size - 1, format="csr")
             growth = sparse.csr_array(
@@ -78,7 +79,8 @@ def stack(plants: Sequence[LinearPlant | SampledPlant], feedback: Feedback, dt: 
             matrix = sparse.hstack([matrix, sparse.csr_array(np.vstack([block[:, -1:] for block in blocks]))])
         return sparse.vstack([matrix, sparse.csr_array((int(rows), matrix.shape[1]))], format="csr")
 
-    output, shift = joined("output", False, True), joined("shift", True, False)
+    output = joined("output", False, True)
+    shift = joined("shift", True, False)
     size = shift.shape[0]
     one = sparse.eye_array(1, size, k=size - 1, format="csr")
     flow = joined("flow", True, True) + shift @ (feedback.R @ output + sparse.csr_array(feedback.offset[:, None]) @ one)
@@ -102,45 +104,53 @@ def _agent(plant: LinearPlant | SampledPlant, law: ControlLaw, stride: int, dt: 
     """Return one agent's blocks, in the state [the plant's; χ; ζ; owed; the last level; 1]."""
     if dt is None:
         assert isinstance(plant, LinearPlant)
-        model, (Pi, Pi_hat) = Stepped(*plant.with_exosystem()), (law.Pi, law.Pi_hat)
+        model = Stepped(*plant.with_exosystem())
+        Pi, Pi_hat = (law.Pi, law.Pi_hat)
     else:
-        model, (Pi, Pi_hat) = plant.stepped(stride * dt), law.internal_model(dt)
-    n, m, tick = len(plant.x0), plant.inputs, law.period or dt or 1.0
-    sizes = [len(model.initial), len(law.F), len(Pi), m * law.holds, m * bool(law.period)]
+        model = plant.stepped(stride * dt)
+        Pi, Pi_hat = law.internal_model(dt)
+    n = len(plant.x0)
+    m = plant.inputs
+    tick = law.period or dt or 1.0
+    sizes = [len(model.initial), len(law.F), len(Pi), m if law.holds else 0, m if law.period else 0]
     # Each signal is written as the matrix that takes the state to it.
-    own, chi, zeta, owed, last, one = np.vsplit(np.eye(sum(sizes) + 1), np.cumsum(sizes))
-    measured = (model.C if law.period else np.eye(n, len(own))) @ own
+    plant_state, chi, zeta, owed, last, one = np.vsplit(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+    measured = (model.C if law.period else np.eye(n, len(plant_state))) @ plant_state
     u0 = np.clip(plant.u0, *law.bounds.T)
-    initial = model.initial @ own + law.zeta0 @ zeta + u0[: len(last)] @ last
+    initial = model.initial @ plant_state + law.zeta0 @ zeta + u0[: len(last)] @ last
     moved = measured - np.outer(measured @ initial * law.from_rest, one)
     resting = np.outer(law.bias - u0 * law.from_rest, one)
     command = law.K @ np.vstack([moved, chi, zeta]) - resting
-    biased, (G_m, G_u) = np.outer(law.bias, one), law.feeds
+    biased = np.outer(law.bias, one)
+    G_m, G_u = law.feeds
     keep = np.exp(-law.leak * tick)
     flow = (
-        own.T @ (model.transition @ own + model.held @ biased)
+        plant_state.T @ (model.transition @ plant_state + model.held @ biased)
         + chi.T @ (law.F @ chi + G_m @ moved + G_u @ resting)
         + zeta.T @ (Pi @ zeta - law.unwind @ command)
         + keep * owed.T @ owed
         + last.T @ biased[: len(last)]
     )
     held = (
-        own.T @ model.held + chi.T @ G_u + last.T @ np.eye(len(last), m) - keep * tick * owed.T @ np.eye(len(owed), m)
+        plant_state.T @ model.held
+        + chi.T @ G_u
+        + last.T @ np.eye(len(last), m)
+        - keep * tick * owed.T @ np.eye(len(owed), m)
     )
     blocks = {
         "flow": flow,
         "held": held,
-        "jump": owed.T if law.holds else own[:n].T @ plant.B,
+        "jump": owed.T if law.holds else plant_state[:n].T @ plant.B,
         "shift": zeta.T @ Pi_hat,
         "unwind": zeta.T @ law.unwind,
         "initial": initial,
-        "is_x": own[:n].any(axis=0),
+        "is_x": plant_state[:n].any(axis=0),
         # The internal model takes the samples at the start of a tick, and all else waits for its spikes.
         "phase": np.where(zeta.any(axis=0), 0, stride - 1),
     }
     return {key: block[:-1] for key, block in blocks.items()} | {
         "command": command,
         "level": np.eye(m, len(owed)) @ owed / tick,
-        "output": model.C[: law.outputs] @ own,
+        "output": model.C[: law.outputs] @ plant_state,
         "applied": last if law.period else command + biased,
     }

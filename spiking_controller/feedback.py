@@ -14,11 +14,22 @@ from spiking_controller.program import IntegerProgram
 
 
 class Feedback:
-    """e = R y + offset,   dζ_i/dt = Pi_i ζ_i + Pi_hat_i e_i,   v_i = K_i [x_i; ζ_i].
+    """The linear part of all agents' controllers:
 
-    `K`, `Pi`, `Pi_hat` and `zeta0` hold one array for each agent. R (dense or sparse) and `offset` span
-    all outputs. For set-point control, R = I and offset = -target. A design's own feedback may also have
-    filters, limits and moves.
+    e = R y + offset, dζ_i/dt = Pi_i ζ_i + Pi_hat_i e_i, and v_i = K_i [x_i; ζ_i].
+
+    A design's own feedback may also have filters, limits and moves.
+
+    Parameters
+    ----------
+    K, Pi, Pi_hat : sequences of arrays
+        One for each agent.
+    R : array or sparse matrix (all outputs, all outputs)
+        For set-point control, the identity.
+    offset : array (all outputs,)
+        For set-point control, minus the target.
+    zeta0 : sequence of arrays, optional
+        Each agent's ζ at the start. Left out: zero.
     """
 
     def __init__(
@@ -54,9 +65,23 @@ class Feedback:
 
     @classmethod
     def of(cls, laws: Sequence[ControlLaw], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":
+        """Return the feedback of whole control laws.
+
+        Parameters
+        ----------
+        laws : sequence of ControlLaw
+            One for each agent, as `AgentDesign.law()` gives it.
+        R : array or sparse matrix (all outputs, all outputs)
+            For set-point control, the identity.
+        offset : array (all outputs,)
+            For set-point control, minus the target.
+        moves : Moves
+            The move time and the later targets.
+        """
         parts = {key: [getattr(law, key) for law in laws] for key in ("K", "Pi", "Pi_hat", "zeta0")}
         feedback = cls(R=R, offset=offset, **parts)
-        feedback.laws, feedback.moves = list(laws), moves
+        feedback.laws = list(laws)
+        feedback.moves = moves
         return feedback
 
     def linear_part(self) -> "Feedback":
@@ -69,7 +94,13 @@ class Feedback:
         return not any(law.holds for law in self.laws)
 
     def check_fits(self, sizes: Sequence[tuple[int, int, int]]) -> None:
-        """Raise unless the plants' (states, inputs, outputs) are the controllers'."""
+        """Raise unless the plants' (states, inputs, outputs) are the controllers'.
+
+        Parameters
+        ----------
+        sizes : sequence of (int, int, int)
+            One for each plant.
+        """
         if len(sizes) != len(self.K):
             raise ValueError(f"plants: must be one for each of {len(self.K)} controllers (got {len(sizes)})")
         for index, (size, law) in enumerate(zip(sizes, self.laws, strict=True)):
@@ -81,13 +112,25 @@ class Feedback:
         return block_diagonal(K_x), block_diagonal(K_zeta)
 
     def internal_models(self, dt: float | None) -> tuple[Any, Any]:
-        """Return sparse (Pi, Pi_hat), or for a dt the pair of ζ ← Φ ζ + Γ e with e held over the step."""
+        """Return sparse (Pi, Pi_hat), or for a dt the pair of ζ ← Φ ζ + Γ e with e held over the step.
+
+        Parameters
+        ----------
+        dt : float or None
+            In seconds.
+        """
         pairs = ((law.Pi, law.Pi_hat) if dt is None else law.internal_model(dt) for law in self.laws)
         Pi, Pi_hat = zip(*pairs, strict=True)
         return block_diagonal(Pi), block_diagonal(Pi_hat)
 
     def strides(self, dt: float) -> list[int]:
-        """Return the steps in each agent's tick."""
+        """Return the steps in each agent's tick.
+
+        Parameters
+        ----------
+        dt : float
+            The time step, in seconds.
+        """
         strides = [max(1, round(law.period / dt)) for law in self.laws]
         for law, stride in zip(self.laws, strides, strict=True):
             if law.period and abs(stride * dt / law.period - 1) > 0.005:
@@ -95,6 +138,14 @@ class Feedback:
         return strides
 
     def terms(self, y: np.ndarray, dt: float | None) -> list[Term]:
-        """Return what the moves add to the pseudo-gradient, if the outputs start at y."""
+        """Return what the moves add to the pseudo-gradient, if the outputs start at y.
+
+        Parameters
+        ----------
+        y : array (all outputs,)
+            At the start.
+        dt : float or None
+            The time step in seconds, or None for continuous time.
+        """
         ticks = np.array(self.strides(dt)) * dt if dt else np.zeros(len(self.laws))
         return self.moves.terms(self.R @ y + self.offset, np.repeat(ticks, [law.outputs for law in self.laws]))

@@ -17,10 +17,11 @@ class _Stage:
         """Each row comes with the first register of its program."""
         self.target = np.array([first + row.target for first, row in rows])
         self.start, self.shift, self.low, self.high, flags = np.array([row[2:] for _, row in rows], np.int64).T.copy()
-        self.low_fault, self.high_fault = (flags & FLAG_LOW) > 0, (flags & FLAG_HIGH) > 0
+        self.low_fault = (flags & FLAG_LOW) > 0
+        self.high_fault = (flags & FLAG_HIGH) > 0
         terms = [(k, first, term) for k, (first, row) in enumerate(rows) for term in row.terms]
         at, sources, factors = (
-            np.array([(k, first + own.source, own.factor) for k, first, own in terms], np.int64).reshape(-1, 3).T
+            np.array([(k, first + term.source, term.factor) for k, first, term in terms], np.int64).reshape(-1, 3).T
         )
         self.pairs = (
             (sources, factors + np.array([first for _, first, _ in terms], np.int64))
@@ -46,24 +47,26 @@ class IntegerInterpreter:
     def __init__(self, programs: Sequence[IntegerProgram]) -> None:
         ends = np.cumsum([program.registers for program in programs]).tolist()
         placed = [(end - program.registers, program) for end, program in zip(ends, programs, strict=True)]
-        self._programs, self._registers = programs, np.zeros(ends[-1], np.int64)
+        self._programs = programs
+        self._registers = np.zeros(ends[-1], np.int64)
         self._at = {
-            name: np.concatenate([first + own.banks[name].places for first, own in placed])
+            name: np.concatenate([first + program.banks[name].places for first, program in placed])
             for name in programs[0].banks
         }
-        self._scale = {name: np.concatenate([own.banks[name].scale for own in programs]) for name in self._at}
+        self._scale = {name: np.concatenate([program.banks[name].scale for program in programs]) for name in self._at}
         self._samples = Counts.joined([program.samples for program in programs])
 
         def stages(name: str, members: Sequence[tuple[int, IntegerProgram]]) -> list[_Stage]:
             together = zip(
-                *([[(first, row) for row in rows] for rows in own.routines[name]] for first, own in members),
+                *([[(first, row) for row in rows] for rows in program.routines[name]] for first, program in members),
                 strict=True,
             )
             return [_Stage(rows, ends[-1]) for parts in together if (rows := [row for part in parts for row in part])]
 
         self._routines = {name: stages(name, placed) for name in ROUTINES if name not in ("retarget", "fire")}
         self._retargets = [
-            (first + own.banks["target"].places, stages("retarget", [(first, own)])) for first, own in placed
+            (first + program.banks["target"].places, stages("retarget", [(first, program)]))
+            for first, program in placed
         ]
         self.reset(np.zeros(len(self._at["level"])))
 
@@ -90,12 +93,14 @@ class IntegerInterpreter:
 
     def reset(self, inputs: np.ndarray) -> None:
         """Return to the state before the first tick, with these inputs applied."""
-        self.saturated, self._started = False, False
+        self.saturated = False
+        self._started = False
         self._run(self._routines["reset"])
         self.write("applied", inputs)
 
     def retarget(self, member: int, target: np.ndarray) -> None:
-        (places, stages), program = self._retargets[member], self._programs[member]
+        places, stages = self._retargets[member]
+        program = self._programs[member]
         self._registers[places] = program.outputs.of(target, program.word)
         self._run(stages)
 

@@ -87,9 +87,10 @@ class LinearController:
 
     def __init__(self, laws: Sequence[ControlLaw], dt: float) -> None:
         def joined(blocks: Any) -> list[Any]:
-            return [compact(block_diagonal(own)) for own in zip(*blocks, strict=True)]
+            return [compact(block_diagonal(matrices)) for matrices in zip(*blocks, strict=True)]
 
-        self._laws, self._tick = laws, laws[0].period or dt
+        self._laws = laws
+        self._tick = laws[0].period or dt
         self._K_m, self._K_chi, self._K_zeta = joined(law.gains for law in laws)
         self._F, self._G_m, self._G_u, self._unwind = joined((law.F, *law.feeds, law.unwind) for law in laws)
         self._Pi, self._Pi_hat = joined(law.internal_model(dt) for law in laws)
@@ -109,7 +110,9 @@ class LinearController:
         self._m0: np.ndarray | None = None
         self._u0 = self.level * self._resting[1]
         self.zeta = np.concatenate([law.zeta0 for law in self._laws])
-        self._chi, self._owed, self._moved = np.zeros(self._F.shape[0]), np.zeros(len(inputs)), np.zeros(0)
+        self._chi = np.zeros(self._F.shape[0])
+        self._owed = np.zeros(len(inputs))
+        self._moved = np.zeros(0)
         self.clipped = np.zeros(len(inputs), bool)
 
     def command(self, measured: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -124,7 +127,8 @@ class LinearController:
         if self._limited:
             allowed = np.clip(wanted, self._low, self._high)
             self.zeta += self._unwind @ (allowed - wanted)
-            wanted, self.clipped = allowed, allowed != wanted
+            self.clipped = allowed != wanted
+            wanted = allowed
         self.wanted = wanted
         return wanted - self.bias
 

@@ -51,14 +51,15 @@ class Moves:
         """
         rows = np.arange(len(first_error))
         terms = [Term(0.0, self.move_time, -first_error, True)] if self.move_time else []
-        for time, own, offset, _ in sorted(self.changes, key=lambda change: change.time):
-            tick, mine = ticks[own.start], (rows >= own.start) & (rows < own.stop)
+        for time, changed_rows, offset, _ in sorted(self.changes, key=lambda change: change.time):
+            tick = ticks[changed_rows.start]
+            mine = (rows >= changed_rows.start) & (rows < changed_rows.stop)
             time = np.ceil(time / tick - 1e-6) * tick if tick else time
             step = np.zeros(len(rows))
-            step[own] = offset
+            step[changed_rows] = offset
             left = -step
             for k, term in enumerate(list(terms)):
-                if term.fades and term.end > time and term.size[own].any():
+                if term.fades and term.end > time and term.size[changed_rows].any():
                     left = left + mine * term.size * sigma(time - term.start, self.move_time)
                     terms[k] = term._replace(size=term.size * ~mine)
                     terms.append(Term(term.start, time, term.size * mine, True))
@@ -87,14 +88,17 @@ class Shift:
     """The sum of the terms, step by step. It is worked out only while it changes."""
 
     def __init__(self, moves: Moves, terms: Sequence[Term], dt: float, value: np.ndarray) -> None:
-        self._move_time, self._dt, self.value = moves.move_time, dt, value
+        self._move_time = moves.move_time
+        self._dt = dt
+        self.value = value
         self._terms = [(*in_steps(term, dt), term) for term in terms]
         self._breaks = sorted({step for first, last, _ in self._terms for step in (first, last)} | {np.inf})
         self.rewind()
 
     def rewind(self) -> None:
         self.next_change = 0.0
-        self._until, self._steady = 0.0, 0 * self.value
+        self._until = 0.0
+        self._steady = 0 * self.value
         self._fading: list[tuple[float, np.ndarray]] = []
 
     def update(self, step: int) -> None:

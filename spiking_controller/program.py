@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 # In the order in which they lie in a chip's memory. A tick runs from "sense" on, with "start" in the first alone.
 ROUTINES = ("reset", "retarget", "sense", "start", "command", "fire", "deliver")
-FLAG_LOW, FLAG_HIGH = 1, 2
+FLAG_LOW = 1
+FLAG_HIGH = 2
 
 
 class WordTooShortError(ValueError):
@@ -59,7 +60,7 @@ class Counts:
 
     @classmethod
     def joined(cls, parts: Sequence["Counts"]) -> "Counts":
-        return cls(np.concatenate([own.low for own in parts]), np.concatenate([own.step for own in parts]))
+        return cls(np.concatenate([part.low for part in parts]), np.concatenate([part.step for part in parts]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +84,15 @@ class ProgramBuilder:
     """Turns formulas in physical units into rows, and says how far each result can be from its formula."""
 
     def __init__(self, word: int) -> None:
-        self.word, self.most = word, 2 ** (word - 1) - 1
+        self.word = word
+        self.most = 2 ** (word - 1) - 1
         self.banks: dict[str, Bank] = {}
         self.routines: dict[str, list[list[Row]]] = {name: [] for name in ROUTINES}
         self.routine = ROUTINES[0]
 
     def bank(self, name: str, scale: ArrayLike, most: int | None = None) -> Bank:
-        scales, first = np.array(scale, dtype=float), sum(len(bank.places) for bank in self.banks.values())
+        scales = np.array(scale, dtype=float)
+        first = sum(len(bank.places) for bank in self.banks.values())
         self.banks[name] = Bank(first + np.arange(len(scales)), scales, np.full(len(scales), most or self.most))
         return self.banks[name]
 
@@ -115,11 +118,13 @@ class ProgramBuilder:
         index, most = (
             np.concatenate([np.zeros(0, int), *(getattr(bank, key) for _, bank in parts)]) for key in ("places", "most")
         )
-        constants, lows, highs = (np.broadcast_to(own, count) / target.scale for own in (constant, *within))
-        rows, errors = [], np.zeros(count)
+        constants, lows, highs = (np.broadcast_to(values, count) / target.scale for values in (constant, *within))
+        rows = []
+        errors = np.zeros(count)
         for k, (factors, offset) in enumerate(zip(ideal, constants, strict=True)):
             shift = self._shift(factors, most, offset)
-            whole, start = np.round(factors * 2.0**shift), round(offset * 2.0**shift)
+            whole = np.round(factors * 2.0**shift)
+            start = round(offset * 2.0**shift)
             errors[k] = (
                 np.abs(whole / 2.0**shift - factors) @ most + abs(start / 2.0**shift - offset) + 0.5 * bool(shift)
             )
@@ -134,7 +139,8 @@ class ProgramBuilder:
 
     def _shift(self, factors: np.ndarray, most: np.ndarray, offset: float) -> int:
         """Return the most bits behind the point that fit, or fewer if those are exact."""
-        largest, total = np.abs(factors).max(initial=0.0), np.abs(factors) @ most + abs(offset) + 1
+        largest = np.abs(factors).max(initial=0.0)
+        total = np.abs(factors) @ most + abs(offset) + 1
         room = min((self.most - 1) / (largest + 1e-30), 2.0 ** (2 * self.word - 2) / total)
         if not room >= 1:
             raise WordTooShortError
@@ -146,8 +152,10 @@ class ProgramBuilder:
     def product(self, target: Bank, first: Bank, second: Bank, constant: float = 0.0) -> None:
         """Add target ← first · second + constant. `second` is one register, and scales differ by powers of two."""
         rows = []
-        for place, scale, source, own in zip(target.places, target.scale, first.places, first.scale, strict=True):
-            shift = round(np.log2(scale / own / second.scale[0]))
+        for place, scale, source, source_scale in zip(
+            target.places, target.scale, first.places, first.scale, strict=True
+        ):
+            shift = round(np.log2(scale / source_scale / second.scale[0]))
             start = (round(constant / scale) << shift) + ((1 << shift) >> 1)
             term = Term(int(second.places[0]), int(source), indirect=True)
             rows.append(Row(int(place), (term,), start, shift, -self.most, self.most, FLAG_LOW + FLAG_HIGH))

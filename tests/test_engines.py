@@ -200,7 +200,7 @@ def test_an_engine_says_what_it_cannot_do(motor_design, monkeypatch, tmp_path):
 def test_spikes_of_the_wrong_size_are_named(motor_design):
     with pytest.raises(InputError, match="raise spike_weight"):
         neuroctl.simulate(motor_design.scaled({"lif": 1e-9}), engine="exact")
-    with pytest.warns(NeuroctlWarning, match="lower spike_weight"):
+    with pytest.warns(NeuroctlWarning, match="Lower spike_weight"):
         neuroctl.simulate(motor_design.scaled({"lif": 1e6}), engine="exact")
 
 

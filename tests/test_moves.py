@@ -146,7 +146,7 @@ def test_a_target_out_of_reach_is_said_to_be_and_winds_nothing_up():
 
 def test_a_ripple_that_does_not_fit_withdraws_the_certificate():
     scenario = heater(1.0, [0, 2.05])
-    with pytest.warns(NeuroctlWarning, match="does not fit inside its limits, 0 to 2.05; lower spike_weight"):
+    with pytest.warns(NeuroctlWarning, match="does not fit inside its limits, 0 to 2.05. Lower spike_weight"):
         design = neuroctl.design(scenario.changed({"spike_weight": 0.2}))
     assert design.certificate["lif"].delta is None
     assert design.ideal_certificate["lif"].delta > 0

@@ -147,7 +147,7 @@ def test_a_stored_design_says_when_its_log_has_changed_or_gone(tmp_path):
     (tmp_path / "d.json").write_text(json.dumps(content))
     assert "not the one that the design was made from" in cli(*stored).stderr
     log.unlink()
-    result = cli(*stored)
+    result = cli(*stored, "--verbose")
     assert "no such file" in result.stderr
     assert "when it was designed, agent 'motor': read 601 rows" in result.stdout
 

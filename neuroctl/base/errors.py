@@ -62,7 +62,15 @@ def cause_of(error: NoDesignError) -> Finding:
 
 
 class DivergenceError(NeuroctlError):
-    """A simulation diverged. `result` holds what was computed until then: a Run, or a Result."""
+    """A simulation diverged.
+
+    Parameters
+    ----------
+    message : str
+        Which run, and the likely cause.
+    result : Run or Result
+        What was computed until then.
+    """
 
     exit_status = 4
 

@@ -89,8 +89,11 @@ class System:
         stride = duration / count if not self.step else self.step * np.ceil(duration / count / self.step)
         A, B = sampled(self.A, self.B, stride, self.step)
         count = max(2, round(duration / stride))
-        states, jump, reached = np.zeros((1, *B.shape)), np.eye(len(A)) + stride * A, stride * B
+        states = np.zeros((1, *B.shape))
+        jump = np.eye(len(A)) + stride * A
+        reached = stride * B
         while len(states) <= count:
             states = np.concatenate([states, reached + jump @ states])
-            jump, reached = jump @ jump, reached + jump @ reached
+            reached = reached + jump @ reached
+            jump = jump @ jump
         return stride * np.arange(count + 1), self.C @ states[: count + 1] + self.D

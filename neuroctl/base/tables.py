@@ -90,7 +90,13 @@ class Table(BaseModel):
 
     @classmethod
     def field_name(cls, key: Any) -> str:
-        """Return the key as the table spells it. Letter case and hyphens do not matter."""
+        """Return the key as the table spells it. Letter case and hyphens do not matter.
+
+        Parameters
+        ----------
+        key : str
+            The key as the user wrote it.
+        """
         if key in cls.model_fields:
             return str(key)
         plain = str(key).strip().casefold().replace("-", "_").replace("neighbour", "neighbor")

@@ -45,7 +45,13 @@ class Certificate:
         return f"<Certificate: delta {self.delta:.3g}, epsilon {self.epsilon:.3g}>"
 
     def scaled(self, factor: float) -> "Certificate":
-        """Return the certificate for spike weights `factor` times as large: δ is linear in them."""
+        """Return the certificate for spike weights `factor` times as large: δ is linear in them.
+
+        Parameters
+        ----------
+        factor : float
+            Positive.
+        """
         if self.delta is None or self.epsilon is None:
             return self
         agents = {name: epsilon * factor**2 for name, epsilon in self.agent_epsilon.items()}

@@ -80,7 +80,8 @@ def window_mean(order: int) -> tuple[np.ndarray, np.ndarray, float]:
     if not order:
         return np.zeros((0, 0)), np.zeros((0, 1)), 1.0
     i, j = np.indices((order, order))
-    A, B = (2 * i + 1) * np.where(i < j, -1.0, (-1.0) ** (i - j + 1)), ((2 * i + 1) * (-1.0) ** i)[:, :1]
+    A = (2 * i + 1) * np.where(i < j, -1.0, (-1.0) ** (i - j + 1))
+    B = ((2 * i + 1) * (-1.0) ** i)[:, :1]
     t, reached = System(A, B, np.eye(1, order), np.zeros((1, 1))).steps(16.0, 2**17)
     # The kernels' difference is smooth but for one jump, which lies on the grid. The padding covers the rest.
     return A, B, 1.01 * float(np.abs(np.diff(reached.ravel() - np.minimum(t, 1.0))).sum())
@@ -110,7 +111,8 @@ def _radius(agent: AgentDesign, units: Units) -> float:
 
 def load(agent: AgentDesign, kind: str, commands: np.ndarray, tick: float) -> float:
     """Return how hard commands of this size work the units. Up to one, they keep w in `owed_groups`."""
-    units, spikes = agent.units(kind), commands * tick / agent.spike_weight[kind]
+    units = agent.units(kind)
+    spikes = commands * tick / agent.spike_weight[kind]
     if kind == "lif":
         return float(spikes.max())
     least = np.linalg.norm(units.directions / agent.spike_weight[kind][:, None], axis=0).min()
@@ -125,7 +127,9 @@ def with_own_filters(
 
     The plant's χ sees the true signals, and the controller's sees the measured and the commanded ones.
     """
-    (n, m), q, h = agent.models.B.shape, agent.models.measured, agent.step
+    n, m = agent.models.B.shape
+    q = agent.models.measured
+    h = agent.step
     whole, part = divmod(delay / h, 1.0)
     waiting = int(np.ceil(delay / h - 1e-9))
     x, chi, late, u = np.vsplit(np.eye(2 * n - q + (waiting + 1) * m), np.cumsum([n, n - q, waiting * m]))

@@ -16,7 +16,8 @@ from neuroctl.scenario.options import REALIZATIONS
 
 _TOLERANCE = 1.005
 # The integrals over frequency take this many points in the distance to the nearest pole, and are padded by 2%.
-_FINENESS, _PADDING = 6, 1.02
+_FINENESS = 6
+_PADDING = 1.02
 _LARGEST_LOOP_GAIN = 0.97
 
 
@@ -42,8 +43,12 @@ def fading_gain(system: System, rate: float) -> float:
     a Hamiltonian matrix, so the level rises until the response is below it at and between all the eigenvalues.
     """
     flat = system.shifted(rate).bilinear()
-    A, B, C, D = flat.A, flat.B, flat.C, flat.D
-    eigenvalues, level = np.linalg.eigvals(A), float(np.linalg.norm(D, 2)) * _TOLERANCE
+    A = flat.A
+    B = flat.B
+    C = flat.C
+    D = flat.D
+    eigenvalues = np.linalg.eigvals(A)
+    level = float(np.linalg.norm(D, 2)) * _TOLERANCE
     for attempt in range(60):
         marks = np.unique(np.r_[0.0, np.abs(eigenvalues.imag), np.abs(eigenvalues)])
         points = np.r_[marks, (marks[1:] + marks[:-1]) / 2]
@@ -52,7 +57,9 @@ def fading_gain(system: System, rate: float) -> float:
             return level
         level = max(level, highest * _TOLERANCE)
         room = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)
-        closed, push, pull = A + B @ room @ D.T @ C, B @ room @ B.T, C.T @ C + C.T @ D @ room @ D.T @ C
+        closed = A + B @ room @ D.T @ C
+        push = B @ room @ B.T
+        pull = C.T @ C + C.T @ D @ room @ D.T @ C
         eigenvalues = np.linalg.eigvals(np.block([[closed, push], [-pull, -closed.T]]))
     return np.inf
 
@@ -63,7 +70,8 @@ def frequency_grid(systems: Sequence[System], rate: float) -> np.ndarray:
     poles = np.concatenate([pole_rates(system.A, step) for system in systems]) + rate
     if not poles.real.max() < -0.05 * rate:
         raise UnstableError
-    end, grid = np.pi / step if step else 300 * np.abs(poles).max(), [0.0]
+    end = np.pi / step if step else 300 * np.abs(poles).max()
+    grid = [0.0]
     while grid[-1] < end:
         near = min(np.abs(1j * grid[-1] - poles).min(), end / 10 if step else np.inf)
         grid.append(min(end, grid[-1] + near / _FINENESS))
@@ -91,20 +99,23 @@ class ErrorLoop:
             raise UnstableError
         heard = np.array([fading_gain(self._to_z1(column[:, None]), self.rate) for column in loop.heard.T])
         others = [group for group in loop.groups if group.role not in ("d1", "d2", *REALIZATIONS)]
-        return heard / room, [(fading_gain(self._to_z1(*loop.inputs(own)), self.rate) / room, own) for own in others]
+        return heard / room, [
+            (fading_gain(self._to_z1(*loop.inputs(group)), self.rate) / room, group) for group in others
+        ]
 
     def from_spikes(self, onward: System, frequencies: np.ndarray) -> np.ndarray:
         """Bound what the agent's own spikes add, by way of d1, to each output's peak: (outputs, realizations)."""
-        (d1,), (owed_error,) = self.loop.role("d1"), self.loop.role("d2")
+        (d1,) = self.loop.role("d1")
+        (owed_error,) = self.loop.role("d2")
         parts = [self.loop.inputs(d1), self.loop.inputs(owed_error), self.loop.owed]
         B, D = map(np.hstack, zip(*parts, strict=True))
-        own, d2, w = np.split(
+        from_d1, d2, w = np.split(
             self._to_z1(B, D).shifted(self.rate).response(frequencies),
             np.cumsum([b.shape[1] for b, _ in parts[:2]]),
             axis=2,
         )
         sizes = np.c_[np.linalg.norm(d2, 2, axis=(1, 2)), np.linalg.norm(w, axis=1)]
-        errors = _upper(sizes) / (1 - _upper(np.linalg.norm(own, 2, axis=(1, 2))))[:, None]
+        errors = _upper(sizes) / (1 - _upper(np.linalg.norm(from_d1, 2, axis=(1, 2))))[:, None]
         if (errors < 0).any():
             raise UnstableError
         passed = _upper(np.linalg.norm(onward.shifted(self.rate).response(frequencies), axis=2))

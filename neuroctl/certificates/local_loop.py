@@ -57,7 +57,9 @@ class LocalLoop:
 
     def inputs(self, *groups: Group) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns of B and of D for these groups."""
-        columns = np.repeat([own in groups for own in self.groups], [own.columns.shape[1] for own in self.groups])
+        columns = np.repeat(
+            [group in groups for group in self.groups], [group.columns.shape[1] for group in self.groups]
+        )
         return self.B[:, columns], self.D[:, columns]
 
     def role(self, role: str) -> list[Group]:
@@ -75,12 +77,16 @@ def local_loop(
     """With `memory` states for each input, the loop itself holds most of the impulse that a delay keeps on its way."""
     real = conditions is not None and not conditions.ideal
     tick, age = conditions.timing(agent) if conditions else (0.0, 0.0)
-    K, q, p = agent.K, agent.models.measured, len(agent.cost.S)
+    K = agent.K
+    q = agent.models.measured
+    p = len(agent.cost.S)
     misread = np.zeros((len(dynamics.centre), q))
     if conditions and real and agent.step:
         dynamics, outputs, K, misread = with_own_filters(agent, dynamics, outputs, conditions.delay)
-    n, (m, size) = len(dynamics.centre), K.shape
-    k1, k3 = dynamics.left.shape[1], outputs.left.shape[1]
+    n = len(dynamics.centre)
+    m, size = K.shape
+    k1 = dynamics.left.shape[1]
+    k3 = outputs.left.shape[1]
     # Each signal is written as the matrix that takes all of these to it.
     delay = age - tick
     A_way, B_way, missed = window_mean(memory if delay else 0)
@@ -121,7 +127,8 @@ def local_loop(
     signals |= {"x": x, "turning": K[:, n:] @ Pi @ zeta} if tick else {}
 
     owed = {kind: owed_groups(agent, kind, bool(tick), conditions is not None) for kind in REALIZATIONS}
-    entries, W_u = np.vstack([w, leaked][: 1 + bool(age)]), dynamics.right[:, n:]
+    entries = np.vstack([w, leaked]) if age else w
+    W_u = dynamics.right[:, n:]
     groups = [
         Group(kind, entry.T @ columns, is_ball, {kind: 1.0})
         for entry in np.vsplit(entries, len(entries) // m)
@@ -143,7 +150,9 @@ def local_loop(
         # Within a tick, x moves on from its sample by ∫ A x, and ζ from its own.
         stale = tick * (np.abs(dynamics.centre) + dynamics.half_widths)[:q, :n]
         C = (np.abs(outputs.centre) + outputs.half_widths)[:, :q]
-        errors = [(x_error, np.eye(q))] + [(y_error, C)] * (not agent.step)
+        errors = [(x_error, np.eye(q))]
+        if not agent.step:
+            errors.append((y_error, C))
         groups += [
             Group(
                 "error",
@@ -166,7 +175,8 @@ def local_loop(
         bounded = zip(np.vstack([v_error, slip]), np.r_[commands, slips], strict=True)
         groups += [Group("error", entry[:, None], size=dict.fromkeys(owed, bound)) for entry, bound in bounded]
     groups = [group for group in groups if group.columns.size]
-    watched, columns = np.vstack(list(signals.values())), np.hstack([group.columns for group in groups])
+    watched = np.vstack(list(signals.values()))
+    columns = np.hstack([group.columns for group in groups])
     return LocalLoop(
         A=flow[:, :size],
         B=flow @ columns,
@@ -198,5 +208,7 @@ def _largest_entries(groups: list[tuple[np.ndarray, bool]]) -> np.ndarray:
 
 def _largest_norm(groups: list[tuple[np.ndarray, bool]]) -> float:
     """Bound the norm over a sum of hulls and balls."""
-    by_groups = sum(np.linalg.norm(own, 2) if is_ball else np.linalg.norm(own, axis=0).max() for own, is_ball in groups)
+    by_groups = sum(
+        np.linalg.norm(columns, 2) if is_ball else np.linalg.norm(columns, axis=0).max() for columns, is_ball in groups
+    )
     return float(min(np.linalg.norm(_largest_entries(groups)), by_groups))

@@ -22,14 +22,15 @@ class Network:
     """The agents' loops, and the places of their unknown peaks in one vector b."""
 
     def __init__(self, loops: Mapping[str, LocalLoop], game: Game) -> None:
-        self.loops, self.game = loops, game
+        self.loops = loops
+        self.game = game
         ends = np.cumsum([loop.unknowns for loop in loops.values()]).tolist()
         self.first = {name: end - loop.unknowns for (name, loop), end in zip(loops.items(), ends, strict=True)}
         self.size = ends[-1]
 
     def slot(self, name: str, signal: str) -> slice:
-        own = self.loops[name].slots[signal]
-        return slice(self.first[name] + own.start, self.first[name] + own.stop)
+        local = self.loops[name].slots[signal]
+        return slice(self.first[name] + local.start, self.first[name] + local.stop)
 
     def heard_terms(self, name: str, others: set[str] | None = None) -> list[list[tuple[int, float]]]:
         """Return, for each entry of an agent's n, (unknown, weight) of the part that comes from these neighbours."""
@@ -76,16 +77,19 @@ class Peaks:
         loop = network.loops[self.name]
         rows = np.c_[self.spikes + self.gains @ self.constants, self.gains]
         parts = [rows[: loop.p]]
-        for signal, own in loop.rows.items():
-            part = rows[loop.p + own.start : loop.p + own.stop]
+        for signal, span in loop.rows.items():
+            part = rows[loop.p + span.start : loop.p + span.stop]
             parts.append(np.linalg.norm(part, axis=0, keepdims=True) if signal in NORMS else part)
         constant, gains = np.hsplit(np.vstack(parts), [len(REALIZATIONS)])
-        weights, z1 = self.weights, loop.slots["z1"]
+        weights = self.weights
+        z1 = loop.slots["z1"]
         if self.rest is not None:
-            constant[z1], gains[z1], weights = self.rest[0], 0.0, [*weights, self.rest[1]]
+            constant[z1] = self.rest[0]
+            gains[z1] = 0.0
+            weights = [*weights, self.rest[1]]
             gains = np.c_[gains, np.eye(len(gains))[:, z1]]
         groups, columns, values = (
-            np.array([(g, *term) for g, own in enumerate(weights) for term in own]).reshape(-1, 3).T
+            np.array([(g, *term) for g, terms in enumerate(weights) for term in terms]).reshape(-1, 3).T
         )
         products = gains[:, groups.astype(int)] * values
         at, term = np.nonzero(products)
@@ -95,10 +99,13 @@ class Peaks:
 
 
 def peaks_of(members: list[str], network: Network) -> Peaks:
-    game, parts, own = network.game, [network.loops[name] for name in members], network.loops[members[0]]
+    game = network.game
+    parts = [network.loops[name] for name in members]
+    first_loop = network.loops[members[0]]
     ends = np.cumsum([part.p for part in parts])
     rows = {name: slice(end - part.p, end) for name, part, end in zip(members, parts, ends, strict=True)}
-    inside, outside = np.zeros((ends[-1], ends[-1])), []
+    inside = np.zeros((ends[-1], ends[-1]))
+    outside = []
     for name in members:
         for other in rows.keys() & game.costs[name].R_ij.keys():
             inside[rows[name], rows[other]] = game.costs[name].R_ij[other]
@@ -108,17 +115,20 @@ def peaks_of(members: list[str], network: Network) -> Peaks:
     # Each signal is written as the matrix that takes [all states; all input groups; external n] to it.
     y = np.hstack([_joined([p.C[: p.p] for p in parts]), _joined([p.D[: p.p] for p in parts])])
     heard = np.hstack([inside @ y, np.eye(len(y))[:, external]])
-    A, B = _joined([p.A for p in parts]), _joined([p.B for p in parts])
+    A = _joined([p.A for p in parts])
+    B = _joined([p.B for p in parts])
     flow = np.hstack([A, B, np.zeros((len(A), len(external)))]) + _joined([p.heard for p in parts]) @ heard
-    watched = np.zeros((len(own.C), flow.shape[1]))
-    watched[:, : len(own.A)], watched[:, len(A) : len(A) + own.D.shape[1]] = own.C, own.D
-    watched = np.vstack([game.costs[members[0]].S @ watched[: own.p] + heard[: own.p], watched])
+    watched = np.zeros((len(first_loop.C), flow.shape[1]))
+    watched[:, : len(first_loop.A)] = first_loop.C
+    watched[:, len(A) : len(A) + first_loop.D.shape[1]] = first_loop.D
+    watched = np.vstack([game.costs[members[0]].S @ watched[: first_loop.p] + heard[: first_loop.p], watched])
 
     groups = [(name, part, group) for name, part in zip(members, parts, strict=True) for group in part.groups]
     sizes = np.array([group.columns.shape[1] for *_, group in groups] + [1] * len(external))
     is_ball = np.array([group.is_ball for *_, group in groups] + [True] * len(external))
-    (A, B), (C, D) = np.hsplit(flow, [len(A)]), np.hsplit(watched, [len(A)])
-    gains = peak_gains(A, B, C, D, InputSets(sizes, is_ball), own.step)
+    C, D = np.hsplit(watched, [len(A)])
+    A, B = np.hsplit(flow, [len(A)])
+    gains = peak_gains(A, B, C, D, InputSets(sizes, is_ball), first_loop.step)
 
     constants = np.zeros((len(sizes), len(REALIZATIONS)))
     constants[: len(groups)] = [[group.size.get(kind, 0.0) for kind in REALIZATIONS] for *_, group in groups]
@@ -127,7 +137,7 @@ def peaks_of(members: list[str], network: Network) -> Peaks:
     spikes = (gains @ (constants * ~is_ball[:, None])).max(axis=0)
     inputs = np.hsplit(B, np.cumsum(sizes)[:-1])
     errors = [
-        (g, part, System(A, inputs[g], C, np.zeros((len(C), sizes[g])), own.step))
+        (g, part, System(A, inputs[g], C, np.zeros((len(C), sizes[g])), first_loop.step))
         for g, (_, part, group) in enumerate(groups)
         if group.role == "d1"
     ]
@@ -141,15 +151,18 @@ def with_constant_errors(peaks: Peaks, network: Network, rate: float) -> Peaks:
 
     That unknown is a fading size, at this rate or a higher one.
     """
-    spikes, gains, loop = peaks.spikes.copy(), peaks.gains.copy(), network.loops[peaks.name]
+    spikes = peaks.spikes.copy()
+    gains = peaks.gains.copy()
+    loop = network.loops[peaks.name]
     if peaks.errors:
         # On a cycle, an agent's own poles are not among the neighbourhood's.
-        systems = [peaks.errors[0][2], *(replace(onward, A=own.A) for _, own, onward in peaks.errors)]
+        systems = [peaks.errors[0][2], *(replace(onward, A=member.A) for _, member, onward in peaks.errors)]
         frequencies = frequency_grid(systems, rate)
-    for group, own, onward in peaks.errors:
+    for group, member, onward in peaks.errors:
         gains[:, group] = fading_to_peaks(onward, rate)
-        spikes += ErrorLoop(own, rate).from_spikes(onward, frequencies)
-    constant, terms = np.zeros(len(REALIZATIONS)), []
+        spikes += ErrorLoop(member, rate).from_spikes(onward, frequencies)
+    constant = np.zeros(len(REALIZATIONS))
+    terms = []
     if loop.role("d1"):
         heard, others = ErrorLoop(loop, rate).rest()
         for gain, row in zip(heard, network.heard_terms(peaks.name), strict=True):

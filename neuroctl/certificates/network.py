@@ -29,7 +29,8 @@ _SMALL_NETWORK = 40
 # Agents in a neighbourhood. A wider one is tighter, and is tried if a narrower one gives no bound.
 _WIDTHS = (8, 16, 32)
 # Where the model error's own loop gain is above this, its being constant is used too, at these shares of the rates.
-_NOTICEABLE, _SHARES = 0.25, (0.9, 0.35)
+_NOTICEABLE = 0.25
+_SHARES = (0.9, 0.35)
 _TOO_LATE = 0.6
 # A delay that is too long to pass for an error is modelled, with this many states for each input.
 _MEMORY = 10
@@ -136,16 +137,19 @@ class _Closure:
     """The unknown peaks, once all the loops between the neighbourhoods are closed."""
 
     def __init__(self, peaks: Sequence[Peaks], network: Network) -> None:
-        constants, rows = zip(*(own.inequalities(network) for own in peaks), strict=True)
-        self._network, coupling = network, sparse.vstack(rows, format="csc")
-        self.bounds, self._diagonal = _least_solution(coupling, np.vstack(constants)), coupling.diagonal()
+        constants, rows = zip(*(peak.inequalities(network) for peak in peaks), strict=True)
+        self._network = network
+        coupling = sparse.vstack(rows, format="csc")
+        self.bounds = _least_solution(coupling, np.vstack(constants))
+        self._diagonal = coupling.diagonal()
 
     def self_gains(self, *signals: str) -> dict[str, float]:
         """Return, for each agent, the largest gain with which one of these signals feeds itself."""
         network = self._network
         return {
             name: max(
-                (self._diagonal[network.slot(name, own)].max() for own in signals if own in loop.slots), default=0.0
+                (self._diagonal[network.slot(name, signal)].max() for signal in signals if signal in loop.slots),
+                default=0.0,
             )
             for name, loop in network.loops.items()
         }
@@ -155,12 +159,14 @@ class _Closure:
         return self.bounds[self._network.slot(name, signal), REALIZATIONS.index(kind)]
 
     def certificate(self, kind: str) -> Certificate:
-        game, loops = self._network.game, self._network.loops
+        game = self._network.game
+        loops = self._network.loops
 
         def all_of(signal: str) -> np.ndarray:
             return np.concatenate([self.peak(name, signal, kind) for name in loops])
 
-        errors, outputs = all_of("e"), all_of("y")
+        errors = all_of("e")
+        outputs = all_of("y")
         if all("true_y" in loop.slots for loop in loops.values()):
             # The loop works with the outputs as they are read. The certificate is for the true ones.
             outputs = all_of("true_y")
@@ -175,9 +181,11 @@ class _Closure:
         """Return the certificate, if the commands that it allows keep within the limits and the units' pace."""
         if conditions is None:
             return self.certificate(kind)
-        goals, ranges = self._network.game.split(self._network.game.equilibrium), {}
+        goals = self._network.game.split(self._network.game.equilibrium)
+        ranges = {}
         for agent in agents:
-            name, steady = agent.name, agent.steady_inputs(goals[agent.name])
+            name = agent.name
+            steady = agent.steady_inputs(goals[agent.name])
             if conditions.timing(agent)[0]:
                 leak = agent.leak * self._network.loops[name].most_owed[kind][: len(steady)]
                 commands = np.abs(steady - agent.law().bias) + self.peak(name, "carried", kind) + leak

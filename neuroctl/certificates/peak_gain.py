@@ -32,8 +32,10 @@ class InputSets:
         columns = np.ascontiguousarray(np.moveaxis(rows, -1, 0))
         result = np.empty((2, len(self.sizes), *rows.shape[:-1]))
         for group, (start, size, is_ball) in enumerate(zip(self.starts, self.sizes, self.is_ball, strict=True)):
-            own = columns[start : start + size]
-            result[:, group] = np.sqrt((own * own).sum(axis=0)) if is_ball else (own.max(axis=0), -own.min(axis=0))
+            block = columns[start : start + size]
+            result[:, group] = (
+                np.sqrt((block * block).sum(axis=0)) if is_ball else (block.max(axis=0), -block.min(axis=0))
+            )
         return np.moveaxis(result, 1, -1)
 
 
@@ -43,7 +45,8 @@ def peak_gains(
     """Bound the most that each input group can add to each output and take from it: (2, outputs, groups)."""
     A, scale = balance(A)
     A, U = linalg.schur(A)
-    B, C = U.T @ (B / scale[:, None]), (C * scale) @ U
+    B = U.T @ (B / scale[:, None])
+    C = (C * scale) @ U
     energy = _Energy(A, C, sets, step)
     if step:
         return (_summed(A, B, C, sets, energy, step) + sets.support(D)) * (1 + 1e-9)
@@ -73,9 +76,11 @@ class _Energy:
         if not self.beta > 0:
             raise UnstableError
         self.beta = min(self.beta, 1 / step) if step else self.beta
-        self._memory, self._starts = memory(self.beta, step), sets.starts
+        self._memory = memory(self.beta, step)
+        self._starts = sets.starts
         flat = System(A, A[:, :0], C, C[:, :0], step).shifted(self.beta).bilinear()
-        shifted, C = np.triu(flat.A, -1), flat.C
+        shifted = np.triu(flat.A, -1)
+        C = flat.C
         sources = np.concatenate([C[:, :, None] * C[:, None, :], np.eye(len(A))[None]])
         gramians = []
         for source in sources:
@@ -101,11 +106,13 @@ class _Energy:
 
 def _summed(A: np.ndarray, B: np.ndarray, C: np.ndarray, sets: InputSets, energy: _Energy, step: float) -> np.ndarray:
     """Return the sums over the impulse response of a system with a step, and a bound on its tail."""
-    rows, jump = C[None], np.eye(len(A)) + step * A
+    rows = C[None]
+    jump = np.eye(len(A)) + step * A
     total = np.zeros((2, len(C), len(sets.sizes)))
     for _ in range(_MOST_SPANS):
         if len(rows) < 1024 and 2 * rows.size <= _MOST_VALUES / 10:
-            rows, jump = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)]), jump @ jump
+            rows = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)])
+            jump = jump @ jump
         total += step * sets.support((rows.reshape(-1, len(A)) @ B).reshape(len(rows), len(C), -1)).sum(axis=1)
         B = jump @ B
         if ((tail := energy.tail(B)) <= _TOLERANCE / 4 * total[0] + 1e-9 * total[0].max(axis=1, keepdims=True)).all():
@@ -124,19 +131,25 @@ def _integrate(
     span = 2 / np.linalg.norm(A, 1)
     step = linalg.expm(A * span / points)
     bend = A @ (A @ B)
-    total, error = np.zeros((2, len(C), len(sets.sizes))), np.zeros((len(C), len(sets.sizes)))
+    total = np.zeros((2, len(C), len(sets.sizes)))
+    error = np.zeros((len(C), len(sets.sizes)))
     weights = np.r_[0.5, np.ones(points - 1), 0.5]
     elapsed = 0.0
     while energy.beta * elapsed < 10:
-        rows, jump = C[None], step
+        rows = C[None]
+        jump = step
         while len(rows) < points:
-            rows, jump = (np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)]), jump @ jump)
+            rows = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)])
+            jump = jump @ jump
         rows = np.concatenate([rows, (C @ jump)[None]])
         values = sets.support((rows.reshape(-1, len(A)) @ B).reshape(points + 1, len(C), -1))
         total += span / points * np.tensordot(weights, values, (0, 1))
         error += (span / points) ** 2 / 8 * np.sqrt(span) * energy.root(bend)
-        B, bend, elapsed = jump @ B, jump @ bend, elapsed + span
-        span, step = 2 * span, step @ step
+        B = jump @ B
+        bend = jump @ bend
+        elapsed = elapsed + span
+        span = 2 * span
+        step = step @ step
         if energy.beta * elapsed > 1 and (energy.tail(B) <= 1e-6 * total[0].max(axis=1, keepdims=True)).all():
             break
     return total, error + energy.tail(B)

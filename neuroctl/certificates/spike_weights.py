@@ -12,7 +12,9 @@ from neuroctl.synthesis.controller import AgentDesign
 
 # An input with less than this share of the strongest one's influence gets less of the error, not a giant spike.
 _IDLE = 1 / 30
-_PRICE_OF_LEAK, _MOST_DOUBLINGS, _MOST_LOSS_IN_A_STEP = 1.08, 5, 0.25
+_PRICE_OF_LEAK = 1.08
+_MOST_DOUBLINGS = 5
+_MOST_LOSS_IN_A_STEP = 0.25
 
 
 def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray]:
@@ -40,7 +42,8 @@ def thrifty_leak(agent: AgentDesign) -> float:
         gains, roles = _output_gains(replace(agent, leak=leak), agent.models.point.input_scale)
         return np.asarray(gains[0][:, roles == "lif"].sum(axis=1))
 
-    leak, allowed = agent.leak, _PRICE_OF_LEAK * error(agent.leak)
+    leak = agent.leak
+    allowed = _PRICE_OF_LEAK * error(agent.leak)
     for _ in range(_MOST_DOUBLINGS):
         if 2 * leak * agent.step > _MOST_LOSS_IN_A_STEP or (error(2 * leak) > allowed).any():
             break

@@ -56,7 +56,9 @@ def show(content: "Table") -> None:
 @contextmanager
 def live_readings() -> Iterator[Callable[..., None]]:
     """Yield a watcher that shows each agent's latest readings: in place on a terminal, and else a line a second."""
-    errors, lines, shown = _console(stderr=True), dict[str, str](), time.monotonic() - 0.8
+    errors = _console(stderr=True)
+    lines = dict[str, str]()
+    shown = time.monotonic() - 0.8
     live = rich.live.Live(console=errors, transient=True, auto_refresh=False, redirect_stdout=False)
 
     def watch(now: float, name: str, measured: dict[str, float], inputs: dict[str, float]) -> None:
@@ -64,7 +66,8 @@ def live_readings() -> Iterator[Callable[..., None]]:
         values = "  ".join(f"{key} {value:.5g}" for key, value in (measured | inputs).items())
         lines[name] = printable(f"{now:8.6g} s  {name}:  {values}")
         if time.monotonic() - shown > (0.1 if errors.is_terminal else 1.0):
-            shown, text = time.monotonic(), "\n".join(list(lines.values())[:20])
+            shown = time.monotonic()
+            text = "\n".join(list(lines.values())[:20])
             live.update(rich.text.Text(text), refresh=True) if errors.is_terminal else errors.print(text)
 
     with live if errors.is_terminal else nullcontext():

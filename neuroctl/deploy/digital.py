@@ -37,7 +37,9 @@ class DigitalController:
     @classmethod
     def of(cls, agent: AgentDesign, realization: str, dt: float) -> "DigitalController":
         """An agent that has a step of its own ignores `dt`."""
-        law, units, dt = agent.law(), agent.units(realization), agent.step or dt
+        law = agent.law()
+        units = agent.units(realization)
+        dt = agent.step or dt
         return cls(agent, law, units, dt, *units.coefficients(dt), *law.internal_model(dt))
 
     @property
@@ -69,7 +71,8 @@ class IntegerController(IntegerInterpreter):
     def __init__(self, units: Units, program: IntegerProgram) -> None:
         super().__init__([program])
         self._units = units.in_integers(program.thresholds, program.resets)
-        self._thresholds, self._last_output = units.thresholds, program.output_places.max()
+        self._thresholds = units.thresholds
+        self._last_output = program.output_places.max()
 
     def fire(self, measured: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the units that fire, and what is left of z, in the design's own units."""
@@ -106,7 +109,8 @@ def step_of_units(
     design: Design, agents: list[AgentDesign], realization: str, given: float | None, expected: Forecast
 ) -> float:
     """Return the units' step, which is the tick of any agent that has none of its own. Warn if it is too coarse."""
-    dt, safe = tick_of(design, agents, realization, given, expected), expected.dt(design, realization)
+    dt = tick_of(design, agents, realization, given, expected)
+    safe = expected.dt(design, realization)
     if all(agent.step for agent in agents):
         return safe
     if dt > safe:

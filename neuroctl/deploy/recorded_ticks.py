@@ -32,30 +32,38 @@ def record_ticks(
     design: Design, realization: str, ticks: int, plants: Sequence[Plant] = (), schedule: Sequence[NewTarget] = ()
 ) -> dict[str, RecordedTicks]:
     """Return each agent's part, for as long as the quickest takes for so many ticks. Plants default to the models."""
-    agents, steps = design.agents, [agent.step for agent in design.agents]
+    agents = design.agents
+    steps = [agent.step for agent in design.agents]
     plants = plants or [agent.central_plant(agent.start, agent.start_inputs) for agent in agents]
     dt = fitting_step(design, min(steps)) if all(steps) else design.conditions.tick
-    strides, units, laws = design.feedback().strides(dt), design.units(realization), [agent.law() for agent in agents]
+    strides = design.feedback().strides(dt)
+    units = design.units(realization)
+    laws = [agent.law() for agent in agents]
     steppers = [plant.start(stride * dt) for plant, stride in zip(plants, strides, strict=True)]
-    chips, found = [], {}
-    for agent, plant, own, program in zip(agents, plants, units, programs(design, realization), strict=True):
-        chips.append(chip := IntegerController(own, program))
+    chips = []
+    found = {}
+    for agent, plant, agent_units, program in zip(agents, plants, units, programs(design, realization), strict=True):
+        chips.append(chip := IntegerController(agent_units, program))
         chip.reset(initial_inputs(plant))
         found[agent.name] = RecordedTicks(chip.integers("applied"), [])
-    heard, waiting = dict[str, np.ndarray](), list(schedule)
+    heard = dict[str, np.ndarray]()
+    waiting = list(schedule)
     for step in range(ticks * min(strides)):
         due = [k for k, stride in enumerate(strides) if not step % stride]
         heard |= {agents[k].name: steppers[k].y[: laws[k].outputs] for k in due}
         for k in due:
-            agent, chip, stepper, target = agents[k], chips[k], steppers[k], None
-            for entry in [own for own in waiting if own.agent == agent.name and own.time <= (step + 1e-6) * dt]:
+            agent = agents[k]
+            chip = chips[k]
+            stepper = steppers[k]
+            target = None
+            for entry in [entry for entry in waiting if entry.agent == agent.name and entry.time <= (step + 1e-6) * dt]:
                 waiting.remove(entry)
                 chip.retarget(0, np.array(entry.target, dtype=float))
                 target = chip.integers("target")
             others = np.concatenate([np.zeros(0), *(heard[other] for other in agent.cost.R_ij)])
             fired = chip.fire(stepper.y if agent.step else stepper.x, heard[agent.name], others)[0]
             level = chip.deliver(spikes := np.bincount(fired, minlength=units[k].count))
-            stepper.step(level * laws[k].holds)
+            stepper.step(level if laws[k].holds else np.zeros_like(level))
             if len(fired) and not laws[k].holds:
                 stepper.kick(units[k].directions @ spikes)
             found[agent.name].ticks.append(

@@ -28,7 +28,17 @@ class _Fired(NamedTuple):
 
 
 class Tick(_Fired):
-    """It unpacks as (spikes, impulse). Hold `level` until the next tick, or apply the impulse at this one's end."""
+    """It unpacks as (spikes, impulse). Hold `level` until the next tick, or apply the impulse at this one's end.
+
+    Parameters
+    ----------
+    spikes : array of int
+        The zero-based units that fired, once for each spike.
+    impulse : array (inputs,)
+        What those spikes carry, in input units times seconds.
+    level : array (inputs,)
+        The input that carries it over one tick, within the limits.
+    """
 
     level: np.ndarray
 
@@ -42,11 +52,23 @@ class Tick(_Fired):
 
 
 class SteppingController:
-    """Call `step` once every `dt` seconds. It gives the spikes of the `brian2` engine.
+    """One agent's controller, for your own loop. Call `step` once every `dt` seconds.
 
-    `design` is a Design or a design.json. `agent` can be left out if there is one, and `dt` to have it
-    chosen from the design. `z` and `zeta` are the controller's state. With `integer`, which a design for
-    `hardware.integer` has by default, it works as the integer exports do, on the counts that its samples round to.
+    It gives the spikes of the `brian2` engine. `z` and `zeta` are its state.
+
+    Parameters
+    ----------
+    design : Design or path
+        A Design, a design.json, or the folder that holds one.
+    agent : str, optional
+        The agent's name. It can be left out if there is only one.
+    units : str
+        "lif" or "coupled".
+    dt : float, optional
+        The tick in seconds. Left out, it is the scenario's, or is chosen. A design from inputs and outputs has its own.
+    integer : bool, optional
+        Whether to work as the integer exports do, on the counts that the samples round to. It is the default for a
+        design with `hardware.integer`.
     """
 
     def __init__(
@@ -64,18 +86,22 @@ class SteppingController:
         self._agent = design.agent(agent)
         self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
         self._digital = digital = DigitalController.of(self._agent, units, self.dt)
-        self._linear, self._chip = LinearController([digital.law], self.dt), None
+        self._linear = LinearController([digital.law], self.dt)
+        self._chip = None
         if design.conditions.integer if integer is None else integer:
             design = in_integers(design, units, None if self._agent.step else self.dt)
             self._chip = IntegerController(digital.units, *programs(design, units, self._agent.name))
         self._target: np.ndarray | None = None
-        self.neighbors, self._R, self._patience = digital.neighbors, digital.R, digital.patience
+        self.neighbors = digital.neighbors
+        self._R = digital.R
+        self._patience = digital.patience
         self._warned: set[str] = set()
         self._cost = self._agent.cost
         self.reset()
 
     @property
     def zeta(self) -> np.ndarray:
+        """The internal model's state."""
         return self._chip.values("zeta") if self._chip else self._linear.zeta
 
     @zeta.setter
@@ -90,26 +116,41 @@ class SteppingController:
         return bool(self._chip and self._chip.saturated)
 
     def reset(self, inputs: ArrayLike | None = None) -> None:
-        """Return to the state before the first tick. It takes over from `inputs`, which are now applied."""
+        """Return to the state before the first tick.
+
+        Parameters
+        ----------
+        inputs : array (inputs,), optional
+            The inputs that are now applied, so that it takes over with no bump. Left out: zero.
+        """
         count = len(self._agent.input_names)
         with as_input_error():
             (self._chip or self._linear).reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
         if self._chip and self._target is not None:
             self._chip.retarget(0, self._target)
         self.z = np.zeros(self._digital.units.count)
-        self._ticks_behind, self._ticks_moved = 0, 0
+        self._ticks_behind = 0
+        self._ticks_moved = 0
         self._shift: np.ndarray | None = None
 
     def set_target(self, values: ArrayLike) -> None:
-        """Start a move to a new target. It takes the design's move time, and outlasts a reset."""
-        before, self._cost = self._cost, self._cost.with_target(values)
+        """Start a move to a new target. It takes the design's move time, and outlasts a reset.
+
+        Parameters
+        ----------
+        values : array (outputs,)
+            The target, in the log's units.
+        """
+        before = self._cost
+        self._cost = self._cost.with_target(values)
         if self._chip:
             self._target = np.array(values, dtype=float).ravel()
             self._chip.retarget(0, self._target)
             if self.saturated:
                 self._warn_once(str(SATURATED))
         elif self._shift is not None:
-            self._shift, self._ticks_moved = self._fading() + before.Q_ii - self._cost.Q_ii, 0
+            self._shift = self._fading() + before.Q_ii - self._cost.Q_ii
+            self._ticks_moved = 0
         if not self.neighbors:
             warn(filter(None, [out_of_reach(self._agent, -np.linalg.solve(self._cost.S, self._cost.Q_ii))]))
 
@@ -125,13 +166,20 @@ class SteppingController:
         y: ArrayLike | None = None,
         measured: ArrayLike | None = None,
     ) -> Tick:
-        """Take the samples from the start of a tick, and return what to apply.
+        """Take the samples from the start of a tick, and return what to apply. Bad samples raise, and change nothing.
 
-        `x`, or by its other name `measured`, holds the log's states; or if it named none, the outputs and then the
-        sensors. `neighbors` holds their outputs, by name or in the order of `self.neighbors`. Give `y`, the agent's
-        own outputs, if they are measured apart from the states. Bad samples raise, and change nothing.
+        Parameters
+        ----------
+        x, measured : array
+            Two names for what is measured: the log's states; or if it named none, the outputs and then the sensors.
+        neighbors : mapping or sequence of arrays
+            The neighbours' outputs, by name or in the order of `self.neighbors`.
+        y : array (outputs,), optional
+            The agent's own outputs, if they are measured apart from the states.
         """
-        agent, digital, units = self._agent, self._digital, self._digital.units
+        agent = self._agent
+        digital = self._digital
+        units = self._digital.units
         with as_input_error():
             sample = checked("x", x if measured is None else measured, len(agent.state_names))
             outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
@@ -141,7 +189,8 @@ class SteppingController:
         else:
             error = agent.cost.S @ outputs + self._R @ heard + self._cost.Q_ii
             self._shift = -error if self._shift is None else self._shift
-            error, self._ticks_moved = error + self._fading(), self._ticks_moved + 1
+            error = error + self._fading()
+            self._ticks_moved = self._ticks_moved + 1
             self.z = digital.keep * self.z + digital.gain * units.drive(self._linear.command(sample, error))
             spikes = units.fire(self.z)
         self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0

@@ -116,7 +116,8 @@ def _check_plant(agent: Agent, log: Log) -> None:
 def _assembled(
     agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: np.ndarray, loop_gain: float | None
 ) -> AgentDesign:
-    cost, plant = agent.cost(), agent.true_plant()
+    cost = agent.cost()
+    plant = agent.true_plant()
     Pi, Pi_hat = gain.models.exosystem.internal_model(len(cost.S))
     design = AgentDesign(
         name=agent.name,
@@ -146,6 +147,7 @@ def _resting_state(agent: AgentDesign) -> np.ndarray:
 
     Far from the origin, ζ = 0 would open with a kick of K_x times the offset.
     """
-    models, point = agent.models, agent.models.point
+    models = agent.models
+    point = agent.models.point
     held = agent.Pi_hat @ agent.cost.S @ models.C @ point.x0
     return np.linalg.solve(agent.closed_loop(), np.r_[-point.drift, held])[len(models.A) :]

@@ -17,7 +17,8 @@ _POINTS = 300
 def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]) -> float:
     """All agents share one, so that the equilibrium moves along a straight line."""
     performances = [LoopPerformance(agent.models, agent.cost, agent.K) for agent in agents]
-    settling, needed = max(performance.settling for performance in performances), 0
+    settling = max(performance.settling for performance in performances)
+    needed = 0
     for agent, performance, goal in zip(agents, performances, goals, strict=True):
         t, steps, _ = performance.loop.moves((_CANDIDATES[-1] + 1) * settling, _POINTS)
         move = goal - agent.models.outputs_at(agent.start)
@@ -42,8 +43,6 @@ def _is_gentle(agent: AgentDesign, start: np.ndarray, t: np.ndarray, step: np.nd
     low, high = agent.law().bounds.T - start
     # An input that starts at a limit may brush it.
     slack = 0.1 * agent.models.point.input_scale
-    low, high = (
-        np.where(np.isfinite(low), low - slack, -suggested),
-        np.where(np.isfinite(high), high + slack, suggested),
-    )
+    low = np.where(np.isfinite(low), low - slack, -suggested)
+    high = np.where(np.isfinite(high), high + slack, suggested)
     return bool(((low <= inputs) & (inputs <= high)).all())

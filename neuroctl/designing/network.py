@@ -49,7 +49,8 @@ def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress
 
 
 def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progress: Progress) -> float | None:
-    stage, found = "looking for a rate that has a bound", None
+    stage = "looking for a rate that has a bound"
+    found = None
     for attempt in range(_LOWER_RATES):
         progress(stage, attempt / _LOWER_RATES)
         rate = round_down(rate / 2.5)

@@ -25,7 +25,8 @@ from neuroctl.synthesis.loop import Loop
 from plant_bridge import LinearPlant
 
 _CODES = ("other-log", "plant-outside-set", "ignored-options")
-_MEMBERS, _MOST_AGENTS = 12, 50
+_MEMBERS = 12
+_MOST_AGENTS = 50
 
 
 def adopted(source: Design | PathLike, scenario: Scenario) -> Design:

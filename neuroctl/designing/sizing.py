@@ -16,7 +16,8 @@ from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
 # By default an agent's own spikes may cause this share of its initial error. Neighbours add theirs.
-_ERROR_ALONE, _ERROR_IN_NETWORK = 0.04, 0.025
+_ERROR_ALONE = 0.04
+_ERROR_IN_NETWORK = 0.025
 # One spike changes a held level by at most this share of the input's deviation in the log.
 _LARGEST_LEVEL = 0.25
 _LEAST_FACTOR = 0.05
@@ -47,10 +48,11 @@ def weighted(agents: Sequence[AgentDesign], scenario: Scenario, game: Game) -> l
 
 def _initial_error(design: AgentDesign, agent: Agent, goal: np.ndarray) -> np.ndarray:
     """The outputs at the start are a measurement that any controller has; nothing else of the plant is used."""
-    point, plant = design.models.point, agent.true_plant()
+    point = design.models.point
+    plant = agent.true_plant()
     error = np.abs((plant or design.central_plant()).start(point.sample_time).y[: len(goal)] - goal)
     # A log's first row holds noise, which is no distance to be covered.
-    floor = max(1e-3, 4 * design.models.unexplained * bool(design.step))
+    floor = max(1e-3, 4 * design.models.unexplained) if design.step else 1e-3
     if plant is None and not (error > floor * point.output_scale).any():
         return 0 * error
     # A rig is asked for other moves later, and the log shows their size.
@@ -75,13 +77,14 @@ def meeting_on_hardware(epsilon: float, design: Design) -> Design:
     if design.conditions.ideal:
         return design
     # The root of ε is convex in the weights' scale, so it lies under its chord.
-    small, factors = design.scaled(dict.fromkeys(REALIZATIONS, 0.1)), {}
-    for kind, own in design.certificate.items():
+    small = design.scaled(dict.fromkeys(REALIZATIONS, 0.1))
+    factors = {}
+    for kind, certificate in design.certificate.items():
         least = small.certificate[kind].epsilon
-        if own.epsilon and least and least < epsilon < own.epsilon:
-            factors[kind] = 0.995 * np.interp(np.sqrt(epsilon), np.sqrt([least, own.epsilon]), [0.1, 1.0])
+        if certificate.epsilon and least and least < epsilon < certificate.epsilon:
+            factors[kind] = 0.995 * np.interp(np.sqrt(epsilon), np.sqrt([least, certificate.epsilon]), [0.1, 1.0])
     design = design.scaled(factors)
-    if any((own.epsilon or 0.0) > epsilon for own in design.certificate.values()):
+    if any((certificate.epsilon or 0.0) > epsilon for certificate in design.certificate.values()):
         message = f"epsilon = {epsilon:g} holds for the ideal loop alone, and not with {design.conditions}"
         return with_findings(design, [Finding("epsilon-not-met", "yes", message, "Ask for more, or ease the limits")])
     return design
@@ -104,7 +107,8 @@ def biased(agent: AgentDesign, goal: np.ndarray) -> AgentDesign:
     """Let a constant carry the input that the central model needs at its goal, where that would take many spikes."""
     if not agent.law().holds:
         return agent
-    scale, steady = agent.models.point.input_scale, agent.steady_inputs(goal)
+    scale = agent.models.point.input_scale
+    steady = agent.steady_inputs(goal)
     grain = 10.0 ** np.floor(np.log10(scale / 100))
     rounded = np.array([float(f"{value:.12g}") for value in np.round(steady / grain) * grain])
     worth_it = np.abs(steady) * (agent.step or 1 / agent.decay_rate) > agent.spike_weight["lif"] / 2

@@ -10,7 +10,8 @@ def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
     """Say so if no steady inputs within the limits hold the outputs at `goal`, with the range that is in reach."""
     if agent.input_limits is None:
         return None
-    steady, (low, high) = agent.steady_inputs(goal), agent.input_limits.T
+    steady = agent.steady_inputs(goal)
+    low, high = agent.input_limits.T
     if ((low <= steady) & (steady <= high)).all() or _range(agent, goal, None) is not None:
         return None
     ranges = []
@@ -34,8 +35,10 @@ def _range(agent: AgentDesign, goal: np.ndarray, free: int | None) -> tuple[floa
     """Return the least and the most of the output `free`, with those at `goal` that are not NaN. None if none."""
     from scipy.optimize import linprog
 
-    models, point = agent.models, agent.models.point
-    (n, m), scale = models.B.shape, np.r_[point.state_scale, point.input_scale]
+    models = agent.models
+    point = agent.models.point
+    n, m = models.B.shape
+    scale = np.r_[point.state_scale, point.input_scale]
     C = np.c_[models.C, np.zeros((len(goal), m))] * scale
     fixed = [k for k, value in enumerate(goal) if k != free and np.isfinite(value)]
     rows = np.vstack([models.dynamics.centre * scale, C[fixed]])
@@ -45,7 +48,7 @@ def _range(agent: AgentDesign, goal: np.ndarray, free: int | None) -> tuple[floa
     ends = []
     for sign in (1.0, -1.0):
         solved = linprog(
-            sign * C[free or 0] * (free is not None), A_eq=rows / sizes[:, None], b_eq=values, bounds=bounds
+            np.zeros(n + m) if free is None else sign * C[free], A_eq=rows / sizes[:, None], b_eq=values, bounds=bounds
         )
         if solved.status not in (0, 3):
             return None

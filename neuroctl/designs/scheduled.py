@@ -25,10 +25,12 @@ class ScheduledDesign:
 
     @cached_property
     def _changes(self) -> list[Change]:
-        costs, changes = dict(self.design.game.costs), []
+        costs = dict(self.design.game.costs)
+        changes = []
         for time, name, target in self.targets:
             with located(f"agent {name!r}: schedule"):
-                before, costs[name] = costs[name], costs[name].with_target(target)
+                before = costs[name]
+                costs[name] = costs[name].with_target(target)
             changes.append(
                 Change(
                     time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii, np.array(target, dtype=float)

@@ -21,9 +21,11 @@ from spiking_controller.arrays import balance
 
 _STEPS_IN_A_SPAN = 32
 _MOST_STEPS_IN_A_SPAN = 4096
-_SAMPLES_IN_A_SPAN, _MOST_STEPS = 256, 200_000
+_SAMPLES_IN_A_SPAN = 256
+_MOST_STEPS = 200_000
 # The transient counts as over when it has fallen to these shares of the initial error and of δ.
-_SETTLED, _QUIET = 1e-3, 0.02
+_SETTLED = 1e-3
+_QUIET = 0.02
 # At the peak command, units may be asked to fire in this share of the steps.
 _DUTY = 0.8
 
@@ -81,11 +83,14 @@ def round_step(dt: float) -> float:
 def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None = None) -> Forecast:
     """Give `feedback` if the run starts with other targets than the design's, and ends with those."""
     expected = [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)]
-    loops, feedback = [_LocalLoop(agent) for agent in design.agents], feedback or design.feedback()
+    loops = [_LocalLoop(agent) for agent in design.agents]
+    feedback = feedback or design.feedback()
     moving = feedback.moves.end
-    slowest, stable_dt = min(loop.pace for loop in loops), min(loop.stable_dt() for loop in loops)
+    slowest = min(loop.pace for loop in loops)
+    stable_dt = min(loop.stable_dt() for loop in loops)
     if feedback.impulsive:
-        speed, ringing = max(loop.speed for loop in loops), max(loop.ringing for loop in loops)
+        speed = max(loop.speed for loop in loops)
+        ringing = max(loop.ringing for loop in loops)
         t, y, commands = _integrate(stack(expected, feedback), design, speed, ringing, slowest)
     else:
         t, y, commands = _step(expected, feedback, fitting_step(design, stable_dt), slowest)
@@ -150,10 +155,13 @@ def _step(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step a loop that holds levels, over spans that double in length, until it has come to rest."""
     loop = SteppedLoop(plants, feedback, dt, None, None, Imperfections())
-    steps, y, commands = [0], [loop.y], [loop.u]
+    steps = [0]
+    y = [loop.y]
+    commands = [loop.u]
     span = _STEPS_IN_A_SPAN
     while steps[-1] < _MOST_STEPS:
-        first, stride = len(y), -(-span // _SAMPLES_IN_A_SPAN)
+        first = len(y)
+        stride = -(-span // _SAMPLES_IN_A_SPAN)
         for _ in range(span // stride):
             for _ in range(stride):
                 loop.advance(None)
@@ -171,11 +179,16 @@ def _integrate(
     system: Stacked, design: Design, speed: float, ringing: float, slowest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step the (1, 2) Padé approximant, which damps stiff modes, over spans that double in length."""
-    pole, weight = 2 + 1j * np.sqrt(2), 2 - 5j * np.sqrt(2)  # e^z ≈ Re(weight / (z - pole))
-    state, size = system.initial, len(system.initial)
-    t, y, commands = [0.0], [system.output @ state], [system.applied @ state]
+    pole = 2 + 1j * np.sqrt(2)
+    weight = 2 - 5j * np.sqrt(2)  # e^z ≈ Re(weight / (z - pole))
+    state = system.initial
+    size = len(system.initial)
+    t = [0.0]
+    y = [system.output @ state]
+    commands = [system.applied @ state]
     for start, end, A in system.pieces(system.analogue):
-        state, span = np.r_[state[:size], np.zeros(A.shape[0] - size)], 0.5 / speed
+        state = np.r_[state[:size], np.zeros(A.shape[0] - size)]
+        span = 0.5 / speed
         while t[-1] < min(end * (1 - 1e-12), start + 1000 / slowest):
             span = min(span, end - t[-1])
             steps = int(np.clip(2 * span * ringing, _STEPS_IN_A_SPAN, _MOST_STEPS_IN_A_SPAN))

@@ -38,10 +38,16 @@ class _Compiler:
     def __init__(
         self, agent: AgentDesign, kind: str, tick: float, formats: Formats, heard: Mapping[int, Counts]
     ) -> None:
-        self.agent, self.kind, self.tick, self.formats, self.heard = agent, kind, tick, formats, heard
-        self.law, self.units, self.ranges = agent.law(), agent.units(kind), formats.ranges[agent.name]
-        own, self.outputs, self.places = formats.counts(agent)
-        self.samples = Counts.joined([own, *heard.values()])
+        self.agent = agent
+        self.kind = kind
+        self.tick = tick
+        self.formats = formats
+        self.heard = heard
+        self.law = agent.law()
+        self.units = agent.units(kind)
+        self.ranges = formats.ranges[agent.name]
+        local_samples, self.outputs, self.places = formats.counts(agent)
+        self.samples = Counts.joined([local_samples, *heard.values()])
         self.code = code = ProgramBuilder(formats.word_bits)
         # Counts are moved to the top of the word, so that all factors are of one size.
         self.fine = 2.0 ** (formats.sensor_bits + 2 - formats.word_bits)
@@ -58,7 +64,9 @@ class _Compiler:
         code.bank("again", [1.0], 1)
 
     def compiled(self) -> tuple[IntegerProgram, Rounding]:
-        agent, law, code = self.agent, self.law, self.code
+        agent = self.agent
+        law = self.law
+        code = self.code
         error, e_error = self._pseudo_gradient()
         v_error, zeta_error = self._command(error)
         thresholds, resets, w_error = self._units()
@@ -83,17 +91,21 @@ class _Compiler:
 
     def _state(self, name: str, scale: np.ndarray | list[float], first: np.ndarray | float = 0.0) -> Bank:
         """Return registers that last from tick to tick, with their first value."""
-        code, routine = self.code, self.code.routine
+        code = self.code
+        routine = self.code.routine
         code.routine = "reset"
         code.linear(bank := code.bank(name, scale), constant=first)
         code.routine = routine
         return bank
 
     def _pseudo_gradient(self) -> tuple[Bank, np.ndarray]:
-        code, cost, samples, top = self.code, self.agent.cost, self.samples, 2**self.formats.sensor_bits
+        code = self.code
+        cost = self.agent.cost
+        samples = self.samples
+        top = 2**self.formats.sensor_bits
         blocks = [np.zeros((len(cost.S), 0)), *cost.R_ij.values()]
-        own = np.eye(len(samples.low) - sum(block.shape[1] for block in blocks))[self.places]
-        gain = np.hstack([cost.S @ own, *blocks])
+        selector = np.eye(len(samples.low) - sum(block.shape[1] for block in blocks))[self.places]
+        gain = np.hstack([cost.S @ selector, *blocks])
         base = gain @ samples.low
         aimed = base - cost.target_gain @ self.outputs.low
         span = np.abs(gain) @ samples.step * top + 2 * np.abs(cost.target_gain) @ self.outputs.step * top
@@ -103,20 +115,26 @@ class _Compiler:
         code.routine = "sense"
         read = code.bank("read", samples.step * self.fine, round(top / self.fine))
         code.linear(read, (1, code.banks["samples"]), within=(0.0, samples.step * (top - 1)), fault=True)
-        e_error = code.linear(raw := code.bank("raw", scale), (gain, read), (1, offset))
+        raw = code.bank("raw", scale)
+        e_error = code.linear(raw, (gain, read), (1, offset))
 
         code.routine = "retarget"
         aim = self._aim()
-        code.linear(before := code.bank("before", scale), (1, offset))
+        before = code.bank("before", scale)
+        code.linear(before, (1, offset))
         aim_error = code.linear(offset, (-cost.target_gain, aim), constant=aimed)
         e_error += scale + aim_error + 0.50001 * np.abs(cost.target_gain) @ self.outputs.step
         return self._moved(raw, before, offset) if self.agent.move_time else raw, e_error
 
     def _aim(self) -> Bank:
         """Return the target. A lone agent would chase one that its sensor cannot show, so that is a fault."""
-        code, step, top = self.code, self.outputs.step, 2**self.formats.sensor_bits
-        target, aim = code.banks["target"], code.bank("aim", step * self.fine)
-        inside, side = code.bank("inside", step), code.bank("side", step, 1)
+        code = self.code
+        step = self.outputs.step
+        top = 2**self.formats.sensor_bits
+        target = code.banks["target"]
+        aim = code.bank("aim", step * self.fine)
+        inside = code.bank("inside", step)
+        side = code.bank("side", step, 1)
         shown = (-np.inf, np.inf) if self.heard else (0.0, step * (top - 1))
         code.linear(inside, (1, target), within=shown, fault=not self.heard)
         code.linear(side, (1, target), (-1, inside), within=(-step, step))
@@ -126,34 +144,41 @@ class _Compiler:
 
     def _moved(self, raw: Bank, before: Bank, offset: Bank) -> Bank:
         """Add the soft move, which fades to exactly nothing."""
-        code, one = self.code, [2.0 ** (2 - self.code.word)]
+        code = self.code
+        one = [2.0 ** (2 - self.code.word)]
         pace = self.tick / (self.agent.move_time or 0.0)
         if pace < _LEAST_PACE * one[0] and code.word < 32:
             raise WordTooShortError
-        progress, shift, fading = (
-            self._state("progress", one),
-            self._state("shift", raw.scale),
-            self._state("fading", raw.scale),
-        )
-        for code.routine, parts in (("retarget", [(1, fading), (1, before), (-1, offset)]), ("start", [(-1, raw)])):
+        progress = self._state("progress", one)
+        shift = self._state("shift", raw.scale)
+        fading = self._state("fading", raw.scale)
+        for routine, parts in (("retarget", [(1, fading), (1, before), (-1, offset)]), ("start", [(-1, raw)])):
+            code.routine = routine
             code.linear(shift, *parts)
             code.linear(fading, (1, shift))
             code.linear(progress)
         code.routine = "command"
-        code.linear(error := code.bank("error", raw.scale), (1, raw), (1, fading))
+        error = code.bank("error", raw.scale)
+        code.linear(error, (1, raw), (1, fading))
         square, cube, left = (code.bank(name, one) for name in ("square", "cube", "left"))
         code.linear(progress, (1, progress), constant=float(np.clip(pace, one[0], 1.0)), within=(0.0, 1.0))
         code.product(square, progress, progress)
         code.product(cube, square, progress)
-        code.linear(rest := code.bank("rest", [16 * one[0]]), (15, progress), (-6, square), constant=-10.0)
+        rest = code.bank("rest", [16 * one[0]])
+        code.linear(rest, (15, progress), (-6, square), constant=-10.0)
         code.product(left, cube, rest, constant=1.0)
         code.product(fading, shift, left)
         return error
 
     def _command(self, error: Bank) -> tuple[np.ndarray, np.ndarray]:
-        code, law, banks, q = self.code, self.law, self.code.banks, self.law.measured
-        read = Bank(*(own[:q] for own in banks["read"]))
-        first, trim, limits = code.bank("first", read.scale), code.bank("trim", self.unit), tuple(law.bounds.T)
+        code = self.code
+        law = self.law
+        banks = self.code.banks
+        q = self.law.measured
+        read = Bank(*(field[:q] for field in banks["read"]))
+        first = code.bank("first", read.scale)
+        trim = code.bank("trim", self.unit)
+        limits = tuple(law.bounds.T)
         chi = self._state("chi", self.ranges.filters / code.most)
         zeta = self._state("zeta", self.ranges.internal_model / code.most, law.zeta0)
         code.routine = "start"
@@ -162,17 +187,17 @@ class _Compiler:
         code.linear(trim, (law.from_rest, banks["level"]))
 
         code.routine = "command"
-        moved, (K_m, K_chi, K_zeta) = code.bank("moved", read.scale, int(read.most[0])), law.gains
+        moved = code.bank("moved", read.scale, int(read.most[0]))
+        K_m, K_chi, K_zeta = law.gains
         code.linear(moved, (1, read), (-1, first))
-        self.origin = self.samples.low[:q] * (not law.from_rest)
+        self.origin = np.zeros(q) if law.from_rest else self.samples.low[:q]
         wanted, allowed, cut = (code.bank(name, self.unit) for name in ("wanted", "allowed", "cut"))
         v_error = code.linear(wanted, (K_m, moved), (K_chi, chi), (K_zeta, zeta), (1, trim), constant=K_m @ self.origin)
         code.linear(allowed, (1, wanted), within=limits)
         code.linear(cut, (1, allowed), (-1, wanted))
         step, feed = law.internal_model(self.tick)
-        zeta_error = code.linear(
-            ahead := code.bank("next_zeta", zeta.scale), (step, zeta), (feed, error), (law.unwind, cut)
-        )
+        ahead = code.bank("next_zeta", zeta.scale)
+        zeta_error = code.linear(ahead, (step, zeta), (feed, error), (law.unwind, cut))
         code.linear(zeta, (1, ahead))
         return v_error, zeta_error
 
@@ -190,11 +215,12 @@ class _Compiler:
 
     def _units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The state is the owed impulse w, in spikes, and z is worked out from it exactly. So z cannot drift."""
-        code, banks, bias, (E, parts) = self.code, self.code.banks, self.law.bias, self._directions()
-        weights, (keep, gain) = (
-            self.agent.spike_weight[self.kind],
-            (own[0] for own in self.units.coefficients(self.tick)),
-        )
+        code = self.code
+        banks = self.code.banks
+        bias = self.law.bias
+        E, parts = self._directions()
+        weights = self.agent.spike_weight[self.kind]
+        keep, gain = (coefficient[0] for coefficient in self.units.coefficients(self.tick))
         owing = _BACKLOG * self.units.cascade_bound() + min(
             (self.ranges.command * gain / weights).max(), self.units.rounds
         )
@@ -207,7 +233,8 @@ class _Compiler:
         w = self._state("w", np.full(len(E), 1 / spike))
         code.routine = "command"
         if self.kind == "lif":
-            signs, drive = self.units.encoder, code.bank("drive", np.tile(self.unit, 2))
+            signs = self.units.encoder
+            drive = code.bank("drive", np.tile(self.unit, 2))
             errors = code.linear(drive, (signs, banks["allowed"]), constant=-signs @ bias, within=(0.0, np.inf)) * gain
             errors += code.linear(w, (keep, w), (gain / np.tile(weights, 2), drive)) * np.tile(weights, 2)
             w_error = errors.reshape(2, -1).sum(axis=0)
@@ -215,7 +242,8 @@ class _Compiler:
             w_error = weights * code.linear(
                 w, (keep, w), (gain / weights, banks["allowed"]), constant=-gain * bias / weights
             )
-        z, resets = code.bank("z", np.ones(self.units.count)), E.T @ E * spike / parts
+        z = code.bank("z", np.ones(self.units.count))
+        resets = E.T @ E * spike / parts
         code.linear(z, (E.T * spike, w))
         self._firing(z, resets)
         code.routine = "deliver"
@@ -224,15 +252,20 @@ class _Compiler:
 
     def _firing(self, z: Bank, resets: np.ndarray) -> None:
         """What the Brian2 group does, as rows for a chip. The routine is run for as long as it asks `again`."""
-        code, spikes, again, count = self.code, self.code.banks["spikes"], self.code.banks["again"], len(resets)
-        thresholds, bit = np.diag(resets), (0.0, 1.0)
+        code = self.code
+        spikes = self.code.banks["spikes"]
+        again = self.code.banks["again"]
+        count = len(resets)
+        thresholds = np.diag(resets)
+        bit = (0.0, 1.0)
         if self.kind == "lif":
             code.routine = "fire"
             code.linear(spikes, (1 / thresholds, z), within=(0.0, self.units.rounds), down=True)
             code.linear(again)
             return
         code.linear(spikes)
-        code.linear(rounds := code.bank("rounds", [1.0]), constant=self.units.rounds)
+        rounds = code.bank("rounds", [1.0])
+        code.linear(rounds, constant=self.units.rounds)
         code.routine = "fire"
         pairs = np.array([np.eye(count)[p] - np.eye(count)[q] for p, q in combinations(range(count), 2)])
         tests = np.vstack([np.eye(count), pairs])
@@ -249,8 +282,12 @@ class _Compiler:
         code.linear(again, (np.ones((1, count)), wins), (1, more), constant=-1.0, within=bit)
 
     def _delivery(self) -> tuple[np.ndarray, np.ndarray]:
-        code, law, banks = self.code, self.law, self.code.banks
-        owed, due, level = self._state("owed", self.unit), code.bank("due", self.unit), banks["level"]
+        code = self.code
+        law = self.law
+        banks = self.code.banks
+        owed = self._state("owed", self.unit)
+        due = code.bank("due", self.unit)
+        level = banks["level"]
         code.routine = "deliver"
         quanta = self.units.directions / self.tick
         # More spikes than this would saturate the level.
@@ -258,13 +295,16 @@ class _Compiler:
             self.units.rounds,
             4 * (self.ranges.command / np.abs(quanta).max(axis=1)).max() * self.units.cascade_bound() + 1,
         )
-        code.linear(fired := code.bank("fired", np.ones(self.units.count), int(most)), (1, banks["spikes"]))
+        fired = code.bank("fired", np.ones(self.units.count), int(most))
+        code.linear(fired, (1, banks["spikes"]))
         level_error = code.linear(due, (quanta, fired), (1, owed), constant=law.bias)
         code.linear(level, (1, due), within=tuple(law.bounds.T))
-        kept = np.exp(-law.leak * self.tick) * (law.limits is not None)
+        kept = 0.0 if law.limits is None else np.exp(-law.leak * self.tick)
         level_error += code.linear(owed, (kept, due), (-kept, level))
-        (G_m, G_u), chi = law.feeds, banks["chi"]
+        G_m, G_u = law.feeds
+        chi = banks["chi"]
         feeds = [(law.F, chi), (G_m, banks["moved"]), (G_u, level), (-G_u, banks["trim"])]
-        chi_error = code.linear(ahead := code.bank("next_chi", chi.scale), *feeds, constant=G_m @ self.origin)
+        ahead = code.bank("next_chi", chi.scale)
+        chi_error = code.linear(ahead, *feeds, constant=G_m @ self.origin)
         code.linear(chi, (1, ahead))
-        return level_error * law.holds, chi_error
+        return level_error if law.holds else np.zeros_like(level_error), chi_error

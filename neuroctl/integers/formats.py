@@ -36,7 +36,8 @@ class Formats:
 
     def counts(self, agent: AgentDesign) -> tuple[Counts, Counts, np.ndarray]:
         """Return the counts of the agent's own samples and of its outputs, and the outputs' places among those."""
-        (low, high), C = self.ranges[agent.name].measured.T, agent.models.C[:, : agent.models.measured]
+        low, high = self.ranges[agent.name].measured.T
+        C = agent.models.C[:, : agent.models.measured]
         measured = Counts(low, (high - low) / 2**self.sensor_bits)
         if not agent.models.outputs.left.size and ((C == 0) | (C == 1)).all() and (C.sum(axis=1) == 1).all():
             places = C.argmax(axis=1)
@@ -50,7 +51,8 @@ class Formats:
     ) -> Certificate:
         """Return the certificate, if the outputs that it allows can be counted."""
         for agent in agents if found.output_bounds else ():
-            counts, bounds = self.counts(agent)[1], found.output_bounds[agent.name]
+            counts = self.counts(agent)[1]
+            bounds = found.output_bounds[agent.name]
             highs = counts.low + counts.step * (2**self.sensor_bits - 1)
             for name, goal, bound, low, high in zip(
                 agent.output_names, goals[agent.name], bounds, counts.low, highs, strict=True

@@ -17,7 +17,8 @@ from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
 from spiking_controller.program import WordTooShortError
 
-_SENSOR_BITS, _WORD_BITS = (10, 12, 14, 16, 20, 24), (16, 20, 24, 28, 32)
+_SENSOR_BITS = (10, 12, 14, 16, 20, 24)
+_WORD_BITS = (16, 20, 24, 28, 32)
 # The sensors' counts, and then the arithmetic, may each add about this share to an output's bound.
 _SHARE = 0.03
 Equilibria = Iterable[Mapping[str, np.ndarray]]  # each agent's outputs at the first equilibrium, and at each later one
@@ -52,12 +53,14 @@ def _chosen(
         )
     goals, *later = equilibria
     moves = {
-        a.name: np.abs(np.array([own[a.name] for own in (goals, *later)]) - a.models.outputs_at(a.start)).max(axis=0)
+        a.name: np.abs(
+            np.array([equilibrium[a.name] for equilibrium in (goals, *later)]) - a.models.outputs_at(a.start)
+        ).max(axis=0)
         for a in agents
     }
     gains = {agent.name: _PeakGains(agent) for agent in agents}
     measured = {a.name: _sensor_ranges(a, gains[a.name], _with_pull(a, moves), conditions) for a in agents}
-    formats = Formats(1, 0, {name: Registers(own, *[np.zeros(0)] * 3) for name, own in measured.items()})
+    formats = Formats(1, 0, {name: Registers(span, *[np.zeros(0)] * 3) for name, span in measured.items()})
     spans = {agent.name: 2 * formats.counts(agent)[1].step for agent in agents}
     ranges = {
         a.name: _ranges(a, gains[a.name], measured[a.name], _with_pull(a, spans), goals[a.name], conditions.tick)
@@ -67,18 +70,20 @@ def _chosen(
 
     def fine_enough(bits: int) -> bool:
         return all(
-            (gains[name].read @ np.ptp(own, axis=1) / 2 ** (bits + 1) <= allowed[name]).all()
-            for name, own in measured.items()
+            (gains[name].read @ np.ptp(span, axis=1) / 2 ** (bits + 1) <= allowed[name]).all()
+            for name, span in measured.items()
         )
 
     bits = conditions.sensor_bits or next(filter(fine_enough, _SENSOR_BITS), _SENSOR_BITS[-1])
     bits = bits if conditions.sensor_bits else min(bits, (conditions.word_bits or _WORD_BITS[-1]) - 2)
     found = None
-    for word in [conditions.word_bits] if conditions.word_bits else [own for own in _WORD_BITS if own >= bits + 2]:
+    for word in (
+        [conditions.word_bits] if conditions.word_bits else [length for length in _WORD_BITS if length >= bits + 2]
+    ):
         with suppress(WordTooShortError):
             formats = Formats(bits, word, ranges)
             found = formats, (rounding := rounding_of(agents, conditions.tick, formats))
-            if all((gains[name].of_arithmetic(own) <= allowed[name]).all() for name, own in rounding.items()):
+            if all((gains[name].of_arithmetic(slips) <= allowed[name]).all() for name, slips in rounding.items()):
                 break
     if found is None:
         raise InputError(
@@ -97,8 +102,11 @@ class _PeakGains:
     """The largest gains, over all frequencies, of the agent's own loop on its central model. They only guide."""
 
     def __init__(self, agent: AgentDesign) -> None:
-        loop, (n, m), q = Loop(agent.models, agent.cost, agent.K), agent.models.B.shape, agent.models.measured
-        system, inner = loop.system, np.eye(len(loop.system.A))[n:]
+        loop = Loop(agent.models, agent.cost, agent.K)
+        n, m = agent.models.B.shape
+        q = agent.models.measured
+        system = loop.system
+        inner = np.eye(len(loop.system.A))[n:]
         watched = replace(
             system,
             B=np.c_[system.B, inner.T],
@@ -119,12 +127,13 @@ class _PeakGains:
 
 
 def _sensor_ranges(agent: AgentDesign, gains: _PeakGains, move: np.ndarray, conditions: Conditions) -> np.ndarray:
-    q, m = agent.models.measured, len(agent.K)
+    q = agent.models.measured
+    m = len(agent.K)
     if conditions.sensor_ranges:
         return ranges_for("hardware.sensor_ranges", conditions.sensor_ranges, q)
     kicks = np.abs(agent.models.B[:q]) @ np.max([agent.spike_weight[kind] for kind in REALIZATIONS], axis=0)
     half = 2 * gains.target[m : m + q] @ move + 4 * agent.models.point.state_scale[:q] + 8 * kicks
-    half = np.array([round_up(own) for own in half])
+    half = np.array([round_up(value) for value in half])
     digit = 10.0 ** (np.floor(np.log10(half)) - 1)
     return np.round(agent.start[:q] / digit)[:, None] * digit[:, None] + np.outer(half, [-1, 1])
 
@@ -137,16 +146,22 @@ def _ranges(
     goal: np.ndarray,
     tick: float,
 ) -> Registers:
-    law, m = agent.law(), len(agent.K)
+    law = agent.law()
+    m = len(agent.K)
     sizes = np.ptp(measured, axis=1) + np.abs(measured).max(axis=1) * (not law.from_rest)
     limits = np.abs(np.nan_to_num(law.bounds, posinf=0, neginf=0)).max(axis=1)
     upset = 4 * agent.models.point.input_scale + np.abs(agent.steady_inputs(goal)) + limits
     peaks = 2 * (gains.upset @ upset + gains.misread @ sizes + gains.target @ target)
     command, _, filters, internal = np.split(peaks, np.cumsum([m, len(measured), len(law.F)]))
     # What a limit holds back is kept as a level, and so is a spike within one tick.
-    bursts = [8 * np.abs(own.directions).sum(axis=1) * own.cascade_bound() for own in map(agent.units, REALIZATIONS)]
+    bursts = [
+        8 * np.abs(units.directions).sum(axis=1) * units.cascade_bound() for units in map(agent.units, REALIZATIONS)
+    ]
     command = np.maximum(command, np.max(bursts, axis=0) / (agent.step or tick))
     return Registers(
         measured,
-        *(np.array([round_up(value) for value in own]) for own in (command, filters, internal + 2 * np.abs(law.zeta0))),
+        *(
+            np.array([round_up(value) for value in largest])
+            for largest in (command, filters, internal + 2 * np.abs(law.zeta0))
+        ),
     )

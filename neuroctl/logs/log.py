@@ -20,12 +20,32 @@ _GAP = 1.6
 
 
 class Log:
-    """A recording, with one row for each time. Each input is held from its row to the next.
+    """A recording, with one row for each time. NaN marks an empty cell.
 
-    Give `t` in seconds, or `sample_time`. NaN marks an empty cell. Give `outputs`, with any more measured signals
-    as `sensors`; or give the whole state as `states`, which `outputs` then defaults to. `x` is what is measured.
-    `noise` and `output_noise` bound the measurement errors, with one number or one for each column.
-    `derivatives` and `derivative_noise` serve the paper's method alone.
+    Its arrays are `t`, the inputs `u`, the outputs `y`, and all that is measured, `x`.
+
+    Parameters
+    ----------
+    inputs : array (rows, inputs)
+        What was applied. Each is held from its row to the next.
+    states : array (rows, states), optional
+        The whole state, if it was measured.
+    outputs : array (rows, outputs), optional
+        The signals to hold at a target. With `states`, they default to those.
+    sensors : array (rows, sensors), optional
+        More measured signals, for a log without `states`.
+    t : array (rows,), optional
+        The time of each row, in seconds or as dates.
+    sample_time : float, optional
+        Seconds between rows, in place of `t`.
+    noise, output_noise : float or array, optional
+        Bounds on the errors of the states and of the outputs, in their units. Left out, they are estimated.
+    derivatives, derivative_noise : array, optional
+        For the paper's method: dx/dt in each row, and the bound on its error plus the disturbance.
+    input_names, state_names, output_names, sensor_names : sequence of str, optional
+        A name for each column.
+    source : str
+        What messages call this log.
     """
 
     def __init__(
@@ -95,7 +115,10 @@ class Log:
         repeated = (np.diff(self.t) == 0) & (self.x[1:] == self.x[:-1]).all(axis=1)
         if repeated.any():
             keep = np.append(~repeated, True)
-            self.t, self.u, self.x, self.y = self.t[keep], self.u[keep], self.x[keep], self.y[keep]
+            self.t = self.t[keep]
+            self.u = self.u[keep]
+            self.x = self.x[keep]
+            self.y = self.y[keep]
             self.derivatives = None if self.derivatives is None else self.derivatives[keep]
         steps = np.diff(self.t)
         if not (steps > 0).any():
@@ -108,7 +131,9 @@ class Log:
 
     def _check_stamps_not_rounded(self) -> None:
         """Even steps with rounded stamps look like evenly spread gaps or repeats. Skipping those would stretch time."""
-        steps, step, known = np.diff(self.t), self.sample_time, np.flatnonzero(np.isfinite(self.t))
+        steps = np.diff(self.t)
+        step = self.sample_time
+        known = np.flatnonzero(np.isfinite(self.t))
         gaps = np.flatnonzero(steps[1:-1] >= _GAP * step) + 1
         surplus = len(gaps) - int((steps == 0).sum())
         if abs(surplus) < np.clip(len(steps) / 100, 3, 10):
@@ -143,7 +168,7 @@ class Log:
 def digest(logs: Sequence[Log]) -> str:
     """Return a fingerprint of the logs' numbers. Their last digits may depend on the reader, and do not count."""
     parts = (np.nan_to_num(np.c_[log.t, log.u, log.x, log.y]) + 0.0 for log in logs)
-    return hashlib.sha256(b"".join((own.astype("<f8").view("<u8") >> 24).tobytes() for own in parts)).hexdigest()
+    return hashlib.sha256(b"".join((part.astype("<f8").view("<u8") >> 24).tobytes() for part in parts)).hexdigest()
 
 
 def check_alike(logs: Sequence[Log]) -> None:
@@ -172,7 +197,7 @@ def _measured(outputs: Any, sensors: Any, output_names: Any, sensor_names: Any) 
 def _columns(name: str, value: Any, rows: int | None, most: int) -> np.ndarray:
     try:
         kinds = (
-            {own.kind for own in value.dtypes}
+            {dtype.kind for dtype in value.dtypes}
             if hasattr(value, "iloc") and value.ndim == 2
             else {np.asarray(value).dtype.kind}
         )

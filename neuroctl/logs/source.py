@@ -22,10 +22,14 @@ class LogFile(LogColumns):
 
 
 def read_log(source: Any, **keys: Any) -> Log:
-    """Read a file, a DataFrame or a mapping of arrays; or a list of them whose signals are to be joined in time.
+    """Read a recording, and return it as a Log.
 
-    The keywords are the keys of a scenario's [agents.log] table: `time` or `sample_time`, `inputs`,
-    `states`, `outputs`, `noise` and so on.
+    Parameters
+    ----------
+    source : path, DataFrame or mapping of arrays
+        The recording; or a list of them, whose signals are joined in time.
+    **keys : keywords
+        The keys of a scenario's [agents.log] table: `time` or `sample_time`, `inputs`, `outputs`, `states` and so on.
     """
     from neuroctl.logs.readers.read import read
 

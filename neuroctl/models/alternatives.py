@@ -37,7 +37,8 @@ def dead_time(seconds: float) -> System:
 
 def in_series(first: System, second: System) -> System:
     A = np.block([[first.A, np.zeros((len(first.A), len(second.A)))], [second.B @ first.C, second.A]])
-    B, C = np.vstack([first.B, second.B @ first.D]), np.c_[second.D @ first.C, second.C]
+    B = np.vstack([first.B, second.B @ first.D])
+    C = np.c_[second.D @ first.C, second.C]
     return System(A, B, C, second.D @ first.D, first.step)
 
 

@@ -9,7 +9,8 @@ from neuroctl.logs.log import Log
 from neuroctl.models.signals import filled, heads
 
 # A resonance is this wide on each side, and shows from this many standard errors.
-_WIDTH, _SHOWS = 0.05, 6.0
+_WIDTH = 0.05
+_SHOWS = 6.0
 # The largest that is looked for has the log's own gain: one deviation of a signal for one of an input.
 _LARGEST = 1.0
 
@@ -26,7 +27,8 @@ def faint_resonances(logs: Sequence[Log]) -> BlindSpots | None:
 
     if not (logs := _long_enough(logs)):
         return None
-    h, inputs = logs[0].sample_time, [filled(log.u) for log in logs]
+    h = logs[0].sample_time
+    inputs = [filled(log.u) for log in logs]
     frequencies = np.geomspace(min(8 / max(map(len, inputs)), 0.5), 1.0, 60) * np.pi / h
     energy = np.full((len(frequencies), inputs[0].shape[1]), 1e-300)
     for u in inputs:
@@ -58,7 +60,7 @@ def _long_enough(logs: Sequence[Log]) -> list[Log]:
 
 
 def _spread(signals: Sequence[np.ndarray]) -> np.ndarray:
-    return np.vstack([filled(own) for own in signals]).std(axis=0)
+    return np.vstack([filled(signal) for signal in signals]).std(axis=0)
 
 
 def _largest(logs: Sequence[Log]) -> np.ndarray:
@@ -67,7 +69,8 @@ def _largest(logs: Sequence[Log]) -> np.ndarray:
 
 def _noise(logs: Sequence[Log]) -> np.ndarray:
     """Return each measured signal's noise: what neither its smoothness nor the row before accounts for."""
-    measured, inputs = [filled(log.x) for log in logs], [filled(log.u) for log in logs]
+    measured = [filled(log.x) for log in logs]
+    inputs = [filled(log.u) for log in logs]
     rough = np.median(np.abs(np.vstack([np.diff(x, 3, axis=0) for x in measured])), axis=0) / 3
     before = np.vstack([np.diff(np.c_[x, u][:-1], axis=0) for x, u in zip(measured, inputs, strict=True)])
     after = np.vstack([np.diff(x[1:], axis=0) for x in measured])

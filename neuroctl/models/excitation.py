@@ -21,7 +21,8 @@ def too_few_samples(logs: Sequence[Log], needed: int) -> NoDesignError:
 
 def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str], inputs: Sequence[str]) -> None:
     """Refuse regressors [x, u] without full column rank. `sizes` are their norms before any projection."""
-    names, n = [*states, *inputs], len(states)
+    names = [*states, *inputs]
+    n = len(states)
     norms = np.linalg.norm(regressors, axis=0)
     still = norms <= 1e-12 * sizes
     if still[n:].any():

@@ -11,7 +11,8 @@ def greatest_root(rows: int, columns: int, spare: int, confidence: float) -> flo
     Roy's greatest root, with that law's quantile from a shifted gamma distribution.
     """
     if min(rows, columns) == 1:
-        top, bottom = max(rows, columns), spare - rows + 1
+        top = max(rows, columns)
+        bottom = spare - rows + 1
         return float(special.fdtri(top, bottom, confidence) * top / bottom)
     total = spare + columns - 1
     gamma, phi = (2 * np.arcsin(np.sqrt((size - 0.5) / total)) for size in sorted((rows, columns)))

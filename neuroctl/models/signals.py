@@ -60,7 +60,7 @@ def _changes(logs: Sequence[Log]) -> np.ndarray:
 def sines(logs: Sequence[Log]) -> int | None:
     """Return how few sines account for an input that changes in most rows, or None if three do not."""
     for column in np.flatnonzero(_changes(logs).mean(axis=0) > 0.5):
-        signals = [own for log in logs if len(own := filled(log.u)[:, column]) > 40]
+        signals = [values for log in logs if len(values := filled(log.u)[:, column]) > 40]
         for count in range(1, _MOST_SINES + 1) if signals else ():
             # Sines obey a recursion over any stride. A long one tells them from a signal that is only smooth.
             strides = {1, 2, *(max(1, len(signals[0]) // (share * (count + 1))) for share in (5, 13))}
@@ -71,8 +71,12 @@ def sines(logs: Sequence[Log]) -> int | None:
 
 def _miss(signals: list[np.ndarray], order: int, stride: int) -> float:
     """Return the share of the signals that no linear recursion of this order foretells."""
-    rows = [sliding_window_view(own, order * stride + 1)[:, ::stride] for own in signals if len(own) > order * stride]
-    lags = np.vstack([own - own.mean(axis=0) for own in rows])
+    rows = [
+        sliding_window_view(signal, order * stride + 1)[:, ::stride]
+        for signal in signals
+        if len(signal) > order * stride
+    ]
+    lags = np.vstack([windows - windows.mean(axis=0) for windows in rows])
     return float(
         np.linalg.norm(lags[:, -1] - lags[:, :-1] @ np.linalg.lstsq(lags[:, :-1], lags[:, -1])[0])
         / (np.linalg.norm(lags[:, -1]) + 1e-300)
@@ -83,7 +87,7 @@ def in_open_loop(logs: Sequence[Log]) -> bool:
     """Whether the inputs cannot have followed the sensors' noise: they are mostly held, or smooth."""
     held = _changes(logs).mean(axis=0) < 0.5
     columns = [[filled(log.u)[:, k] for log in logs if len(log.u) > 40] for k in np.flatnonzero(~held)]
-    return all(own and _miss(own, 8, 1) < 2e-4 for own in columns)
+    return all(signals and _miss(signals, 8, 1) < 2e-4 for signals in columns)
 
 
 def single_step(logs: Sequence[Log]) -> Finding | None:

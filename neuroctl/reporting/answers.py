@@ -14,7 +14,8 @@ from neuroctl.simulation.run import Run
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
 
-_MOST_PROMISES, _SLOWEST = 4, 12
+_MOST_PROMISES = 4
+_SLOWEST = 12
 _LOOSE = 0.5
 
 
@@ -81,7 +82,8 @@ def _arrival(performance: LoopPerformance, move_time: float) -> float:
 
 
 def _looseness(design: Design) -> list[str]:
-    goals, bounds = design.game.split(design.game.equilibrium), design.certificate["lif"].output_bounds
+    goals = design.game.split(design.game.equilibrium)
+    bounds = design.certificate["lif"].output_bounds
     for agent in (agent for agent in design.agents if agent.name in bounds):
         move = np.abs(goals[agent.name] - agent.models.outputs_at(agent.start))
         if (bounds[agent.name] > _LOOSE * np.maximum(move, agent.models.point.output_scale)).any():

@@ -17,7 +17,8 @@ from neuroctl.synthesis.performance import LoopPerformance
 
 _MOST_ROWS = 3000
 _MOST_SIGNALS = 12
-_MODELS_DRAWN, _CURVES_DRAWN = 150, 30
+_MODELS_DRAWN = 150
+_CURVES_DRAWN = 30
 _MOST_PANELS = 4
 
 
@@ -67,9 +68,12 @@ def _members(models: ConsistentSet, count: int) -> list[ConsistentSet]:
 
 def responses(agent: AgentDesign) -> Figure:
     """Each output's answer to the input that moves it most, and to its target, over the set."""
-    models, point = agent.models, agent.models.point
-    performance, (p, m) = LoopPerformance(models, agent.cost, agent.K), (len(agent.output_names), len(agent.K))
-    span, top = 1.5 * performance.settling, np.pi / point.sample_time
+    models = agent.models
+    point = agent.models.point
+    performance = LoopPerformance(models, agent.cost, agent.K)
+    p, m = (len(agent.output_names), len(agent.K))
+    span = 1.5 * performance.settling
+    top = np.pi / point.sample_time
     frequencies = np.geomspace(min(0.1 / span, top / 100), min(top, 3000 / span), 200)
     count = min(p, _MOST_PANELS)
     figure, axes = panels(count, 3, width=11.0, height=0.9 + 2.3 * count)
@@ -105,10 +109,8 @@ def pole_clouds(agent: AgentDesign) -> Figure:
         (left, lambda member: member.A, "The plant's poles"),
         (right, lambda member: replace(agent, models=member).closed_loop(), "With the controller"),
     ):
-        cloud, centre = (
-            np.concatenate([pole_rates(matrix(member), agent.step) for member in drawn]),
-            pole_rates(matrix(models), agent.step),
-        )
+        cloud = np.concatenate([pole_rates(matrix(member), agent.step) for member in drawn])
+        centre = pole_rates(matrix(models), agent.step)
         ax.scatter(cloud.real, cloud.imag, s=6, color=COLOURS["lif"], alpha=0.35, label="models that fit the log")
         ax.scatter(centre.real, centre.imag, marker="x", color="k", label="central model")
         ax.axvline(0.0, color="k", linewidth=0.6)

@@ -21,7 +21,8 @@ _MOST_ARROWS = 150
 
 
 def graph(design: Design) -> Figure:
-    network, count = design.game.graph, len(design.agents)
+    network = design.game.graph
+    count = len(design.agents)
     figure, ((ax,),) = panels(width=7.0, height=3.8)
     if nx.is_directed_acyclic_graph(network):
         layers = [
@@ -85,7 +86,8 @@ def trajectories(design: Design, runs: Mapping[str, Run]) -> Figure:
         kept = np.unique(
             np.linspace(0, len(run.t) - 1, min(len(run.t), max(50, _MOST_POINTS // len(widths)))).astype(int)
         )
-        t, y = run.t[kept], drawable(run.y[kept])
+        t = run.t[kept]
+        y = drawable(run.y[kept])
         axes[0, column].set_title(TITLES[name] + (" (diverged)" if run.diverged else ""))
         if planar:
             index = np.c_[starts, starts + 1]
@@ -155,7 +157,8 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
 
 def inputs(design: Design, runs: Mapping[str, Run], number: int) -> Figure:
     """What one agent's plant was given in each run."""
-    agent, first = design.agents[number], sum(len(other.K) for other in design.agents[:number])
+    agent = design.agents[number]
+    first = sum(len(other.K) for other in design.agents[:number])
     count = min(len(agent.K), _MOST_OUTPUTS)
     figure, axes = panels(count, height=1.0 + 1.8 * count, sharex=True)
     for k, (ax,) in enumerate(axes):

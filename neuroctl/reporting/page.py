@@ -31,7 +31,8 @@ _COARSER = (4.0, 16.0)
 
 
 def write_report(result: Outcome, folder: Path, progress: Progress) -> None:
-    plans, figures = list(_figure_plans(result)), {}
+    plans = list(_figure_plans(result))
+    figures = {}
     for done, (name, draw, caption) in enumerate(plans):
         progress("report", done / len(plans))
         image = png(draw())
@@ -60,7 +61,8 @@ def write_report(result: Outcome, folder: Path, progress: Progress) -> None:
 
 def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], str]]:
     """Yield (name, how to draw it, caption) for each figure that suits this result."""
-    runs, scenario = result.runs, result.scenario
+    runs = result.runs
+    scenario = result.scenario
     design = final_design(result)
     if len(design.agents) > 1:
         yield (
@@ -112,7 +114,8 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
 
 
 def _close_up(result: Outcome, run: Run) -> Figure:
-    agents, scenario = result.design.agents, result.scenario
+    agents = result.design.agents
+    scenario = result.scenario
     number = max(range(len(agents)), key=lambda k: len(agents[k].cost.R_ij))
     plant = scenario.agents[number].true_plant()
     window = spikes.close_up_window(run, number)
@@ -128,7 +131,8 @@ def _close_up(result: Outcome, run: Run) -> Figure:
 
 
 def _coarser_runs(result: Outcome, run: Run) -> list[Run]:
-    plants, hardware = result.scenario.plants(), result.scenario.hardware
+    plants = result.scenario.plants()
+    hardware = result.scenario.hardware
     if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
         return [run]
     options = SimulationOptions(duration=run.t[-1])

@@ -25,11 +25,13 @@ def close_up_window(run: Run, agent: int) -> tuple[float, float] | None:
 def close_up(run: Run, agent: int, B: np.ndarray, window: tuple[float, float]) -> Figure:
     """The states that the spikes kick, with the auxiliary x + B w, above the units that kick them."""
     agents = run.design.agents
-    own, units = agents[agent], agents[agent].units(run.units)
+    shown_agent = agents[agent]
+    units = agents[agent].units(run.units)
     shown = (run.t >= window[0]) & (run.t <= window[1])
     first_state = sum(len(other.state_names) for other in agents[:agent])
     first_unit = sum(other.units(run.units).count for other in agents[:agent])
-    t, x = run.t[shown], drawable(run.x[shown, first_state : first_state + len(B)])
+    t = run.t[shown]
+    x = drawable(run.x[shown, first_state : first_state + len(B)])
     z = drawable(run.z[shown, first_unit : first_unit + units.count])
     auxiliary = x + z @ (B @ units.readout).T
     fired = (run.spike_agents == agent) & (run.spike_times >= window[0]) & (run.spike_times <= window[1])
@@ -37,10 +39,13 @@ def close_up(run: Run, agent: int, B: np.ndarray, window: tuple[float, float]) -
     inputs = min(B.shape[1], 3)
     figure, axes = panels(2, inputs, width=max(7.5, 5.0 * min(inputs, 2)), height=5.0, sharex=True)
     for k, (top, bottom) in enumerate(axes.T):
-        state = int((np.abs(B[:, k]) / own.models.point.state_scale).argmax())
+        state = int((np.abs(B[:, k]) / shown_agent.models.point.state_scale).argmax())
         top.plot(t, x[:, state], color=COLOURS[run.units], label="spike-driven")
         top.plot(t, auxiliary[:, state], color="k", linestyle="--", linewidth=1.1, label="auxiliary, x + B w")
-        top.set(ylabel=label(own.state_names[state]), title=f"{label(own.name)}, input {label(own.input_names[k])}")
+        top.set(
+            ylabel=label(shown_agent.state_names[state]),
+            title=f"{label(shown_agent.name)}, input {label(shown_agent.input_names[k])}",
+        )
         for unit, colour in zip(
             np.flatnonzero(units.directions[k]), ("#009E73", "#CC79A7", "#E69F00", "#56B4E9"), strict=False
         ):
@@ -94,7 +99,8 @@ def raster(design: Design, runs: Mapping[str, Run]) -> Figure:
 
 def comparison(runs: Mapping[str, Run]) -> Figure:
     figure, ((left, right),) = panels(1, 2, height=0.9 + 0.55 * len(runs), sharey=True)
-    names, colours = [TITLES[name] for name in runs], [COLOURS[name] for name in runs]
+    names = [TITLES[name] for name in runs]
+    colours = [COLOURS[name] for name in runs]
     residuals = [run.final(run.gradient_norm) for run in runs.values()]
     for ax, values, form, title in (
         (left, [run.spikes for run in runs.values()], "{:,.0f}", "Spikes"),
@@ -114,7 +120,8 @@ def trade_off(series: Mapping[str, Sequence[Run]]) -> Figure:
     """Each series is one realization at several spike weights, the design's own first."""
     figure, ((ax,),) = panels(width=7.5, height=3.8)
     for name, runs in series.items():
-        spikes, colour = [max(1, run.spikes) for run in runs], COLOURS[name]
+        spikes = [max(1, run.spikes) for run in runs]
+        colour = COLOURS[name]
         observed = [run.audit.observed_delta for run in runs]
         ax.plot(spikes, observed, "o-", color=colour, label=f"observed, {name}")
         ax.plot(spikes[0], observed[0], "o", color=colour, markersize=13, fillstyle="none")

@@ -57,9 +57,9 @@ def agents_table(design: Design, most: int | None = None) -> Table:
 def margins_table(design: Design, most: int) -> Table:
     rows = []
     for agent in design.agents[:most]:
-        own = agent.margins
-        gains = f"{cell(own.least_gain or 0)} to {cell(own.gain or 'any')}"
-        rows.append([agent.name, gains, own.phase or "any", own.delay or "any", own.sensitivity])
+        margins = agent.margins
+        gains = f"{cell(margins.least_gain or 0)} to {cell(margins.gain or 'any')}"
+        rows.append([agent.name, gains, margins.phase or "any", margins.delay or "any", margins.sensitivity])
     header = ["agent", "gain (times)", "phase (°)", "delay (s)", "peak sensitivity"]
     return table("Margins on the central model", header, rows)
 
@@ -128,7 +128,8 @@ def budget_table(runs: Mapping[str, Run]) -> Table:
 def data_table(design: Design, most: int) -> Table:
     rows = []
     for agent in design.agents[:most]:
-        models, shares = agent.models, agent.models.uncertainty
+        models = agent.models
+        shares = agent.models.uncertainty
         rows.append(
             [
                 agent.name,

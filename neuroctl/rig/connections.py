@@ -54,7 +54,8 @@ def connect(
 
 def fresh_paths(out: Path, agents: Iterable[Agent], tail: str = "") -> list[Path]:
     """Return a file for each agent that does not exist yet. It has its log's name, where the scenario gives one."""
-    agents, taken = list(agents), list[Path]()
+    agents = list(agents)
+    taken = list[Path]()
     for agent, stem in zip(agents, identifiers(agent.name for agent in agents), strict=True):
         stated = [Path(log.file[0]) for log in agent.log if isinstance(log, LogFile)]
         named = stated[0].stem if stated and stated[0].suffix.lower() == ".csv" else stem.removeprefix("agent_") or stem
@@ -64,7 +65,8 @@ def fresh_paths(out: Path, agents: Iterable[Agent], tail: str = "") -> list[Path
 
 def fresh_path(path: Path, taken: Sequence[Path] = ()) -> Path:
     """A recording cannot be made again, so none is ever overwritten."""
-    candidate, number = path, 1
+    candidate = path
+    number = 1
     while candidate in taken or candidate.exists() or candidate.with_name(candidate.name + ".part").exists():
         number += 1
         candidate = path.with_stem(f"{path.stem}-{number}")

@@ -40,10 +40,24 @@ def drive(
     duration: Any = None,
     watch: Watch | None = None,
 ) -> Recording:
-    """Run a design on each agent's device, or else on its plant, with the scenario's targets and limits.
+    """Close the loop on each agent's device, or else on its plant, and return a Recording.
 
-    With no duration, a real device runs until it is stopped. With `out`, write a log for each agent there. If it stops
-    early, the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+    If it stops early, the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    design : Design or path
+        The controllers. They take the scenario's targets and limits.
+    out : path, optional
+        The folder for a log of each agent, and for drive.json.
+    units : str
+        "lif" or "coupled".
+    duration : float, optional
+        Seconds. Left out, a real device runs until it is stopped.
+    watch : callable, optional
+        Called after each tick with the time in seconds, the agent's name, its readings and its inputs, both by name.
     """
     loaded = resolve(scenario, duration=duration)
     choice("units", units, Realization)
@@ -56,12 +70,14 @@ def drive(
     unclocked = [agent for agent in made.agents if not agent.step]
     dt = step_of_units(made, unclocked, units, loaded.simulation.dt, central_forecast(made)) if unclocked else None
     controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
-    waiting, spikes = list(made.schedule), Counter[str](dict.fromkeys(controllers, 0))
+    waiting = list(made.schedule)
+    spikes = Counter[str](dict.fromkeys(controllers, 0))
 
     def next_level(connection: Connection, latest: dict[str, np.ndarray]) -> np.ndarray:
-        controller, now = controllers[connection.name], connection.ticks * connection.tick
+        controller = controllers[connection.name]
+        now = connection.ticks * connection.tick
         for entry in [
-            own for own in waiting if own.agent == connection.name and own.time <= now + 1e-6 * connection.tick
+            entry for entry in waiting if entry.agent == connection.name and entry.time <= now + 1e-6 * connection.tick
         ]:
             with catch_warnings(action="ignore"):  # said before the start
                 controller.set_target(entry.target)
@@ -73,8 +89,8 @@ def drive(
 
     with ExitStack() as opened:
         connections = [
-            _connection(agent, own, controllers[own.name], loaded.simulation.seed, opened)
-            for agent, own in zip(loaded.agents, made.agents, strict=True)
+            _connection(agent, designed, controllers[designed.name], loaded.simulation.seed, opened)
+            for agent, designed in zip(loaded.agents, made.agents, strict=True)
         ]
         for connection, path in zip(
             connections, fresh_paths(Path(out), loaded.agents, "-driven") if out is not None else (), strict=False
@@ -82,23 +98,21 @@ def drive(
             connection.path = path
         length = loaded.simulation.duration or np.inf
         if length == np.inf and all(hasattr(connection.device, "advance") for connection in connections):
-            plants = [own.central_plant(own.start, own.start_inputs) for own in made.agents]
+            plants = [designed.central_plant(designed.start, designed.start_inputs) for designed in made.agents]
             scheduled = ScheduledDesign(made, made.schedule)
             length = forecast(scheduled.final, plants, scheduled.moved(made.feedback())).duration
         stop = operate(connections, next_level, length, watch)
-    missed, files = (
-        {connection.name: connection.missed for connection in connections},
-        [own.path for own in connections if own.path],
-    )
+    missed = {connection.name: connection.missed for connection in connections}
+    files = [connection.path for connection in connections if connection.path]
     if out is not None:
         agents = {
-            own.name: {
-                "ticks": len(own.rows),
-                "missed_ticks": own.missed,
-                "spikes": spikes[own.name],
-                "log": own.path and own.path.name,
+            connection.name: {
+                "ticks": len(connection.rows),
+                "missed_ticks": connection.missed,
+                "spikes": spikes[connection.name],
+                "log": connection.path and connection.path.name,
             }
-            for own in connections
+            for connection in connections
         }
         summary = {"format": FORMAT, "units": units, "stopped": stop and str(stop), "agents": agents}
         files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
@@ -108,7 +122,10 @@ def drive(
         if count
     )
     result = Recording(
-        {own.name: (log,) for own in connections if (log := own.log())}, tuple(files), missed, dict(spikes)
+        {connection.name: (log,) for connection in connections if (log := connection.log())},
+        tuple(files),
+        missed,
+        dict(spikes),
     )
     if stop is not None:
         stop.result = result
@@ -117,17 +134,18 @@ def drive(
 
 
 def _connection(
-    agent: Agent, own: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack
+    agent: Agent, designed: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack
 ) -> Connection:
     plant = agent.true_plant()
     if agent.device is None and plant is not None:
         with as_input_error():
-            own.law().check_fits(plant_sizes(plant), f"agent {agent.name!r}: plant")
-        device: Device = PlantDevice(plant, controller.dt, states=not own.step)
+            designed.law().check_fits(plant_sizes(plant), f"agent {agent.name!r}: plant")
+        device: Device = PlantDevice(plant, controller.dt, states=not designed.step)
     else:
         device = open_device(agent, seed, opened)
-    names, outputs = (own.input_names, own.state_names), len(own.output_names) if own.step else None
-    connection = connect(agent, device, controller.dt, names, outputs, own.input_limits)
+    names = (designed.input_names, designed.state_names)
+    outputs = len(designed.output_names) if designed.step else None
+    connection = connect(agent, device, controller.dt, names, outputs, designed.input_limits)
     # A device is taken to be at its safe inputs.
     controller.reset(initial_inputs(plant) if agent.device is None and plant is not None else connection.safe)
     return connection

@@ -28,10 +28,22 @@ _HOLDS_IN_A_LOG = 30
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """What `record` or `drive` saw, by agent. Each log can be pooled with others of the same rig."""
+    """What `record` or `drive` saw, by agent. Each log can be pooled with others of the same rig.
+
+    Parameters
+    ----------
+    logs : mapping of str to tuple of Log
+        Each agent's logs.
+    files : tuple of Path
+        The logs that were written, and then the scenario or the summary.
+    missed_ticks : mapping of str to int
+        For each agent, the ticks that came too late. The inputs were held through them.
+    spikes : mapping of str to int
+        For each agent, the spikes of its controller.
+    """
 
     logs: Mapping[str, tuple[Log, ...]]
-    files: tuple[Path, ...] = ()  # the logs, and then the scenario or the summary
+    files: tuple[Path, ...] = ()
     missed_ticks: Mapping[str, int] = field(default_factory=dict)
     spikes: Mapping[str, int] = field(default_factory=dict)
 
@@ -39,10 +51,20 @@ class Recording:
 def record(
     scenario: Scenario | PathLike, *, out: PathLike | None = None, seed: int | None = None, watch: Watch | None = None
 ) -> Recording:
-    """Run the experiment on each agent's device, or else on its plant.
+    """Run the experiment on each agent's device, or else on its plant, and return a Recording.
 
-    With `out`, write the logs there; and for a scenario from a file, a copy of it that names them. If it stops early,
-    the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+    If it stops early, the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    out : path, optional
+        The folder for the logs; and for a scenario from a file, for a copy of it that names them.
+    seed : int, optional
+        The seed of the random steps, in place of the scenario's.
+    watch : callable, optional
+        Called after each tick with the time in seconds, the agent's name, its readings and its inputs, both by name.
     """
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     seed = loaded.simulation.seed if seed is None else seed
@@ -52,7 +74,10 @@ def record(
     if out is not None:
         check_writable(Path(out))
     paths = dict(zip((a.name for a in agents), fresh_paths(Path(out), agents), strict=True)) if out is not None else {}
-    logs, files, connections, probes = {}, dict[str, list[Path]](), [], {}
+    logs = {}
+    files = dict[str, list[Path]]()
+    connections = []
+    probes = {}
     with ExitStack() as opened:
         for number, agent in enumerate(loaded.agents):
             rng = np.random.default_rng([seed, number])
@@ -74,7 +99,7 @@ def record(
         stop = operate(connections, next_step, duration, watch) if connections else None
     logs |= {connection.name: (log,) for connection in connections if (log := connection.log())}
     files |= {connection.name: [connection.path] for connection in connections if connection.path}
-    written = [path for own in files.values() for path in own]
+    written = [path for agent_files in files.values() for path in agent_files]
     if out is not None and not isinstance(scenario, Scenario) and logs:
         written.append(_write_scenario(scenario, loaded, logs, files, Path(out)))
     result = Recording(logs, tuple(written), {connection.name: connection.missed for connection in connections})
@@ -86,7 +111,8 @@ def record(
 
 def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Connection, np.ndarray]:
     """Return the connection, and the inputs for each of its rows."""
-    plan, p = agent.experiment or Experiment(), len(agent.cost().S)
+    plan = agent.experiment or Experiment()
+    p = len(agent.cost().S)
     with located(f"agent {agent.name!r}"):
         if plan.sample_time is None or plan.samples is None:
             raise InputError("experiment: a device needs `sample_time` and `samples`; add them to [agents.experiment]")
@@ -125,10 +151,12 @@ def _probe(plan: Experiment, rows: int, connection: Connection, rng: np.random.G
     low, high = connection.limits.T
     if plan.amplitude is not None:
         amplitude = per_channel("experiment.amplitude", plan.amplitude, len(low))
-        low, high = np.maximum(low, connection.safe - amplitude), np.minimum(high, connection.safe + amplitude)
+        low = np.maximum(low, connection.safe - amplitude)
+        high = np.minimum(high, connection.safe + amplitude)
     if not np.isfinite(high - low).all():
         raise InputError("experiment: needs `amplitude`, since an input has a limit on one side alone")
-    hold, columns = plan.hold or max(1, rows // _HOLDS_IN_A_LOG), []
+    hold = plan.hold or max(1, rows // _HOLDS_IN_A_LOG)
+    columns = []
     for least, most in zip(low, high, strict=True):
         lengths = rng.integers(-(-hold // 2), hold + hold // 2 + 1, 2 * rows // hold + 2)
         columns.append(np.repeat(least + (most - least) * rng.integers(0, 21, len(lengths)) / 20, lengths)[:rows])
@@ -148,12 +176,13 @@ def _columns(log: Log) -> dict[str, np.ndarray]:
     return (
         {"time (s)": log.t}
         | columns
-        | {name: own for name, own in zip(log.output_names, log.y.T, strict=True) if name not in columns}
+        | {name: output for name, output in zip(log.output_names, log.y.T, strict=True) if name not in columns}
     )
 
 
 def _write(log: Log, path: Path) -> Path:
-    columns, text = _columns(log), io.StringIO()
+    columns = _columns(log)
+    text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [map(as_text, columns), *np.column_stack(list(columns.values())).tolist()]
     )

@@ -63,7 +63,8 @@ class Connection:
         if len(self.rows) < 2:
             return None
         t, inputs, measured = np.hsplit(np.array(self.rows), [1, 1 + len(self.input_names)])
-        names, p = list(self.measured_names), self.outputs
+        names = list(self.measured_names)
+        p = self.outputs
         keys: dict[str, Any] = {"states": measured, "state_names": names}
         if p is not None:
             keys = {"outputs": measured[:, :p], "output_names": names[:p]}
@@ -83,7 +84,8 @@ class _Signals:
         self.stopping = False
 
     def _handle(self, number: int, _: Any) -> None:
-        again, self.number = self.number is not None, number
+        again = self.number is not None
+        self.number = number
         if again and not self.stopping:
             raise KeyboardInterrupt
 
@@ -109,7 +111,8 @@ def operate(
     watch: Watch | None,
 ) -> StoppedError | None:
     """Read each connection on its tick, and hold what `decide` makes of the latest readings. Return any early stop."""
-    signals, stop = _Signals(), None
+    signals = _Signals()
+    stop = None
     with signals.caught(), ExitStack() as files:
         for connection in connections:
             files.enter_context(_written(connection))
@@ -143,7 +146,9 @@ def _loop(
     signals: _Signals,
 ) -> None:
     real = not all(hasattr(connection.device, "advance") for connection in connections)
-    started, latest, reached = time.monotonic(), dict[str, np.ndarray](), dict.fromkeys(connections, 0.0)
+    started = time.monotonic()
+    latest = dict[str, np.ndarray]()
+    reached = dict.fromkeys(connections, 0.0)
     while (now := min(connection.ticks * connection.tick for connection in connections)) <= duration * (1 + 1e-9):
         if real:
             signals.sleep_until(started + now)

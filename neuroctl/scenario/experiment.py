@@ -64,7 +64,8 @@ def simulated_logs(
         return _output_logs(plant, experiment, rng, plan, inputs, [y for _, y, _ in runs], outputs), note
     spread = np.vstack([x for x, _, _ in runs]).std(axis=0)
     noise = _NOISE * spread if experiment.noise is None else per_channel("experiment.noise", experiment.noise, n)
-    logs, names = [], {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
+    logs = []
+    names = {key: getattr(plant, key, None) for key in ("state_names", "input_names")}
     for u, (x, y, disturbance) in zip(inputs, runs, strict=True):
         keys: dict = {}
         if derivatives and linear:
@@ -80,7 +81,8 @@ def simulated_logs(
             for k, state in enumerate(Log(sample_time=1.0, inputs=u, states=x, outputs=y).output_states):
                 y[:, k] = y[:, k] if state is None else measured[:, state]
             # The bound holds for a linear plant. Any other adds an error that has to be estimated.
-            x, keys = measured, {"noise": noise, "output_noise": 0.0} if linear else {}
+            x = measured
+            keys = {"noise": noise, "output_noise": 0.0} if linear else {}
         logs.append(
             Log(sample_time=plan.sample_time, inputs=u, states=x, outputs=y, source="the experiment", **names, **keys)
         )
@@ -161,7 +163,8 @@ def _even_amplitudes(reach: np.ndarray) -> np.ndarray:
 
 def _linearised(plant: Plant, h: float) -> tuple[np.ndarray, np.ndarray]:
     """Return rough (A, B) at x0 by differences, only to time and size the experiment."""
-    n, m = len(plant.x0), plant.inputs
+    n = len(plant.x0)
+    m = plant.inputs
 
     def after_step(change: np.ndarray) -> np.ndarray:
         stepper = plant.start(h, plant.x0 + change[:n])
@@ -187,14 +190,17 @@ def _respond(
     plant: Plant, start: np.ndarray, inputs: np.ndarray, h: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the states, the outputs and a linear plant's disturbance, at each row."""
-    stepper, states, outputs = plant.start(h, start), [], []
+    stepper = plant.start(h, start)
+    states = []
+    outputs = []
     for held in inputs:
         states.append(np.array(stepper.x))
         outputs.append(np.array(stepper.y))
         stepper.step(held)
     disturbance = np.zeros((len(inputs), 0))
     if isinstance(plant, LinearPlant) and plant.E.size:
-        turn, rows = expm(plant.E * h), [plant.omega0]
+        turn = expm(plant.E * h)
+        rows = [plant.omega0]
         for _ in inputs[1:]:
             rows.append(turn @ rows[-1])
         disturbance = np.array(rows)

@@ -17,11 +17,21 @@ from spiking_controller.arrays import block_diagonal, checked, square
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """J_i = y_iᵀ R_ii y_i + Q_ii y_i + Σ_j y_iᵀ R_ij y_j, with `R_ij` keyed by the neighbour's name."""
+    """One agent's cost, J_i = y_iᵀ R_ii y_i + Q_ii y_i + Σ_j y_iᵀ R_ij y_j.
 
-    R_ii: np.ndarray  # (p, p), symmetric and positive definite
-    Q_ii: np.ndarray  # (p,)
-    R_ij: Mapping[str, np.ndarray]  # (p, p_j)
+    Parameters
+    ----------
+    R_ii : array (outputs, outputs)
+        Symmetric and positive definite.
+    Q_ii : array (outputs,)
+        The linear term.
+    R_ij : mapping of str to array (outputs, the neighbour's outputs)
+        The coupling, by the neighbour's name.
+    """
+
+    R_ii: np.ndarray
+    Q_ii: np.ndarray
+    R_ij: Mapping[str, np.ndarray]
 
     def __post_init__(self) -> None:
         with as_input_error():
@@ -36,7 +46,15 @@ class Cost:
 
     @classmethod
     def from_target(cls, target: Any, neighbors: Sequence[str] = ()) -> "Cost":
-        """Return ‖y - target‖² + Σ_j ‖y - y_j‖², without the terms that do not depend on y."""
+        """Return ‖y - target‖² + Σ_j ‖y - y_j‖², without the terms that do not depend on y.
+
+        Parameters
+        ----------
+        target : array (outputs,)
+            Where the agent would be by itself.
+        neighbors : sequence of str
+            The agents that it stays near to.
+        """
         identity = np.eye(np.size(target))
         coupling = dict.fromkeys(neighbors, -2 * identity)
         return cls((1 + len(coupling)) * identity, -2 * np.asarray(target, dtype=float), coupling)
@@ -49,6 +67,13 @@ class Cost:
         return 2 * np.eye(len(self.Q_ii)) if all(np.array_equal(*pair) for pair in pairs) else self.S
 
     def with_target(self, target: Any) -> "Cost":
+        """Return the same cost for another target.
+
+        Parameters
+        ----------
+        target : array (outputs,)
+            Where the agent would be by itself.
+        """
         with as_input_error():
             return Cost(self.R_ii, -self.target_gain @ checked("target", target, len(self.Q_ii)), self.R_ij)
 
@@ -64,7 +89,13 @@ class Cost:
 
 
 class Game:
-    """Agents, by name, and their costs. A profile y stacks all outputs in that order."""
+    """The network game. A profile y stacks all agents' outputs, and `equilibrium` is the Nash equilibrium.
+
+    Parameters
+    ----------
+    costs : mapping of str to Cost
+        By the agents' names, in the order of a profile.
+    """
 
     def __init__(self, costs: Mapping[str, Cost]) -> None:
         self.costs = dict(costs)
@@ -84,17 +115,35 @@ class Game:
         self.equilibrium = self._solve()
 
     def pseudo_gradient(self, y: np.ndarray) -> np.ndarray:
-        """Return F(y) = R̃ y + Q̃ for one profile, or for one in each row."""
+        """Return F(y) = R̃ y + Q̃, which is zero at the equilibrium.
+
+        Parameters
+        ----------
+        y : array (all outputs,) or (rows, all outputs)
+            One profile, or one in each row.
+        """
         return (self.matrix @ np.asarray(y).T).T + self.offset
 
     def regrets(self, y: np.ndarray) -> np.ndarray:
-        """Return ½ e_iᵀ S_i⁻¹ e_i, what each agent could gain alone, with agents on the last axis."""
+        """Return ½ e_iᵀ S_i⁻¹ e_i, what each agent could gain alone, with agents on the last axis.
+
+        Parameters
+        ----------
+        y : array (all outputs,) or (rows, all outputs)
+            One profile, or one in each row.
+        """
         e = self.pseudo_gradient(y)
         starts = [part.start for part in self.slices.values()]
         return np.add.reduceat(e * (self._inverse_hessian @ e.T).T, starts, axis=-1) / 2
 
     def split(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each agent's part of the last axis of y."""
+        """Return each agent's part of the last axis of y.
+
+        Parameters
+        ----------
+        y : array (all outputs,) or (rows, all outputs)
+            One profile, or one in each row.
+        """
         return {name: y[..., part] for name, part in self.slices.items()}
 
     @cached_property

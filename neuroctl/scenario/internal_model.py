@@ -45,7 +45,8 @@ class Exosystem:
         keeps entries of the size of each root, where one companion matrix would hold their products.
         """
         order = sum(2 if root.imag else 1 for root in self.roots)
-        pi, row = np.eye(order, k=1), 0
+        pi = np.eye(order, k=1)
+        row = 0
         for root in self.roots:
             if root.imag:
                 pi[row + 1, row : row + 2] = -(abs(root) ** 2), 2 * root.real
@@ -66,7 +67,9 @@ class Exosystem:
 def _minimal_roots(E: np.ndarray) -> np.ndarray:
     """Return the minimal polynomial's roots, with repeats, for a matrix of norm one."""
     triangle, basis = linalg.schur(E, output="complex")
-    values, pending, roots = np.diag(triangle), np.arange(len(E)), []
+    values = np.diag(triangle)
+    pending = np.arange(len(E))
+    roots = []
     while len(pending):
         pending = pending[np.argsort(np.abs(values[pending] - values[pending[0]]), kind="stable")]
         for count in range(len(pending), 0, -1):
@@ -89,5 +92,6 @@ def _nilpotency(block: np.ndarray) -> int:
     rest = block - np.diag(block).mean() * np.eye(len(block))
     if np.abs(np.poly(np.diag(rest))[1:]).max() > 1e-13:
         return 0
-    size, powers = np.linalg.norm(rest, 2), range(1, len(block) + 1)
+    size = np.linalg.norm(rest, 2)
+    powers = range(1, len(block) + 1)
     return next((k for k in powers if np.linalg.norm(np.linalg.matrix_power(rest, k), 2) <= 1e-12 * size ** (k - 1)), 0)

@@ -36,9 +36,16 @@ def scenario_keys(source: PathLike) -> dict[str, Any]:
 
 
 def load_scenario(source: PathLike) -> Scenario:
-    """Read a TOML file, or the built-in example of that name."""
+    """Read a scenario.
+
+    Parameters
+    ----------
+    source : str or path
+        A TOML file, or the name of a built-in example.
+    """
     with located(str(source)):
-        path, keys = _path_of(source), scenario_keys(source)
+        path = _path_of(source)
+        keys = scenario_keys(source)
         if not any(key.casefold() == "name" for key in keys):
             keys["name"] = path.stem
         scenario = Scenario(**keys)

@@ -40,8 +40,39 @@ _Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(lamb
 
 
 class Agent(Table):
-    """One [[agents]] table. From Python, `log` may be a Log or several, and `plant` a plant or a
-    python-control system, and `device` any Device."""
+    """One plant with its goal: an [[agents]] table. It needs a log, a plant or a device.
+
+    Parameters
+    ----------
+    name : str
+        Any text, unique in the scenario.
+    target : array (outputs,), optional
+        Where to hold the outputs, in the log's units.
+    neighbors : sequence of str
+        The agents whose outputs this one hears, and stays near to.
+    R_ii, Q_ii, R_ij : arrays, optional
+        A general cost in place of `target`, as in `Cost`.
+    frequencies : sequence of float
+        Of periodic disturbances to reject, in rad/s. A constant one is always rejected.
+    exosystem : square array, optional
+        In place of `frequencies`: the matrix E of dω/dt = E ω.
+    log : Log, dict or a list of them
+        The recordings to design from. A dict holds the keys of [agents.log].
+    plant : plant, python-control system or dict, optional
+        The truth for simulations. The design never sees it.
+    experiment : dict, optional
+        How the plant or the device is recorded: the keys of [agents.experiment].
+    device : Device or dict, optional
+        The rig for `record` and `drive`.
+    schedule : sequence of dict
+        Later targets, each with its `time` in seconds and its `target`.
+    input_limits : array (inputs, 2), optional
+        The least and the most that each input can be.
+    safe_inputs : array (inputs,), optional
+        What a device holds at the end and on any fault.
+    trip_levels : array (measured, 2), optional
+        A reading outside these stops a device.
+    """
 
     name: _Name
     target: Vector | None = None
@@ -82,25 +113,34 @@ class Agent(Table):
         return self
 
     def cost(self) -> Cost:
+        """Return the agent's cost, from its target or its matrices."""
         if self.R_ii is None:
             return Cost.from_target(self.target, self.neighbors)
         general: tuple[Any, ...] = (self.R_ii, self.Q_ii or np.zeros(len(self.R_ii)), self.R_ij)
         return Cost(*general)
 
     def modes(self) -> Exosystem:
+        """Return the modes of the disturbances to reject."""
         if self.exosystem is None:
             return Exosystem.from_frequencies(self.frequencies)
         return Exosystem.from_matrix(self.exosystem)
 
     def stated_limits(self) -> tuple[tuple[float, float], ...] | None:
+        """Return `input_limits`, or else the device's own."""
         return self.input_limits or getattr(self.device, "limits", None)
 
     def limits(self, inputs: int) -> np.ndarray | None:
-        """Return [low, high] for each input, within what the device itself can take; or None if there are none."""
+        """Return [low, high] for each input, within what the device itself can take; or None if there are none.
+
+        Parameters
+        ----------
+        inputs : int
+            The number of inputs.
+        """
         stated = [
-            ranges_for("input_limits", own, inputs)
-            for own in (self.input_limits, getattr(self.device, "limits", None))
-            if own
+            ranges_for("input_limits", pairs, inputs)
+            for pairs in (self.input_limits, getattr(self.device, "limits", None))
+            if pairs
         ]
         if not np.isfinite(stated).any():
             return None
@@ -110,9 +150,11 @@ class Agent(Table):
         return limits
 
     def recorded_logs(self) -> list[Log]:
+        """Return the agent's logs, reading any files."""
         return [log for source in self.log for log in ([source] if isinstance(source, Log) else source.read())]
 
     def with_logs_read(self) -> "Agent":
+        """Return a copy that holds its logs, and needs no files."""
         with located(f"agent {self.name!r}"):
             return self.model_copy(update={"log": tuple(self.recorded_logs())})
 
@@ -123,14 +165,32 @@ class Agent(Table):
         return plain_plant and (self.device is None or type(self.device) is DeviceTable)
 
     def true_plant(self) -> Plant | None:
+        """Return the plant for simulations, if there is one."""
         return self.plant.build() if isinstance(self.plant, PlantTable) else self.plant
 
 
 class Scenario(Table):
-    """Agents and options. The option tables may be given as dicts.
+    """All that is asked for: the agents and the options. Each option table may be a dict.
 
-    From Python, `graph` may be a NetworkX graph on the agents' names, in place of their `neighbors`.
-    An edge j → i means that i receives j's output; an undirected edge goes both ways.
+    Parameters
+    ----------
+    agents : sequence of Agent
+        At least one.
+    graph : NetworkX graph, optional
+        On the agents' names, in place of their `neighbors`. An edge j → i means that i hears j; an undirected edge goes
+        both ways.
+    name : str
+        The title of the report.
+    design : dict
+        The [design] table: how fast the loop is to be.
+    units : dict
+        The [units] table: the spikes' weight and the leak.
+    simulation : dict
+        The [simulation] table: duration, time step and seed.
+    hardware : Hardware or dict
+        Limits of the chip, the sensors and the actuators.
+    format : int
+        The version of the scenario format.
     """
 
     format: int = FORMAT
@@ -184,6 +244,7 @@ class Scenario(Table):
         return self
 
     def game(self) -> Game:
+        """Return the agents' costs, with their equilibrium."""
         return Game({agent.name: agent.cost() for agent in self.agents})
 
     def plants(self) -> list[Plant | None]:
@@ -191,9 +252,13 @@ class Scenario(Table):
         return [agent.true_plant() for agent in self.agents]
 
     def changed(self, values: Mapping[str, Any]) -> "Scenario":
-        """Return a copy with new values for dotted keys, such as `units.leak` or `agents.*.plant.mass`.
+        """Return a copy with some keys changed.
 
-        A key of an option table may stand alone, and None removes a key.
+        Parameters
+        ----------
+        values : mapping
+            New values for dotted keys, such as `units.leak` or `agents.*.plant.mass`. A key of an option table may
+            stand alone, and None removes a key.
         """
         scenario = self
         for key, value in values.items():
@@ -220,7 +285,8 @@ _RIVALS = {"spike_weight": "epsilon", "epsilon": "spike_weight"}
 def _replaced(node: Any, path: list[str], value: Any) -> Any:
     if not path:
         return value
-    key, rest = path[0], path[1:]
+    key = path[0]
+    rest = path[1:]
     if isinstance(node, Table):
         key = node.field_name(key)
         child = getattr(node, key)

@@ -94,7 +94,41 @@ _OF_ANOTHER_CHIP = (
 
 
 class Hardware(Table):
-    """The [hardware] table: limits of the chip, the sensors and the actuators. All are off by default."""
+    """The [hardware] table: limits of the chip, the sensors and the actuators. All are off by default.
+
+    Parameters
+    ----------
+    preset : str, optional
+        "loihi" or "spinnaker": numeric limits like that chip's.
+    tick : float, optional
+        A fixed time step, in seconds.
+    state_bits, weight_bits, leak_bits : int, optional
+        The widths of a unit's state, of its synaptic weights, and of the share that it loses in a tick.
+    state_range : float
+        The thresholds that a fixed-point state spans on each side of zero.
+    refractory : float
+        The least seconds between two spikes of a unit.
+    delay : float
+        Seconds from a spike to the plant.
+    spike_loss : float
+        The probability that a spike never arrives.
+    threshold_mismatch : float
+        The standard deviation of the logarithm of each threshold's error.
+    silenced : sequence of dict
+        Units that never fire, each as an `agent` and a zero-based `unit`.
+    sensor_error : float or array (measured,)
+        A bound on each reading's error, in its units.
+    sensor_noise, output_noise : float or array
+        Standard deviations of Gaussian noise on the measured signals and on the outputs.
+    pulse_height : float or array (inputs,), optional
+        Each input's largest value. A spike becomes a pulse of this height.
+    integer : bool
+        Whether the whole controller works in integers. The next three imply it.
+    sensor_ranges : array (measured, 2), optional
+        What the lowest and the highest count stand for.
+    sensor_bits, word_bits : int, optional
+        The widths of a reading and of a register.
+    """
 
     model_config = ConfigDict(title="[hardware]")
 

@@ -16,7 +16,12 @@ from neuroctl.scenario.model import FORMAT
 def init(example: PathLike = "motor", out: PathLike = ".") -> list[Path]:
     """Write a commented scenario into a folder, and return the files, scenario first.
 
-    `example` is a built-in example, which is copied with its log; or a log file, whose columns are guessed.
+    Parameters
+    ----------
+    example : str or path
+        A built-in example, which is copied with its log; or a log file, whose columns are guessed.
+    out : path
+        The folder to write to.
     """
     return started(example, out)[0]
 
@@ -46,7 +51,7 @@ def started(example: PathLike, out: PathLike) -> tuple[list[Path], list[str], li
 
 def _line(key: str, value: Any, remark: str = "") -> str:
     values: Sequence[Any] = value if isinstance(value, list) else [value]
-    text = ", ".join(tomli_w.dumps({"v": own}).removeprefix("v = ").rstrip("\n") for own in values)
+    text = ", ".join(tomli_w.dumps({"v": item}).removeprefix("v = ").rstrip("\n") for item in values)
     return f"{key} = {f'[{text}]' if isinstance(value, list) else text}" + (f"  # {remark}" if remark else "")
 
 
@@ -54,7 +59,7 @@ def _scenario_for(log: Path, out: Path) -> tuple[list[str], str]:
     from neuroctl.logs.readers.survey import survey
 
     found = survey(log)
-    signals = [printable(str(own)) for own in found.signals]
+    signals = [printable(str(signal)) for signal in found.signals]
     if found.timed:
         timing = "# The file gives the times."
     elif found.time is not None:
@@ -65,8 +70,8 @@ def _scenario_for(log: Path, out: Path) -> tuple[list[str], str]:
         timing = _line("sample_time", float(found.sample_time), "GUESS: seconds between rows, as the file states")
     else:
         timing = _line("sample_time", 1.0, "GUESS: the file has no times, so set the seconds between its rows")
-    targets = [float(f"{own.values.mean() + own.values.std():.3g}") for own in found.outputs]
-    ranges = [[float(f"{side:.4g}") for side in (own.values.min(), own.values.max())] for own in found.inputs]
+    targets = [float(f"{signal.values.mean() + signal.values.std():.3g}") for signal in found.outputs]
+    ranges = [[float(f"{side:.4g}") for side in (signal.values.min(), signal.values.max())] for signal in found.inputs]
     try:
         file = Path(os.path.relpath(log.resolve(), out.resolve()))
     except ValueError:  # on another drive
@@ -84,8 +89,8 @@ def _scenario_for(log: Path, out: Path) -> tuple[list[str], str]:
         "[agents.log]",
         _line("file", file.as_posix()),
         timing,
-        _line("inputs", [own.column for own in found.inputs], "GUESS: what the controller may set"),
-        _line("outputs", [own.column for own in found.outputs], "GUESS: what it is to hold at the target"),
+        _line("inputs", [signal.column for signal in found.inputs], "GUESS: what the controller may set"),
+        _line("outputs", [signal.column for signal in found.outputs], "GUESS: what it is to hold at the target"),
         "# sensors = []  # any other signals that it may read",
     ]
     return signals, "\n".join(lines) + "\n"

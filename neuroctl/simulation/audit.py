@@ -16,8 +16,10 @@ def audit(
     design: Design, controller: str, units: Sequence[Units], trace: Trace, expected: Forecast, dt: float | None
 ) -> Audit:
     certificate = design.certificate.get(controller)
-    t, game = trace.t, design.game
-    errors, regrets = np.linalg.norm(game.pseudo_gradient(trace.y), axis=1), game.regrets(trace.y)
+    t = trace.t
+    game = design.game
+    errors = np.linalg.norm(game.pseudo_gradient(trace.y), axis=1)
+    regrets = game.regrets(trace.y)
     late = t >= min(expected.quiet, 0.9 * t[-1])
     result = Audit(expected.quiet, float(errors[late].max()), float(regrets[late].max()))
     if certificate is not None and certificate.delta is not None and certificate.epsilon is not None:
@@ -38,10 +40,10 @@ def audit(
             result = replace(
                 result, violated=violated if violated or result.observed_delta <= certificate.delta else None
             )
-    if not units or any(own.period for own in units):
+    if not units or any(agent_units.period for agent_units in units):
         return result  # within a period, the spikes' times mean nothing
     driven = trace.peak_drive > 0
-    thresholds = np.concatenate([own.thresholds for own in units])
+    thresholds = np.concatenate([agent_units.thresholds for agent_units in units])
     bound = float((thresholds[driven] / trace.peak_drive[driven]).min()) if driven.any() else None
     if bound is not None and dt is not None and bound > dt:
         bound = bound // dt * dt  # a clocked unit carries up to one step's drive over its reset
@@ -50,7 +52,7 @@ def audit(
         least_interval=least_interval(trace.spike_times, trace.spike_units),
         interval_bound=bound,
         longest_cascade=longest_cascade(trace, units),
-        cascade_bound=max(own.cascade_bound() for own in design.units(controller)),
+        cascade_bound=max(agent_units.cascade_bound() for agent_units in design.units(controller)),
     )
 
 
@@ -67,7 +69,7 @@ def longest_cascade(trace: Trace, units: Sequence[Units], from_step: int = 0, st
     recent = trace.waiting_steps >= from_step
     if not recent.any():
         return min(1, len(trace.spike_times))
-    agents = np.repeat(np.arange(len(units)), [own.count for own in units])[trace.waiting_units[recent]]
+    agents = np.repeat(np.arange(len(units)), [agent_units.count for agent_units in units])[trace.waiting_units[recent]]
     ticks = trace.waiting_steps[recent] // (1 if strides is None else strides[trace.waiting_units[recent]])
     keys = np.unique(agents * (trace.waiting_steps.max() + 2) + ticks)
     breaks = np.flatnonzero(np.diff(keys) != 1)

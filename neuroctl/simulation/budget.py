@@ -15,18 +15,18 @@ from neuroctl.synthesis.controller import AgentDesign
 def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> dict[str, float | None]:
     """docs/hardware.md defines each figure."""
     units = design.units(controller)
-    count = sum(own.count for own in units)
+    count = sum(agent_units.count for agent_units in units)
     synapses = sum(
-        np.count_nonzero(own.encoder @ agent.K)
-        + np.count_nonzero(own.resets)
-        - own.count
-        + np.count_nonzero(own.directions)
-        for agent, own in zip(design.agents, units, strict=True)
+        np.count_nonzero(agent_units.encoder @ agent.K)
+        + np.count_nonzero(agent_units.resets)
+        - agent_units.count
+        + np.count_nonzero(agent_units.directions)
+        for agent, agent_units in zip(design.agents, units, strict=True)
     )
     state_bits = leak_bits = None
     if dt is not None:
         slowest = min((agent.leak or agent.decay_rate) * (agent.step or dt) for agent in design.agents)
-        thresholds = np.concatenate([own.thresholds for own in units])
+        thresholds = np.concatenate([agent_units.thresholds for agent_units in units])
         swing = max(2.0, trace.backlog + 1, np.abs(np.nan_to_num(trace.z / thresholds, posinf=0, neginf=0)).max())
         state_bits = 1 + int(np.ceil(np.log2(swing / slowest)))
         leak_bits = max(1, int(np.ceil(np.log2(5 / slowest)))) if any(agent.leak for agent in design.agents) else 0
@@ -63,7 +63,8 @@ def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
 def _peak_rate(trace: Trace, window: int = 10) -> float:
     """Return the highest rate of any unit over ten successive intervals, or over all that it has."""
     order = np.argsort(trace.spike_units, kind="stable")
-    times, units = trace.spike_times[order], trace.spike_units[order]
+    times = trace.spike_times[order]
+    units = trace.spike_units[order]
     for intervals in range(min(window, len(times) - 1), 0, -1):
         spans = (times[intervals:] - times[:-intervals])[units[intervals:] == units[:-intervals]]
         if (spans > 0).any():

@@ -26,10 +26,14 @@ _STUCK = 20
 def is_behind(units: Sequence[Units], trace: Trace) -> bool:
     """Whether units were left waiting for longer than a cascade can explain."""
     if len(trace.waiting_units):
-        periodic = np.repeat([own.period > 0 for own in units], [own.count for own in units])
+        periodic = np.repeat(
+            [agent_units.period > 0 for agent_units in units], [agent_units.count for agent_units in units]
+        )
         if periodic[trace.waiting_units].any():
             return True
-    return len(trace.waiting_steps) > 0 and longest_cascade(trace, units) > max(own.cascade_bound() for own in units)
+    return len(trace.waiting_steps) > 0 and longest_cascade(trace, units) > max(
+        agent_units.cascade_bound() for agent_units in units
+    )
 
 
 def evaluated(

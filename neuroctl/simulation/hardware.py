@@ -71,10 +71,11 @@ def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) 
         output_noise = [np.linalg.norm(a.models.C[:, : len(noise)] * noise, axis=1) for a, noise in pairs]
     else:
         output_noise = [per_channel("hardware.output_noise", hardware.output_noise, len(a.models.C)) for a in agents]
-    for (agent, noise), own in zip(pairs, output_noise, strict=True):
+    for (agent, noise), bounds in zip(pairs, output_noise, strict=True):
         if agent.step:
-            noise[: len(own)] = own  # it reads each output once
-    errors, height = [Conditions.of(hardware).errors(agent) for agent in agents], hardware.pulse_height
+            noise[: len(bounds)] = bounds  # it reads each output once
+    errors = [Conditions.of(hardware).errors(agent) for agent in agents]
+    height = hardware.pulse_height
     heights = [per_channel("hardware.pulse_height", height, len(a.K)) for a in agents] if height else []
     return Imperfections(
         delay=hardware.delay,
@@ -84,7 +85,7 @@ def imperfections(agents: Sequence[AgentDesign], hardware: Hardware, seed: int) 
         output_noise=np.concatenate(output_noise),
         state_error=np.concatenate(errors),
         output_error=np.concatenate(
-            [np.abs(a.models.C[:, : len(own)]) @ own for a, own in zip(agents, errors, strict=True)]
+            [np.abs(a.models.C[:, : len(bounds)]) @ bounds for a, bounds in zip(agents, errors, strict=True)]
         ),
         seed=seed,
     )

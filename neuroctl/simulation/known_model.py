@@ -24,7 +24,15 @@ _MOST_ENUMERATED = 14
 
 @dataclass(frozen=True)
 class KnownModelBounds:
-    """For one realization. The paper's pair is (δ₀, ε₀) or (δ_c, ε_c,0), with Q_c = I. None means no bound."""
+    """Bounds from the true plants, for one realization. None means no bound.
+
+    Parameters
+    ----------
+    l1_delta, l1_epsilon : float or None
+        On ‖F(y)‖ and on the regret, by ℓ1 gains.
+    paper_delta, paper_epsilon : float or None
+        The same by the paper's formulas, with Q_c = I.
+    """
 
     l1_delta: float | None
     l1_epsilon: float | None
@@ -38,7 +46,15 @@ def has_known_model(design: Design, plants: Sequence[object]) -> bool:
 
 
 def known_model_bounds(design: Design, plants: Sequence[LinearPlant]) -> dict[str, KnownModelBounds]:
-    """Return the ℓ1 bound and the paper's bound for these linear plants. The paper's needs at most 600 states."""
+    """Return each realization's bounds from known plants. The paper's needs at most 600 states.
+
+    Parameters
+    ----------
+    design : Design
+        A design from states.
+    plants : sequence of LinearPlant
+        One for each agent, with no dead time.
+    """
     if not has_known_model(design, plants):
         raise InputError("a bound from a known model needs linear plants with no dead time, and a design from states")
     bare = [LinearPlant(plant.A, plant.B, plant.C) for plant in plants]
@@ -51,7 +67,9 @@ def known_model_bounds(design: Design, plants: Sequence[LinearPlant]) -> dict[st
     for kind in REALIZATIONS:
         delta = None
         if len(system.initial) <= MAX_STATES and tight[kind].delta is not None:
-            A, B, C = system.analogue[:-1, :-1], system.jump[:-1], design.game.matrix @ system.output[:, :-1]
+            A = system.analogue[:-1, :-1]
+            B = system.jump[:-1]
+            C = design.game.matrix @ system.output[:, :-1]
             delta = paper_delta(A.toarray(), B.toarray(), C.toarray(), design.units(kind))
         epsilon = None if delta is None else float(delta**2 / (2 * alpha))
         bounds[kind] = KnownModelBounds(tight[kind].delta, tight[kind].epsilon, delta, epsilon)
@@ -67,7 +85,8 @@ def paper_delta(A: np.ndarray, B: np.ndarray, C: np.ndarray, units: Sequence[Uni
     owed = B @ linalg.block_diag(*(agent.readout for agent in units))
     forcing = -A @ owed - owed * np.concatenate([agent.leak for agent in units])
     low, high = (np.concatenate(side) for side in zip(*map(state_box, units), strict=True))
-    rho, jump = largest_over_box(P @ forcing, low, high), largest_over_box(owed, low, high)
+    rho = largest_over_box(P @ forcing, low, high)
+    jump = largest_over_box(owed, low, high)
     return float(np.linalg.norm(C, 2) * (2 * np.sqrt(extremes[1] / extremes[0]) * rho + jump))
 
 
@@ -83,7 +102,8 @@ def state_box(units: Units) -> tuple[np.ndarray, np.ndarray]:
 
 def largest_over_box(matrix: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     """Return max ‖matrix · z‖ over the box: exactly if its corners are few, and else a bound from above."""
-    centre, half = matrix @ (low + high) / 2, matrix * (high - low) / 2
+    centre = matrix @ (low + high) / 2
+    half = matrix * (high - low) / 2
     if len(low) <= _MOST_ENUMERATED:
         corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(low))))
         return float(np.linalg.norm(centre + corners @ half.T, axis=1).max())

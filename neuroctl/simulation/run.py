@@ -18,7 +18,23 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Audit:
-    """A run, held against its certificate. None means that there is nothing to tell."""
+    """A run, held against its certificate. None means that there is nothing to tell.
+
+    Parameters
+    ----------
+    transient : float
+        Seconds. The observed figures are from then on, or from the last tenth of a shorter run.
+    observed_delta, observed_epsilon : float
+        The largest ‖F(y)‖ and the largest regret.
+    nash_time : float or None
+        Seconds from which the profile stays an ε-Nash equilibrium, for the certified ε.
+    violated : bool or None
+        Whether the error exceeded the certificate after the transient.
+    least_interval, interval_bound : float or None
+        The least seconds between two spikes of one unit; and for LIF units its bound, θ / (peak drive).
+    longest_cascade, cascade_bound : int or None
+        The most spikes that one agent fired in a row, and its bound.
+    """
 
     transient: float
     observed_delta: float
@@ -33,7 +49,43 @@ class Audit:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """One controller's simulation. Samples are rows; columns follow the scenario's order of agents."""
+    """One controller's simulation. Samples are rows; columns follow the scenario's order of agents.
+
+    Parameters
+    ----------
+    design : Design
+        With the targets that are in force at the end.
+    units, engine : str
+        Which controller ran, and on which engine.
+    dt : float or None
+        The time step in seconds. The exact engine has none.
+    t : array (samples,)
+        In seconds.
+    y, x, z : arrays (samples, ...)
+        The outputs, the plants' states and the units' states.
+    spike_times, spike_agents, spike_units : arrays (spikes,)
+        The end of each spike's step in seconds, its agent, and its unit within the agent, both from zero.
+    seconds : float
+        The wall time of the simulation alone.
+    audit : Audit
+        The run, held against its certificate.
+    failure : str or None
+        Why the run does not count, if it diverged.
+    backlog : float
+        The most spikes that a unit owed after a step.
+    budget : mapping or None
+        What a chip would need.
+    choices, warnings : tuples of str
+        What was chosen for this run, and its findings in words.
+    u : array (samples, all inputs)
+        For a design with a step, the level held up to each sample. Otherwise, the command that the impulses carry.
+    offsets : array (samples, all outputs) or None
+        What earlier targets of a schedule add to F(y).
+    effort : mapping
+        The spikes while moving and at rest, and what they carried.
+    findings : tuple of Finding
+        What the run showed.
+    """
 
     design: Design
     units: str
@@ -70,10 +122,12 @@ class Run:
 
     @property
     def diverged(self) -> bool:
+        """Whether the run failed."""
         return self.failure is not None
 
     @property
     def spikes(self) -> int:
+        """The number of spikes."""
         return len(self.spike_times)
 
     @cached_property
@@ -101,11 +155,23 @@ class Run:
         return _percent(np.linalg.norm(self.y - self.goal, axis=1))
 
     def final(self, values: np.ndarray) -> float:
-        """Return the largest of these samples over the last tenth of the run."""
+        """Return the largest of some values over the last tenth of the run.
+
+        Parameters
+        ----------
+        values : array (samples,)
+            Such as `run.E_F`.
+        """
         return float(values[self.t >= 0.9 * self.t[-1]].max())
 
     def save(self, path: PathLike) -> Path:
-        """Write the arrays to a .npz file that loads without pickle."""
+        """Write the arrays to a .npz file that loads without pickle.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        """
         arrays = {
             key: getattr(self, key) for key in ("t", "y", "x", "z", "u", "spike_times", "spike_agents", "spike_units")
         }

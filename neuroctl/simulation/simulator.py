@@ -28,7 +28,9 @@ from plant_bridge.protocol import plant_sizes
 _MODULES = {"brian2": "runtime", "standalone": "standalone", "exact": "exact"}
 MAX_STEPS = {"brian2": 1e8, "standalone": 2e9, "exact": 2e9}
 # Recording is bounded in samples, and for large networks in numbers, whatever the number of steps.
-_MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_VALUES = 4000, 200, 4_000_000
+_MOST_SAMPLES = 4000
+_FEWEST_SAMPLES = 200
+_MOST_VALUES = 4_000_000
 # A run has diverged when an output is this many times further out than anything the design expects.
 _ESCAPE = 30.0
 _RETRIES = 2
@@ -54,7 +56,9 @@ class Simulator:
         due = [entry for entry in schedule if entry.time < (options.duration or np.inf)]
         self.scheduled = ScheduledDesign(design.under(hardware), due)
         self.design = design = self.scheduled.final
-        self._options, self._hardware, self._engine = options, hardware, engine
+        self._options = options
+        self._hardware = hardware
+        self._engine = engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
         with as_input_error(), threadpool_limits(1):
@@ -70,7 +74,8 @@ class Simulator:
 
     def run(self, controller: str, progress: Progress = silent) -> Run:
         choice("units", controller, Controller)
-        given, safe = self._hardware.tick or self._options.dt, self._expected.dt(self.design, controller)
+        given = self._hardware.tick or self._options.dt
+        safe = self._expected.dt(self.design, controller)
         given = None if self._engine == "exact" else given
         job = self._job(controller, given or min(safe, fitting_step(self.design, self._duration / 10)), progress)
         with as_input_error():
@@ -96,7 +101,9 @@ class Simulator:
         return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
 
     def _job(self, controller: str, dt: float, progress: Progress) -> Job:
-        design, hardware, seed = self.design, self._hardware, self._options.seed
+        design = self.design
+        hardware = self._hardware
+        seed = self._options.seed
         units = chip.realised_units(design, controller, hardware, seed)
         values = sum(len(agent.models.A) + len(agent.models.C) + 2 * len(agent.K) for agent in design.agents)
         certificate = design.certificate.get(controller)

@@ -56,7 +56,8 @@ def agent_record(agent: AgentDesign) -> dict[str, Any]:
 
 def read_agent(record: dict[str, Any]) -> AgentDesign:
     with located(f"agent {record['name']!r}"), as_input_error():
-        cost, Pi = Cost(**record["cost"]), square("Pi", record["Pi"])
+        cost = Cost(**record["cost"])
+        Pi = square("Pi", record["Pi"])
         names: dict[str, Any] = {key: texts(record[key]) for key in ("state_names", "input_names", "output_names")}
         measured, m, p = map(len, names.values())
         filters = _filters(record["models"]["filters"], measured, m)
@@ -101,7 +102,8 @@ def _limits(pairs: Any, inputs: int) -> np.ndarray | None:
 def _filters(record: dict[str, Any] | None, measured: int, inputs: int) -> Filters | None:
     if record is None:
         return None
-    pole, orders = float(record["pole"]), [int(record[key]) for key in ("measured_order", "input_order")]
+    pole = float(record["pole"])
+    orders = [int(record[key]) for key in ("measured_order", "input_order")]
     if not (0 <= pole < 1 and all(0 <= order <= 100 for order in orders)):
         raise InputError("filters: must have a pole from 0 to below 1, and orders from 0 to 100")
     return Filters(positive("step", record["step"]), pole, measured, inputs, *orders)
@@ -163,10 +165,11 @@ def read_formats(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Forma
     bits = Hardware(sensor_bits=int(record["sensor_bits"]), word_bits=int(record["word_bits"]))
     ranges = {}
     for agent in agents:
-        own, law = record["ranges"][agent.name], agent.law()
+        stored = record["ranges"][agent.name]
+        law = agent.law()
         sizes = {"command": len(law.K), "filters": len(law.F), "internal_model": len(law.Pi)}
-        largest = {key: checked(key, own[key], size) if size else np.zeros(0) for key, size in sizes.items()}
-        measured = checked("measured", own["measured"], law.measured, 2)
+        largest = {key: checked(key, stored[key], size) if size else np.zeros(0) for key, size in sizes.items()}
+        measured = checked("measured", stored["measured"], law.measured, 2)
         if not (np.concatenate([np.diff(measured).ravel(), *largest.values()]) > 0).all():
             raise InputError(f"formats: each range of agent {agent.name!r} must be positive")
         ranges[agent.name] = Registers(measured, **largest)
@@ -177,9 +180,11 @@ def read_schedule(entries: Any, agents: Sequence[AgentDesign]) -> tuple[NewTarge
     sizes = {agent.name: len(agent.output_names) for agent in agents}
     return tuple(
         NewTarget(
-            float(own["time"]), own["agent"], tuple(checked("target", own["target"], sizes[own["agent"]]).tolist())
+            float(entry["time"]),
+            entry["agent"],
+            tuple(checked("target", entry["target"], sizes[entry["agent"]]).tolist()),
         )
-        for own in entries
+        for entry in entries
     )
 
 

@@ -10,7 +10,9 @@ from neuroctl.base.files import as_text, staged, write_text
 from neuroctl.reporting.canvas import COLOURS, label, panels, plain_ticks, png
 from neuroctl.reporting.tables import Table, cell, table
 
-_MOST_ROWS, _MOST_PANELS, _MOST_REMARKS = 60, 3, 5
+_MOST_ROWS = 60
+_MOST_PANELS = 3
+_MOST_REMARKS = 5
 
 
 def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
@@ -41,7 +43,9 @@ def remarks(rows: pd.DataFrame, keys: list[str], column: str) -> list[str]:
         f"{', '.join(f'{key} = {row[key]}' for key in (*keys, 'seed'))}: {row[column]}"
         for _, row in distinct.head(_MOST_REMARKS).iterrows()
     ]
-    return lines + [f"and {len(distinct) - len(lines)} more, in sweep.csv"] * (len(distinct) > len(lines))
+    if len(distinct) > len(lines):
+        lines.append(f"and {len(distinct) - len(lines)} more, in sweep.csv")
+    return lines
 
 
 def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
@@ -50,9 +54,12 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
     figure, (axes,) = panels(1, 1 + len(keys), width=1.5 + 4.5 * (1 + len(keys)), height=4.0, sharey=True)
     controllers = list(dict.fromkeys(rows["units"]))
     for number, name in enumerate(controllers):
-        own, colour = rows[rows["units"] == name], COLOURS[name]
-        good, shift = own[own["status"] == "ok"], 0.12 * (number - (len(controllers) - 1) / 2)
-        spikes, observed = good["spikes"].astype(float), good["observed_delta"].astype(float)
+        runs = rows[rows["units"] == name]
+        colour = COLOURS[name]
+        good = runs[runs["status"] == "ok"]
+        shift = 0.12 * (number - (len(controllers) - 1) / 2)
+        spikes = good["spikes"].astype(float)
+        observed = good["observed_delta"].astype(float)
         axes[0].plot(spikes, observed, "o", color=colour, alpha=0.7, label=f"observed, {name}")
         if good["delta"].notna().any():
             axes[0].plot(
@@ -61,7 +68,7 @@ def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
         for ax, key in zip(axes[1:], keys, strict=True):
             place = {value: k for k, value in enumerate(dict.fromkeys(rows[key]))}
             ax.plot(good[key].map(place) + shift, observed, "o", color=colour, alpha=0.7)
-            failed = own.loc[own["status"] != "ok", key].map(place) + shift
+            failed = runs.loc[runs["status"] != "ok", key].map(place) + shift
             legend = f"failed, {name}" if len(failed) and ax is axes[1] else None
             ax.plot(
                 failed, np.full(len(failed), 0.97), "x", color=colour, transform=ax.get_xaxis_transform(), label=legend

@@ -40,11 +40,34 @@ def sweep(
     out: PathLike | None = None,
     progress: Progress = silent,
 ) -> pd.DataFrame:
-    """Run every combination of `values` (dotted scenario keys to lists) with each seed. Return one row a run.
+    """Run every combination of values with each seed, and return a DataFrame with one row a run.
 
-    With `out`, finished points are kept there, so that a repeated call resumes, and sweep.csv and sweep.png
-    are written at the end. `scheduler` is the address of a Dask scheduler, in place of `jobs` local processes.
     A plant that is the user's own code is never resumed, and runs in this process unless there is a scheduler.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    values : mapping of str to list
+        For each dotted scenario key, such as "units.leak", the values to try.
+    seeds : int
+        How many seeds to run for each combination. They count up from the scenario's.
+    units : str or sequence of str
+        The controllers to simulate.
+    engine : str
+        "brian2", "standalone" or "exact".
+    duration : float, optional
+        Seconds to simulate. Left out, the run lasts until the loop has settled.
+    dt : float, optional
+        The time step in seconds. Left out, it is chosen from the design.
+    jobs : int, optional
+        The number of processes. Left out, all cores are used where that pays.
+    scheduler : str, optional
+        The address of a Dask scheduler, in place of local processes.
+    out : path, optional
+        The folder for sweep.csv and sweep.png. Finished points are kept there, so that a repeated call resumes.
+    progress : callable, optional
+        Called with the name of a stage and the share of it that is done.
     """
     if jobs is not None and scheduler is not None:
         raise InputError("give jobs or a scheduler, not both")
@@ -56,16 +79,18 @@ def sweep(
         check_writable(Path(out))
     grid = list(points(resolve(scenario, duration=duration, dt=dt), values, seeds))
 
-    digest, release = Fingerprints(), software()
-    keys, tasks = [], {}
+    digest = Fingerprints()
+    release = software()
+    keys = []
+    tasks = {}
     for point in grid:
         key = ""
-        if (own := point.scenario) is not None:
+        if (varied := point.scenario) is not None:
             design_key = digest(
-                [own.agents, own.design, own.units, None if all(a.log for a in own.agents) else point.seed]
+                [varied.agents, varied.design, varied.units, None if all(a.log for a in varied.agents) else point.seed]
             )
-            key = digest([release, design_key, own.simulation, own.hardware, controllers, engine])
-            tasks[key] = Task(own, controllers, engine, design_key)
+            key = digest([release, design_key, varied.simulation, varied.hardware, controllers, engine])
+            tasks[key] = Task(varied, controllers, engine, design_key)
         keys.append(key)
     done = _run(tasks, None if out is None else Path(out, "points"), jobs, scheduler, progress)
 

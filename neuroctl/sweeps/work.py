@@ -66,7 +66,8 @@ def _row(simulator: Simulator, controller: str) -> Row:
         run = simulator.run(controller)
     except InputError as error:
         return failed_row(controller, "bad input", str(error))
-    summary, certificate = run_summary(run), run.design.certificate.get(controller)
+    summary = run_summary(run)
+    certificate = run.design.certificate.get(controller)
     row = {"units": controller, "status": summary["status"], "reason": run.failure or ""} | {
         key: summary[key] for key in FIGURES
     }

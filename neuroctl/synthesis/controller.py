@@ -31,6 +31,45 @@ class AgentDesign:
     x is the plant's state. In a design from inputs and outputs, it is the measured signals and then the states of
     `models.filters`, and the controller acts once in each `step`. With a `move_time`, x counts from its first
     value, and v from the inputs that were then applied.
+
+    Parameters
+    ----------
+    name : str
+        The agent's.
+    K : array (inputs, states of x and ζ)
+        The gain.
+    Pi, Pi_hat : arrays (states of ζ, the same) and (states of ζ, outputs)
+        The internal model, in continuous time.
+    zeta0, start : arrays
+        ζ and x at the scenario's start.
+    decay_rate : float
+        Every model that fits the log settles at least this fast, in 1/s.
+    P : square array
+        With H = K P, it solves the LMI.
+    loop_gain : float or None
+        The limit that a cycle of agents puts on this one.
+    cost : Cost
+        The agent's part of the game.
+    models : ConsistentSet
+        The models that fit the log. `A`, `B` and `C` are the central one's.
+    leak : float
+        How fast a unit forgets, in 1/s.
+    spike_weight : mapping of str to array (inputs,)
+        For each realization, the impulse of one spike, in input units times seconds.
+    directions : array (inputs, units) or None
+        Of the coupled units, before the weights.
+    state_names, input_names, output_names : tuples of str
+        The first names all that is measured.
+    bias : array (inputs,) or None
+        The part of each input that takes no spikes.
+    start_inputs : array (inputs,) or None
+        The inputs that go with `start`.
+    log_digest : str or None
+        A fingerprint of the recorded logs that it was made from.
+    input_limits : array (inputs, 2) or None
+        The least and the most of each input.
+    move_time : float or None
+        Seconds for the soft start and each new target. None is the paper's start, a step from ζ = zeta0.
     """
 
     name: str
@@ -77,6 +116,13 @@ class AgentDesign:
         return Loop(self.models, self.cost, self.K).margins()
 
     def units(self, realization: str) -> Units:
+        """Return the agent's spiking units.
+
+        Parameters
+        ----------
+        realization : str
+            "lif" or "coupled".
+        """
         if choice("units", realization, Realization) == "lif":
             units = lif_units(self.spike_weight["lif"], leak=self.leak)
         else:
@@ -107,13 +153,22 @@ class AgentDesign:
         """
         from scipy.signal import StateSpace
 
-        own, q, h = controller_of(self.models, self.cost, self.K), self.models.measured, self.step
+        system = controller_of(self.models, self.cost, self.K)
+        q = self.models.measured
+        h = self.step
         if not h:
-            return StateSpace(own.A, own.B[:, :q], own.C, own.D[:, :q])
-        return StateSpace(np.eye(len(own.A)) + h * own.A, h * own.B[:, :q], own.C, own.D[:, :q], dt=h)
+            return StateSpace(system.A, system.B[:, :q], system.C, system.D[:, :q])
+        return StateSpace(np.eye(len(system.A)) + h * system.A, h * system.B[:, :q], system.C, system.D[:, :q], dt=h)
 
     def closed_loop(self, dt: float | None = None) -> np.ndarray:
-        """Return the central model's own closed loop in [x; ζ]: δ of it, or its step with a hold of `dt`."""
+        """Return the matrix of the central model's own closed loop, in the state [x; ζ].
+
+        Parameters
+        ----------
+        dt : float, optional
+            Seconds for which the input is held, to get the step from one sample to the next. Left out, it gives the
+            rate of change.
+        """
         models = self.models
         pairs = [(models.A, models.B), models.internal_model(len(self.cost.S))]
         (A, B), (Pi, Pi_hat) = (sampled(*pair, dt or self.step, self.step) for pair in pairs)
@@ -122,12 +177,20 @@ class AgentDesign:
         return loop if dt is None else np.eye(len(loop)) + dt * loop
 
     def central_plant(self, x0: np.ndarray | None = None, u0: np.ndarray | None = None) -> LinearPlant | SampledPlant:
-        """Return the model that fits the log best, with its constant terms, at x0 or where the log starts.
+        """Return the model that fits the log best, with its constant terms, as a plant.
 
-        `u0` is the input before the start. A model with a step rests at x0 under it.
+        Parameters
+        ----------
+        x0 : array (states,), optional
+            Where it starts. Left out: where the log does.
+        u0 : array (inputs,), optional
+            The input before the start. A model with a step rests at x0 under it.
         """
-        models, point, h = self.models, self.models.point, self.step
-        x0, u0 = point.x0 if x0 is None else x0, point.inputs if u0 is None else u0
+        models = self.models
+        point = self.models.point
+        h = self.step
+        x0 = point.x0 if x0 is None else x0
+        u0 = point.inputs if u0 is None else u0
         if not h:
             constants = {"W": point.drift[:, None], "V": point.output_offset[:, None]}
             return LinearPlant(models.A, models.B, models.C, x0=x0, u0=u0, **constants)
@@ -136,11 +199,19 @@ class AgentDesign:
         return SampledPlant(np.eye(len(x0)) + h * models.A, h * models.B, models.plant().C, drift, h, x0, u0)
 
     def steady_inputs(self, outputs: np.ndarray) -> np.ndarray:
-        """Return the inputs under which this controller holds the central model's outputs at these values."""
-        models, point, (n, m) = self.models, self.models.point, self.models.B.shape
+        """Return the inputs under which this controller holds the central model's outputs at these values.
+
+        Parameters
+        ----------
+        outputs : array (outputs,)
+            In the log's units.
+        """
+        models = self.models
+        point = self.models.point
+        n, m = self.models.B.shape
         law = self.law()
         u0 = np.zeros(m) if self.start_inputs is None else self.start_inputs
-        trim = (u0 - self.K[:, :n] @ self.start) * law.from_rest
+        trim = u0 - self.K[:, :n] @ self.start if law.from_rest else np.zeros(m)
         Pi_hat = models.internal_model(len(outputs))[1]
         forcing = np.r_[point.drift + models.B @ trim, Pi_hat @ self.cost.S @ (point.output_offset - outputs)]
         loop, scale = balance(self.closed_loop())

@@ -36,7 +36,9 @@ def coupling_strength(game: Game, members: list[str]) -> float:
         for other, block in game.costs[name].R_ij.items():
             if other in index:
                 norms[index[name], index[other]] = np.linalg.norm(unit[name].T @ block @ unit[other], 2)
-    matrix, vector, bound = norms.tocsr(), np.ones(len(members)), np.inf
+    matrix = norms.tocsr()
+    vector = np.ones(len(members))
+    bound = np.inf
     # Every positive vector gives an upper bound (Collatz-Wielandt); power iteration makes it tight.
     for _ in range(2000):
         image = matrix @ vector

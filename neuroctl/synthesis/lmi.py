@@ -86,7 +86,8 @@ def _optimise(problem: Problem) -> tuple[Problem, np.ndarray] | None:
     # The start has P = I, so a worse objective means that the solver went astray.
     if program.value is None or not program.value <= 1.001 * n:
         return None
-    P, multipliers = found["P"], [float(found[f"mu{k}"]) for k in range(len(problem.channels))]
+    P = found["P"]
+    multipliers = [float(found[f"mu{k}"]) for k in range(len(problem.channels))]
     if np.linalg.eigvalsh(P)[0] <= 0 or min(multipliers, default=1.0) <= 0:
         return None
     factor = np.linalg.cholesky(P)
@@ -105,10 +106,13 @@ def _program(n: int, m: int, ranks: tuple[int, ...]) -> Any:
     """
     import cvxpy as cp
 
-    P, H = cp.Variable((n, n), symmetric=True, name="P"), cp.Variable((m, n), name="H")
+    P = cp.Variable((n, n), symmetric=True, name="P")
+    H = cp.Variable((m, n), name="H")
     upsilon = cp.vstack([P, H])
     flow = cp.Parameter((n, n + m), name="G") @ upsilon
-    corner, rows, diagonal = flow + flow.T, [], []
+    corner = flow + flow.T
+    rows = []
+    diagonal = []
     for k, rank in enumerate(ranks):
         mu = cp.Variable(name=f"mu{k}")
         corner = corner + mu * cp.Parameter((n, n), name=f"Q{k}")

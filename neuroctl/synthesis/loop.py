@@ -26,7 +26,8 @@ class Margins:
 
 def controller_of(models: ConsistentSet, cost: Cost, K: np.ndarray) -> System:
     """Return the controller from [the measured signals; the target] to the inputs, with its command delivered."""
-    (n, m), q = models.B.shape, models.measured
+    n, m = models.B.shape
+    q = models.measured
     Pi, Pi_hat = models.internal_model(len(cost.S))
     # Rows are [χ; ζ], and columns [measured; χ; ζ].
     flow = np.block([[models.A[q:], np.zeros((n - q, len(Pi)))], [Pi_hat @ cost.S @ models.C, Pi]])
@@ -48,7 +49,8 @@ def closed(plant: System, controller: System) -> System:
     seen = np.vstack([plant.C @ x + noise, target])
     u = controller.C @ xi + controller.D @ seen + upset
     size = len(A) + len(F)
-    flow, watched = np.vstack([A @ x + B @ u, F @ xi + G @ seen]), np.vstack([u, plant.C @ x])
+    flow = np.vstack([A @ x + B @ u, F @ xi + G @ seen])
+    watched = np.vstack([u, plant.C @ x])
     return System(flow[:, :size], flow[:, size:], watched[:, :size], watched[:, size:], step)
 
 
@@ -56,7 +58,8 @@ class Loop:
     """A gain of this set, closed around a plant: by default, the set's central model."""
 
     def __init__(self, models: ConsistentSet, cost: Cost, K: np.ndarray, plant: System | None = None) -> None:
-        self.models, self._inputs = models, len(K)
+        self.models = models
+        self._inputs = len(K)
         self.system = closed(plant or models.plant(), controller_of(models, cost, K))
 
     @cached_property
@@ -69,15 +72,18 @@ class Loop:
 
     @cached_property
     def frequencies(self) -> np.ndarray:
-        sizes, step = np.abs(self.poles), self.system.step
-        low, high = max(sizes.min(), 1e-9 * sizes.max()) / 10, np.pi / step if step else 30 * sizes.max()
+        sizes = np.abs(self.poles)
+        step = self.system.step
+        low = max(sizes.min(), 1e-9 * sizes.max()) / 10
+        high = np.pi / step if step else 30 * sizes.max()
         grid = np.geomspace(low, high, 2 + int(_POINTS_IN_A_DECADE * np.log10(high / low)))
         ringing = self.poles.imag[self.poles.imag > -self.poles.real]
         return np.unique(np.r_[grid, ringing, np.linspace(high / 64, high, 64)])
 
     def _sensitivities_at(self, frequencies: np.ndarray) -> np.ndarray:
         """Return (I - controller · plant)⁻¹ at each frequency."""
-        m, system = self._inputs, self.system
+        m = self._inputs
+        system = self.system
         return replace(system, B=system.B[:, :m], C=system.C[:m], D=system.D[:m, :m]).response(frequencies)
 
     @cached_property
@@ -105,9 +111,11 @@ class Loop:
         return float(np.linalg.norm(self._sensitivities * scale / scale[:, None], 2, axis=(1, 2)).max())
 
     def margins(self) -> Margins:
-        gains, lags, delays = [], [], []
-        for own in np.diagonal(self._sensitivities, axis1=1, axis2=2).T:
-            loop = 1 / own - 1
+        gains = []
+        lags = []
+        delays = []
+        for sensitivity in np.diagonal(self._sensitivities, axis1=1, axis2=2).T:
+            loop = 1 / sensitivity - 1
             real = _crossings(
                 np.r_[loop.imag, -loop.imag[-1] if self.system.step else loop.imag[-1]], np.r_[loop, loop[-1]]
             ).real
@@ -126,7 +134,9 @@ class Loop:
 
     def moves(self, duration: float, count: int = 1000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (times, inputs, outputs) after a unit step of each target, which is the last axis."""
-        m, q, system = self._inputs, self.models.measured, self.system
+        m = self._inputs
+        q = self.models.measured
+        system = self.system
         t, values = replace(system, B=system.B[:, m + q :], D=system.D[:, m + q :]).steps(duration, count)
         return t, values[:, :m], self.models.C[:, :q] @ values[:, m:]
 

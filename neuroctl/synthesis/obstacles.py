@@ -51,9 +51,11 @@ def _is_sharp(models: ConsistentSet) -> bool:
 
 def _may_lose_rank(models: ConsistentSet, s: complex, with_outputs: bool) -> bool:
     """Whether [A - s I, B], or with C the Rosenbrock matrix, loses row rank for some model near the set."""
-    dynamics, (n, m) = models.dynamics, models.B.shape
+    dynamics = models.dynamics
+    n, m = models.B.shape
     whiten = np.linalg.inv(dynamics.right)
-    matrix, left = (dynamics.centre - s * np.eye(n, n + m)) @ whiten, dynamics.left
+    matrix = (dynamics.centre - s * np.eye(n, n + m)) @ whiten
+    left = dynamics.left
     if with_outputs:
         matrix = np.vstack([matrix, models.C @ whiten[:n]])
         output_left = models.outputs.left * np.linalg.norm(models.outputs.right @ whiten[:n], 2)

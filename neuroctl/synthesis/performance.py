@@ -15,7 +15,8 @@ from neuroctl.synthesis.loop import Loop, controller_of, holds_on
 
 SOUND_SENSITIVITY = 2.0
 # In the log's input deviations: the peak for a step of one output deviation, and the spread that noise causes.
-PEAK_INPUT, _NOISY_INPUT = 3.0, 0.7
+PEAK_INPUT = 3.0
+_NOISY_INPUT = 0.7
 # An input that must go further than that to hold the step may overshoot by this factor.
 OVER_STEADY = 1.5
 _SETTLED = 0.05
@@ -38,7 +39,8 @@ class LoopPerformance:
     @cached_property
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Times, inputs and errors for a step of each output by its deviation: finely at first, then to the end."""
-        point, loop = self.models.point, self.loop
+        point = self.models.point
+        loop = self.loop
         end = 6 / loop.decay
         t, u, y = map(np.concatenate, zip(*(loop.moves(span, 250) for span in (end / 400, end / 20, end)), strict=True))
         scale = point.output_scale
@@ -69,7 +71,8 @@ class LoopPerformance:
     def loop_gain_about(self, blind: BlindSpots | None) -> float:
         if blind is None:
             return 0.0
-        m, q = len(self.K), self.models.measured
+        m = len(self.K)
+        q = self.models.measured
         reaction = np.abs(self.loop.system.response(blind.frequencies)[:, :m, m : m + q])
         reaction *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
         return float(np.abs(np.linalg.eigvals(reaction @ blind.gains)).max())
@@ -106,7 +109,8 @@ class LoopPerformance:
 
 def noise_spread(models: ConsistentSet, cost: Cost, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the deviations of the inputs and of the measured outputs in closed loop, under the log's noise."""
-    n, (Pi, Pi_hat) = len(models.A), models.internal_model(len(cost.S))
+    n = len(models.A)
+    Pi, Pi_hat = models.internal_model(len(cost.S))
     if models.innovation is None:
         return np.zeros(len(K)), np.zeros(len(cost.S))
     A = np.block([[models.A, np.zeros((n, len(Pi)))], [Pi_hat @ cost.S @ models.C, Pi]])

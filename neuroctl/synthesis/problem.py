@@ -63,7 +63,8 @@ class Problem:
 
     def shifted(self, rate: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (A, B, all channels' left factors) for η times e^(rate · t), which need only be stable."""
-        (n, m), inputs = self.B.shape, np.hstack([self.B, *(channel.left for channel in self.channels)])
+        n, m = self.B.shape
+        inputs = np.hstack([self.B, *(channel.left for channel in self.channels)])
         system = System(self.A, inputs, np.zeros((0, n)), np.zeros((0, inputs.shape[1])), self.step).shifted(rate)
         return system.A, system.B[:, :m], system.B[:, m:]
 
@@ -107,11 +108,14 @@ def pose(
     `enlargement` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
     """
     Pi, Pi_hat = models.internal_model(len(cost.S))
-    (n, m), h = models.B.shape, len(Pi)
+    n, m = models.B.shape
+    h = len(Pi)
     x, zeta, u = np.vsplit(np.eye(n + h + m), [n, n + h])
-    into_x, into_zeta = x[:, : n + h].T, zeta[:, : n + h].T @ Pi_hat @ cost.S
+    into_x = x[:, : n + h].T
+    into_zeta = zeta[:, : n + h].T @ Pi_hat @ cost.S
     if models.augmented is not None:
-        G, channels = models.augmented.centre, [Channel(models.augmented.left, models.augmented.right)]
+        G = models.augmented.centre
+        channels = [Channel(models.augmented.left, models.augmented.right)]
     else:
         plant = np.vstack([x, u])
         G = into_x @ models.dynamics.centre @ plant + into_zeta @ models.C @ x + zeta[:, : n + h].T @ Pi @ zeta
@@ -146,7 +150,8 @@ def normalised(problem: Problem) -> Problem:
 
 def _output_bound(models: ConsistentSet, cost: Cost) -> np.ndarray:
     """Return M with ‖S^½ C x‖ ≤ ‖M x‖ for every C in the set."""
-    centre, right = cost.whitener @ models.C, models.outputs.right
+    centre = cost.whitener @ models.C
+    right = models.outputs.right
     if not models.outputs.left.size:
         return centre
     slack = 0.01
@@ -158,7 +163,8 @@ def _scales(models: ConsistentSet, bandwidth: float) -> tuple[np.ndarray, np.nda
     """Return how far x and y move at this bandwidth under the log's inputs, and ζ under a unit output."""
     point = models.point
     scale = point.state_scale
-    A, B = models.A * scale / scale[:, None], models.B * point.input_scale / scale[:, None]
+    A = models.A * scale / scale[:, None]
+    B = models.B * point.input_scale / scale[:, None]
     # Three points off the axis, so that no single pole or zero decides the scale.
     responses = [
         scale[:, None]

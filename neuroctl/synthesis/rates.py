@@ -21,9 +21,11 @@ def natural_rate(models: ConsistentSet) -> float:
 
 def largest_rate(works: Callable[[float], bool], above: float, lowest: float) -> float | None:
     """Return a round rate below `above` that works and is near the largest that does, or None."""
-    high, low = above, round_down(above / 2)
+    high = above
+    low = round_down(above / 2)
     while not works(low):
-        high, low = low, round_down(low / 3)
+        high = low
+        low = round_down(low / 3)
         if low < lowest:
             return None
     while low < (middle := round_down(np.sqrt(low * high))) and high > 1.05 * low:
@@ -33,7 +35,8 @@ def largest_rate(works: Callable[[float], bool], above: float, lowest: float) ->
 
 def _zeros(models: ConsistentSet) -> np.ndarray:
     """Return the central model's finite transmission zeros. A plant that is not square has none, as a rule."""
-    (n, m), point = models.B.shape, models.point
+    n, m = models.B.shape
+    point = models.point
     if m != len(models.C):
         return np.zeros(0)
     pencil = np.block([[models.A, models.B], [models.C, np.zeros((m, m))]])

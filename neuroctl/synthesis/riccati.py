@@ -67,7 +67,8 @@ def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> RiccatiSolu
     """
     scaled = normalised(problem)
     K = np.linalg.solve(scaled.inputs, K @ scaled.states)
-    loop, ratios = scaled.under(K), []
+    loop = scaled.under(K)
+    ratios = []
     for left, right in loop.channels:
         spread = System(loop.A, left, right, right @ left, loop.step).covariance()
         ratios.append(np.sum(right @ spread * right) / np.sum(loop.cost @ spread * loop.cost))
@@ -94,9 +95,12 @@ def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None =
 
 def decay_margin(problem: Problem, K: np.ndarray) -> float:
     """Return the least eigenvalue of minus the LMI's Schur complement, for P = I and multipliers of one."""
-    (A, B, L), h = problem.shifted(problem.rate), problem.step
-    closed, feedback = A + B @ K, np.vstack([np.eye(len(A)), K])
-    room, pushed = np.eye(L.shape[1]) - h * L.T @ L, L + h * closed.T @ L
+    A, B, L = problem.shifted(problem.rate)
+    h = problem.step
+    closed = A + B @ K
+    feedback = np.vstack([np.eye(len(A)), K])
+    room = np.eye(L.shape[1]) - h * L.T @ L
+    pushed = L + h * closed.T @ L
     if not (np.isfinite(pushed).all() and np.isfinite(closed).all() and (np.linalg.eigvalsh(room) > 0).all()):
         return -np.inf
     total = closed + closed.T + h * closed.T @ closed + pushed @ np.linalg.solve(room, pushed.T)
@@ -110,10 +114,13 @@ def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     outputs = np.vstack([problem.cost, *(channel.right for channel in problem.channels)])
     # Complete the square in u by QR, which keeps digits that forming the Gram matrix would lose.
     triangle = np.linalg.qr(np.c_[outputs[:, n:], outputs[:, :n]]).R
-    input_unit, rest = np.linalg.inv(triangle[:m, :m]), triangle[m:, m:]
+    input_unit = np.linalg.inv(triangle[:m, :m])
+    rest = triangle[m:, m:]
     K0 = -input_unit @ triangle[:m, m:]
     A, B, L = problem.shifted(RATE_MARGIN * problem.rate)
-    A, B, h = A + B @ K0, np.c_[B @ input_unit, L], problem.step
+    A = A + B @ K0
+    B = np.c_[B @ input_unit, L]
+    h = problem.step
     signs = np.diag(np.where(np.arange(B.shape[1]) < m, 1.0, -1.0))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -136,7 +143,9 @@ def _doubling(A: np.ndarray, G: np.ndarray, X: np.ndarray) -> np.ndarray:
     for _ in range(40):
         pulled, pushed = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ X, np.c_[A, G]), 2)
         change = A.T @ X @ pulled
-        A, G, X = A @ pulled, G + A @ pushed @ A.T, X + (change + change.T) / 2
+        G = G + A @ pushed @ A.T
+        A = A @ pulled
+        X = X + (change + change.T) / 2
         # The cost grows with the horizon, unless the model error has won.
         if not (np.diag(change) >= -1e-9 * np.diag(X)).all():
             break
@@ -148,7 +157,8 @@ def _doubling(A: np.ndarray, G: np.ndarray, X: np.ndarray) -> np.ndarray:
 def _balanced_multipliers(nominal: Problem, K: np.ndarray) -> np.ndarray:
     """A channel adds about μ a + b / μ to the objective; return each √(b / a)."""
     size = len(nominal.A)
-    (A, B, _), identity = nominal.shifted(nominal.rate), np.eye(size)
+    A, B, _ = nominal.shifted(nominal.rate)
+    identity = np.eye(size)
     gramian = System(A + B @ K, identity, identity, 0 * identity, nominal.step).covariance()
     feedback = np.vstack([np.eye(size), K])
     ratios = np.array(

@@ -81,12 +81,12 @@ class StateFamily:
 
     @cached_property
     def speeds(self) -> list[float]:
-        """From the last rate that the actuator and the set allow, down to the modest one."""
+        """Down to the modest rate. Beyond a rate that is not sound lie gains of another kind, which are not tried."""
         rates = [self.modest_rate]
         for count in range(1, _MOST_RATES):
             rate = round_down(self.modest_rate * _RATIO**count)
             performance = self.performance(rate)
-            if performance is None or performance.input_usage > 1:
+            if performance is None or not performance.sound:
                 break
             rates.append(rate)
         return rates[::-1]

@@ -32,10 +32,22 @@ def export(
     agent: str | None = None,
     out: PathLike = "export",
 ) -> list[Path]:
-    """Write the controller as a script ("brian2"), NIR graphs ("nir"), C99 ("c", "c-integer") or "verilog".
+    """Write the controller in a form that runs without neuroctl, and return the files.
 
-    All but the script are written for each agent, or for `agent` alone. `dt` defaults to the scenario's tick, or is
-    chosen; a design from inputs and outputs has its own. Return the files.
+    Parameters
+    ----------
+    design : Design or path
+        A Design, a design.json, or the folder that holds one.
+    to : str
+        "brian2" for a script of the whole network; or for each agent "nir", "c", "c-integer" or "verilog".
+    units : str
+        "lif" or "coupled".
+    dt : float, optional
+        The tick in seconds. Left out, it is the scenario's, or is chosen. A design from inputs and outputs has its own.
+    agent : str, optional
+        The one agent to export. Left out: all.
+    out : path
+        The folder to write to.
     """
     return exported(design, to, units, dt, agent, out)[0]
 
@@ -50,7 +62,8 @@ def exported(
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
     loaded = design if isinstance(design, Design) else load_design(design)
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
-    given, expected = SimulationOptions(dt=dt).dt, central_forecast(loaded)
+    given = SimulationOptions(dt=dt).dt
+    expected = central_forecast(loaded)
     warn(loaded.warnings)
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
@@ -62,7 +75,7 @@ def exported(
     with staged(Path(out)) as stage:
         for name, content in contents.items():
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return [Path(out, name) for name in sorted(contents)], sorted({own.dt for own in controllers}), loaded
+    return [Path(out, name) for name in sorted(contents)], sorted({controller.dt for controller in controllers}), loaded
 
 
 class _Request(NamedTuple):
@@ -83,22 +96,26 @@ def _script(asked: _Request) -> _Files:
 def _graphs(asked: _Request) -> _Files:
     from neuroctl.deploy.exporters.nir_graph import graph_file
 
-    yield from ((f"{asked.stems[own.agent.name]}.nir", graph_file(own, asked.dt)) for own in asked.controllers)
+    yield from (
+        (f"{asked.stems[controller.agent.name]}.nir", graph_file(controller, asked.dt))
+        for controller in asked.controllers
+    )
 
 
 def _c(asked: _Request) -> _Files:
-    for own in asked.controllers:
-        stem = asked.stems[own.agent.name]
-        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(own, stem).items())
+    for controller in asked.controllers:
+        stem = asked.stems[controller.agent.name]
+        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(controller, stem).items())
 
 
 def _c_integer(asked: _Request) -> _Files:
-    for name in (own.agent.name for own in asked.controllers):
+    for name in (controller.agent.name for controller in asked.controllers):
         yield from c_integer_sources(asked.design, name, asked.units, f"{asked.stems[name]}_integer").items()
 
 
 def _verilog(asked: _Request) -> _Files:
-    design, agents = asked.design, [own.agent for own in asked.controllers]
+    design = asked.design
+    agents = [controller.agent for controller in asked.controllers]
     with as_input_error():
         design.feedback().strides(design.conditions.tick or asked.dt)
     runs = record_ticks(design, asked.units, _BENCH_TICKS, schedule=_second_targets(design, agents))

@@ -12,7 +12,8 @@ from neuroctl.designs.design import Design, programs
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.program import ROUTINES, Term
 
-_INDIRECT, _MOST_TERMS = 4, 65_535
+_INDIRECT = 4
+_MOST_TERMS = 65_535
 _ARDUINO_BITS = 10
 
 
@@ -45,9 +46,14 @@ def verilog_sources(design: Design, agent: str, realization: str, stem: str, run
 
 def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str, Any]:
     assert design.formats is not None
-    agent, (program,) = design.agent(name), programs(design, realization, name)
-    labels = {place: f"{bank}[{k}]" for bank, own in program.banks.items() for k, place in enumerate(own.places)}
-    rows, terms, entries = list[dict[str, Any]](), list[Term](), {}
+    agent = design.agent(name)
+    (program,) = programs(design, realization, name)
+    labels = {
+        place: f"{bank}[{k}]" for bank, registers in program.banks.items() for k, place in enumerate(registers.places)
+    }
+    rows = list[dict[str, Any]]()
+    terms = list[Term]()
+    entries = {}
     for routine in ROUTINES:
         entries[routine] = len(rows)
         for row in (row for stage in program.routines[routine] for row in stage):
@@ -59,7 +65,8 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
         raise InputError(f"agent {name!r}: its integer form has over {_MOST_TERMS:,} terms; export it --to c")
     apart = agent.output_names if program.output_places.max() >= len(agent.state_names) else ()
     heard = [f"{other}: {output}" for other in agent.cost.R_ij for output in design.agent(other).output_names]
-    most, short = 2 ** (program.word - 1) - 1, program.word <= 16
+    most = 2 ** (program.word - 1) - 1
+    short = program.word <= 16
     levels = np.clip(agent.law().bounds / program.banks["level"].scale[:, None], -most, most)
     return {
         "name": stem,

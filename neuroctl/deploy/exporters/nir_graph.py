@@ -15,7 +15,8 @@ _LEAST_LOSS = 1e-12
 
 def graph_file(controller: DigitalController, dt: float) -> bytes:
     """`dt` is the units' step. With a period, their leak comes once in it, and is the host's to apply."""
-    units, ones = controller.units, np.ones(controller.units.count)
+    units = controller.units
+    ones = np.ones(controller.units.count)
     keep = ones if units.period else controller.keep
     loss = np.maximum(1 - keep, _LEAST_LOSS)
     nodes = {
@@ -45,7 +46,8 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
 
 
 def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
-    agent, units = controller.agent, controller.units
+    agent = controller.agent
+    units = controller.units
     is_lif = units.kind == "lif"
     names = {"agent": agent.name, "neighbors": controller.neighbors, "states": agent.state_names}
     return {

@@ -22,7 +22,8 @@ def c_string(text: str) -> str:
 
 def literal(array: np.ndarray, brackets: str, indent: int) -> str:
     """Return the numbers with all their digits, one row to a line."""
-    opening, closing = brackets[0], brackets[1]
+    opening = brackets[0]
+    closing = brackets[1]
     if array.ndim == 1:
         return opening + ", ".join(repr(float(value)) for value in np.clip(array, -1e300, 1e300)) + closing
     rows = "".join(f"\n{' ' * (indent + 4)}{literal(row, brackets, indent)}," for row in array)

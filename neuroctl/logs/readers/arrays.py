@@ -13,9 +13,11 @@ from neuroctl.logs.readers.names import Column, matches, position
 from neuroctl.logs.readers.numbers import decimal_mark, is_text
 from neuroctl.logs.readers.table import RawTable, Source
 
-_CLOCKS, _STEPS = ("time", "t", "tout", "timestamp", "samplinginstants"), ("ts", "dt", "sample_time")
+_CLOCKS = ("time", "t", "tout", "timestamp", "samplinginstants")
+_STEPS = ("ts", "dt", "sample_time")
 _INDEXED = re.compile(r"(.+?)[\[(](\d+)[\])]")
-_DEEPEST, _WIDEST = 8, 200
+_DEEPEST = 8
+_WIDEST = 200
 
 
 class FrameSource(Source):
@@ -28,7 +30,8 @@ class FrameSource(Source):
         usual_clock: str | None = None,
     ) -> None:
         """With `clocks`, which ties signals to their time columns, the index holds a file's line numbers."""
-        self._place, self._decimal = "row" if clocks is None else "line", decimal
+        self._place = "row" if clocks is None else "line"
+        self._decimal = decimal
         if clocks is None:
             timed = frame.index.dtype.kind in "mM" or isinstance(frame.index, pd.PeriodIndex)
             name = frame.index.name if frame.index.name is not None else "time" if timed else None
@@ -36,7 +39,9 @@ class FrameSource(Source):
                 usual_clock = str(name) if timed else None
                 frame = frame.assign(**{str(name): frame.index})
             frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-        self._frame, self._clocks, self.usual_clock = frame, clocks or {}, usual_clock
+        self._frame = frame
+        self._clocks = clocks or {}
+        self.usual_clock = usual_clock
 
     @property
     def names(self) -> list[str]:
@@ -51,7 +56,7 @@ class FrameSource(Source):
                 f'write "{unlike[0]}" for the label',
             )
         chosen = {column: [self._frame.iloc[:, k].rename(header[k])] for column, k in found.items()}
-        decimal = self._decimal or decimal_mark((own for (own,) in chosen.values() if is_text(own)), "\t")
+        decimal = self._decimal or decimal_mark((column for (column,) in chosen.values() if is_text(column)), "\t")
         return RawTable(chosen, {}, self._place, decimal)
 
     def own_clock(self, column: Column) -> str | None:
@@ -114,9 +119,11 @@ class ArraySource(Source):
         for name, number in [(column, None), *([(indexed[1], int(indexed[2]))] if indexed else [])]:
             if matches(name, header):
                 return header[position(name, header)], number
-            ends = [own for own in header if f".{own}".casefold().endswith(f".{name}".casefold())]
+            ends = [candidate for candidate in header if f".{candidate}".casefold().endswith(f".{name}".casefold())]
             ends = ends or [
-                own for own in header if re.fullmatch(rf"(?i)(.+\.)?{re.escape(name)}\.(signals\.values|data)", own)
+                candidate
+                for candidate in header
+                if re.fullmatch(rf"(?i)(.+\.)?{re.escape(name)}\.(signals\.values|data)", candidate)
             ]
             if len(ends) > 1:
                 raise InputError(f"{name!r} fits {ends[0]!r} and {ends[1]!r}; give the whole name")

@@ -21,19 +21,21 @@ from neuroctl.logs.readers.table import RawTable, Source
 
 _MAX_UNPACKED = 2_000_000_000
 # A workbook is slow to read, so it has lower limits.
-_MAX_WORKBOOK, _MAX_WORKBOOK_CELLS = 200_000_000, 20_000_000
-_MAT_HEADER, _COMPRESSED = 128, 15
+_MAX_WORKBOOK = 200_000_000
+_MAX_WORKBOOK_CELLS = 20_000_000
+_MAT_HEADER = 128
+_COMPRESSED = 15
 
 
 @contextmanager
-def _reading(kind: str, mend: str) -> Iterator[None]:
+def _reading(kind: str, fix: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise
     except Exception as error:  # a damaged file fails in many ways
-        raise InputError(f"cannot be read as {kind} ({str(error)[:200]}); {mend}") from None
+        raise InputError(f"cannot be read as {kind} ({str(error)[:200]}); {fix}") from None
 
 
 def _check_unpacked(size: float, limit: int | None = None) -> None:
@@ -61,7 +63,8 @@ def load_mat(raw: bytes) -> dict[str, Any]:
         variables = list(_mat_variables(raw))
         _check_unpacked(sum(size for _, size in variables))
         content: dict[str, Any] = {}
-        total, failure = 0.0, None
+        total = 0.0
+        failure = None
         for variable, _ in variables:
             with suppress(TypeError, ValueError):
                 total += sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(variable)))
@@ -119,9 +122,13 @@ def sheets_as_text(raw: bytes, wanted: str | None) -> dict[str, str]:
     import openpyxl
 
     _check_unpacked(sum(members(raw).values()), _MAX_WORKBOOK)
-    texts, count = {}, 0
+    texts = {}
+    count = 0
     with _reading(".xlsx", "save it again, or as CSV"):
-        sheets = {own.title: own for own in openpyxl.load_workbook(io.BytesIO(raw), True, data_only=True).worksheets}
+        sheets = {
+            worksheet.title: worksheet
+            for worksheet in openpyxl.load_workbook(io.BytesIO(raw), True, data_only=True).worksheets
+        }
         titles = list(sheets) if wanted is None else [list(sheets)[k] for k in matches(wanted, list(sheets))[:1]]
         if not titles:
             raise InputError(f"sheet: {wanted!r} is not known; {suggestion(str(wanted), sheets)}")
@@ -137,7 +144,7 @@ def sheets_as_text(raw: bytes, wanted: str | None) -> dict[str, str]:
             if width := max(map(len, rows), default=0):
                 _check_unpacked(width * len(rows), _MAX_WORKBOOK)
                 text = io.StringIO()
-                lines = (row + [""] * (width - len(row)) * bool(row) for row in rows)
+                lines = (row + [""] * (width - len(row)) if row else row for row in rows)
                 csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
                 # A CSV file that was opened with the wrong separator has each whole line in one cell.
                 texts[title] = text.getvalue() if width > 1 else "".join(f"{''.join(row)}\n" for row in rows)
@@ -166,7 +173,7 @@ class ParquetSource(Source):
             raise InputError(f"has {metadata.num_rows:,} rows, over the limit of {MAX_ROWS:,}; cut or thin it")
         fields = self._file.schema_arrow
         self.usual_clock = next(
-            (own.name for own in fields if str(own.type).startswith(("timestamp", "duration"))), None
+            (member.name for member in fields if str(member.type).startswith(("timestamp", "duration"))), None
         )
 
     @property
@@ -177,7 +184,8 @@ class ParquetSource(Source):
         import pyarrow
 
         names = {column: self.names[position(column, self.names)] for column in columns}
-        wanted, metadata = list(dict.fromkeys(names.values())), self._file.metadata
+        wanted = list(dict.fromkeys(names.values()))
+        metadata = self._file.metadata
         if nested := [name for name in wanted if pyarrow.types.is_nested(self._file.schema_arrow.field(name).type)]:
             raise InputError(f"column {nested[0]!r}: holds lists or structures; save each signal as a column")
         packed = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))

@@ -20,7 +20,8 @@ _PAIR = re.compile(
     r"(?: ?[^\s\d,;|:=}]{1,4}(?=[\s,;|]|$)(?! ?[:=]))?(?=[\s,;|}]|$)"
 )
 _SIGNAL_WORDS = ("name", "signal", "tag", "topic", "channel", "variable", "field", "key", "sensor", "metric")
-_MOST_SIGNALS, _MOST_CELLS = 200, 200_000_000
+_MOST_SIGNALS = 200
+_MOST_CELLS = 200_000_000
 
 
 def text_source(text: str, columns: Sequence[Column], decimal: str | None) -> Source:
@@ -53,7 +54,7 @@ def _number(cell: str, line: int, name: str) -> float:
     try:
         return float(cell.replace(",", "."))
     except ValueError:
-        raise InputError(f"line {line}: {name} is {cell[:40]!r}, which is not a number; mend it") from None
+        raise InputError(f"line {line}: {name} is {cell[:40]!r}, which is not a number; fix it") from None
 
 
 def _oscilloscope(lines: list[str]) -> Source:
@@ -84,7 +85,9 @@ def _labview(lines: list[str], decimal: str | None) -> Source:
     header = [name for name in segments[0][1] if name and name != "Comment"]
     header = [f"{name} {k + 1}" if name in header[:k] else name for k, name in enumerate(header)]
     frames = [_frame(rows, header) for _, _, rows in segments]
-    clocks, clock, guessed = {}, "X_Value", False
+    clocks = {}
+    clock = "X_Value"
+    guessed = False
     for name in header:
         clock = name if name.startswith("X_Value") else clock
         clocks[name] = clock
@@ -92,9 +95,9 @@ def _labview(lines: list[str], decimal: str | None) -> Source:
         # With no time column, each channel has its own start and step.
         clocks[name] = clock = "X_Value" if k == 0 else f"X_Value of {name}"
         end = -np.inf
-        for (own, _, _), frame in zip(segments, frames, strict=True):
-            start, step = (_channel_key(own, key, k) for key in ("X0", "Delta_X"))
-            start += _since(own, segments[0][0], k) if start < end - step / 2 else 0.0
+        for (segment_header, _, _), frame in zip(segments, frames, strict=True):
+            start, step = (_channel_key(segment_header, key, k) for key in ("X0", "Delta_X"))
+            start += _since(segment_header, segments[0][0], k) if start < end - step / 2 else 0.0
             guessed |= start < end - step / 2
             start = end if start < end + step / 2 else start
             frame[clock] = pd.Series(start + step * np.arange(len(frame)), frame.index).where(
@@ -118,8 +121,8 @@ def _since(keys: dict[str, tuple[int, list[str]]], first: dict[str, tuple[int, l
     """Return the seconds between two segments' dates and times, or zero if they state none."""
     with suppress(KeyError, IndexError, ValueError):
         stamps = [
-            pd.Timestamp(f"{own['Date'][1][channel]} {own['Time'][1][channel]}".replace(",", "."))
-            for own in (keys, first)
+            pd.Timestamp(f"{row['Date'][1][channel]} {row['Time'][1][channel]}".replace(",", "."))
+            for row in (keys, first)
         ]
         return (stamps[0] - stamps[1]).total_seconds()
     return 0.0
@@ -127,18 +130,23 @@ def _since(keys: dict[str, tuple[int, list[str]]], first: dict[str, tuple[int, l
 
 def _pairs(line: str) -> dict[str, str]:
     """Return the values of a line such as `u:0.6, y:1.2`, or nothing if it holds anything else."""
-    found, end = {}, 0
+    found = {}
+    end = 0
     while pair := _PAIR.match(line, end):
-        found[pair[1].strip()], end = pair[2].replace("ovf", "nan"), pair.end()
+        found[pair[1].strip()] = pair[2].replace("ovf", "nan")
+        end = pair.end()
     return {} if line[end:].strip(" \t,;|}") else found
 
 
 def _labelled(lines: list[str]) -> Source:
-    rows, stamps, counts = {}, {}, dict[str, int]()
+    rows = {}
+    stamps = {}
+    counts = dict[str, int]()
     for number, line in enumerate(lines, 1):
         stamp = _ARROW.match(line)
         if values := _pairs(line[stamp.end() :] if stamp else line):
-            rows[number], stamps[number] = values, stamp[1] if stamp else ""
+            rows[number] = values
+            stamps[number] = stamp[1] if stamp else ""
             for name in values:
                 counts[name] = counts.get(name, 0) + 1
     # A label that is seen once or twice is a setting, or the end of a line that was cut.

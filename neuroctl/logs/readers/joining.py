@@ -10,7 +10,8 @@ from neuroctl.base.errors import InputError
 # Stamps within this share of a step are one instant, at which a logger wrote several messages in turn.
 _SAME_INSTANT = 0.1
 # In a signal's own steps: a measurement is not bridged over a longer gap, and a stream of inputs not held.
-_GAP, _DROPOUT = 1.6, 5.0
+_GAP = 1.6
+_DROPOUT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +29,21 @@ def on_one_clock(signals: Sequence[Signal]) -> bool:
         same = other.t is first.t or (np.array_equal(other.t, first.t, equal_nan=True) and other.origin == first.origin)  # type: ignore[arg-type]
         if not same:
             return False
-    whole = np.all([np.isfinite(own.values) for own in signals], axis=0)
+    whole = np.all([np.isfinite(signal.values) for signal in signals], axis=0)
     return bool((whole[1:] & whole[:-1]).mean() > 0.05) if len(whole) > 1 else True
 
 
 def joined(inputs: Sequence[Signal], measured: Sequence[Signal]) -> tuple[np.ndarray, list[np.ndarray], str]:
     """Return the grid, the inputs and then the measurements on it, and what was done."""
-    origin = min(own.origin for own in (*inputs, *measured))
-    held, read = ([_samples(own, origin) for own in group] for group in (inputs, measured))
-    if few := [own.name for own, (t, _) in zip(measured, read, strict=True) if len(t) < 3]:
+    origin = min(signal.origin for signal in (*inputs, *measured))
+    held, read = ([_samples(signal, origin) for signal in group] for group in (inputs, measured))
+    if few := [signal.name for signal, (t, _) in zip(measured, read, strict=True) if len(t) < 3]:
         raise InputError(f"{few[0]!r} has fewer than three samples with a time; choose another, or record it")
     steps = [float(np.median(np.diff(t))) for t, _ in read]
     # The slowest measurement sets the grid, since samples that it never took cannot be made up.
     slowest = next(k for k, step in enumerate(steps) if step > 0.95 * max(steps))
-    grid, near = read[slowest][0], _SAME_INSTANT * steps[slowest]
+    grid = read[slowest][0]
+    near = _SAME_INSTANT * steps[slowest]
     held = [(_snapped(t, grid, near), values) for t, values in held]
     columns = [_held(t, values, grid, steps[slowest]) for t, values in held]
     columns += [
@@ -51,8 +53,8 @@ def joined(inputs: Sequence[Signal], measured: Sequence[Signal]) -> tuple[np.nda
     whole = np.flatnonzero(np.isfinite(columns).all(axis=0))
     if len(whole) < 3:
         spans = ", ".join(
-            f"{own.name!r} from {t[0]:.6g} to {t[-1]:.6g} s"
-            for own, (t, _) in zip((*inputs, *measured), held + read, strict=True)
+            f"{signal.name!r} from {t[0]:.6g} to {t[-1]:.6g} s"
+            for signal, (t, _) in zip((*inputs, *measured), held + read, strict=True)
         )
         raise InputError(f"the signals do not overlap in time ({spans}); record them with one clock and one time unit")
     kept = slice(whole[0], whole[-1] + 1)
@@ -69,7 +71,8 @@ def _samples(signal: Signal, origin: float) -> tuple[np.ndarray, np.ndarray]:
     known = np.isfinite(signal.t) & np.isfinite(signal.values)
     if not known.any():
         raise InputError(f"{signal.name!r} has no sample with a time; choose another, or record it")
-    t, values = signal.t[known] + (signal.origin - origin), signal.values[known]
+    t = signal.t[known] + (signal.origin - origin)
+    values = signal.values[known]
     last = np.append(np.diff(t) > 0, True)
     return t[last], values[last]
 
@@ -85,18 +88,21 @@ def _snapped(t: np.ndarray, grid: np.ndarray, near: float) -> np.ndarray:
 def _held(t: np.ndarray, values: np.ndarray, grid: np.ndarray, step: float) -> np.ndarray:
     """Return the held input's mean from each instant to the next, or NaN where it is not known."""
     edges = np.append(grid, grid[-1] + step)
-    first, last = np.searchsorted(t, edges[:-1], "right") - 1, np.searchsorted(t, edges[1:], "left") - 1
+    first = np.searchsorted(t, edges[:-1], "right") - 1
+    last = np.searchsorted(t, edges[1:], "left") - 1
     area = np.append(0.0, np.cumsum((values[:-1] - values[0]) * np.diff(t)))
     latest = np.append(first, last[-1]).clip(0)
     means = values[0] + np.diff(area[latest] + (values[latest] - values[0]) * (edges - t[latest])) / np.diff(edges)
     means = np.where(first == last, values[first], means)
     unknown = first < 0
     if len(t) > 2:
-        own = float(np.median(np.diff(t)))
+        usual_step = float(np.median(np.diff(t)))
         # An input that is logged only when it changes holds for good. A stream that falls silent is not known.
-        if (np.diff(values) == 0).mean() > 0.1 or (own < _GAP * step and np.percentile(np.diff(t), 90) < _GAP * own):
-            silent = np.append(np.diff(t), np.inf) > max(_DROPOUT * own, _GAP * step)
-            unknown |= silent[last] & (edges[1:] - t[last] > _GAP * max(own, step))
+        if (np.diff(values) == 0).mean() > 0.1 or (
+            usual_step < _GAP * step and np.percentile(np.diff(t), 90) < _GAP * usual_step
+        ):
+            silent = np.append(np.diff(t), np.inf) > max(_DROPOUT * usual_step, _GAP * step)
+            unknown |= silent[last] & (edges[1:] - t[last] > _GAP * max(usual_step, step))
     return np.where(unknown, np.nan, means)
 
 

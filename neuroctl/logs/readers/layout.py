@@ -48,12 +48,14 @@ def find_layout(lines: Sequence[str], columns: Sequence[Column]) -> Layout:
     """Try every separator, and every line that could be the header; keep what makes most rows readable."""
     names = [column for column in columns if isinstance(column, str)]
     data = [line if not COMMENT.match(line) else "" for line in lines]
-    best, best_rank = None, (0, False, 0)
+    best = None
+    best_rank = (0, False, 0)
     for start, header, header_separator in _headers(lines, names) if names else [(0, None, None)]:
         for separator in _SEPARATORS:
             score, layout = _try(data, start, header, separator, columns)
             if score and (rank := (score, separator == header_separator, start)) > best_rank:
-                best, best_rank = layout, rank
+                best = layout
+                best_rank = rank
     if best is None:
         raise _explain(lines, columns, names)
     return best
@@ -74,7 +76,8 @@ def likely_header(lines: Sequence[str]) -> list[str]:
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     if width < 2:
         return []
-    titles, run = [], 0
+    titles = []
+    run = 0
     for line in lines:
         line = comment[1] if (comment := COMMENT.match(line)) else line
         row = cells(line, separator)

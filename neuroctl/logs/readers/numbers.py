@@ -55,7 +55,8 @@ def split_units(column: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
     text = tidy(column)
     text = text.str.casefold().map(_SWITCHES).fillna(text).astype(str)
     parts = text.str.extract(_UNIT)
-    digits, units = parts[0].fillna(text), parts[1].fillna("")
+    digits = parts[0].fillna(text)
+    units = parts[1].fillna("")
     marks = ("." if decimal == "," else ",") + "'’ \u00a0\u202f"
     digits = digits.mask(
         digits.str.fullmatch(_grouped(marks, decimal)), digits.str.replace(f"[{marks}]", "", regex=True)
@@ -73,7 +74,7 @@ def to_numbers(column: pd.Series, decimal: str, place: str) -> np.ndarray:
     values, units = split_units(column, decimal)
     if values.isna().any():
         raise bad_cell(
-            column, values.isna(), place, f"is not a number with decimal mark {decimal!r}; mend or empty the cell"
+            column, values.isna(), place, f"is not a number with decimal mark {decimal!r}; fix or empty the cell"
         )
     if units.nunique() > 1:
         raise bad_cell(

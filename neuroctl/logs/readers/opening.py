@@ -59,6 +59,6 @@ def _sheet(texts: Mapping[str, str], columns: Sequence[Column], decimal: str | N
     fitting = [title for title, source in sources.items() if source.names and all(map(source.has, columns))]
     title = max(fitting or texts, key=lambda title: texts[title].count("\n"))
     if len(fitting) > 1 and columns:
-        other = next(own for own in fitting if own != title)
+        other = next(candidate for candidate in fitting if candidate != title)
         sources[title].warnings += (f"sheet {title!r} was read, though {other!r} has the columns too; set `sheet`",)
     return sources[title]

@@ -25,7 +25,7 @@ _ROLES = ("inputs", "states", "outputs", "sensors", "derivatives")
 def read(given: Sequence[Any], spec: LogColumns) -> list[Log]:
     """Return a log for each source; or one log, if each source holds only some of the signals."""
     columns = list(dict.fromkeys(column for role in _ROLES for column in getattr(spec, role) or ()))
-    labels = [str(own) if isinstance(own, str | PathLike) else "the table" for own in given]
+    labels = [str(source) if isinstance(source, str | PathLike) else "the table" for source in given]
 
     def source(k: int) -> tuple[str, Source]:
         with located(labels[k]):
@@ -35,8 +35,10 @@ def read(given: Sequence[Any], spec: LogColumns) -> list[Log]:
     if len(given) == 1 or all(map(first[1].has, columns)):
         return [_log([source(k) if k else first], [{c: c for c in columns}], spec) for k in range(len(given))]
     sources = [first, *map(source, range(1, len(given)))]
-    if any(all(map(own.has, columns)) for _, own in sources):
-        return [_log([own], [{c: c for c in columns}], spec) for own in sources]  # which names what the first lacks
+    if any(all(map(source.has, columns)) for _, source in sources):
+        return [
+            _log([source], [{c: c for c in columns}], spec) for source in sources
+        ]  # which names what the first lacks
     return [_log(sources, _shared_out(columns, sources), spec)]
 
 
@@ -48,8 +50,8 @@ def _shared_out(columns: Sequence[Column], sources: Sequence[tuple[str, Source]]
         stem, _, rest = str(column).partition(":")
         found = found or {
             k: rest
-            for k, (label, own) in enumerate(sources)
-            if stem in (Path(label).stem, Path(label).name) and own.has(rest)
+            for k, (label, source) in enumerate(sources)
+            if stem in (Path(label).stem, Path(label).name) and source.has(rest)
         }
         if not found:
             with located(" and ".join(label for label, _ in sources)):
@@ -68,7 +70,8 @@ def _shared_out(columns: Sequence[Column], sources: Sequence[tuple[str, Source]]
 def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Column]], spec: LogColumns) -> Log:
     signals: dict[Column, list[Signal]] = {}
     guesses: list[str] = []
-    step, microseconds = spec.sample_time, any(_from_px4(source) for _, source in sources)
+    step = spec.sample_time
+    microseconds = any(_from_px4(source) for _, source in sources)
     for (label, source), share in zip(sources, shares, strict=True):
         with located(label):
             found = _signals(source, list(share.values()), spec, microseconds, guesses.append) if share else {}
@@ -78,9 +81,17 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
     label = " and ".join(label for label, _ in sources)
     roles = {role: [s for c in chosen for s in signals[c]] for role in _ROLES if (chosen := getattr(spec, role))}
     with located(label):
-        t, values, notes = _on_a_grid([s for own in roles.values() for s in own], len(roles["inputs"]), step)
-        arrays = dict(zip(roles, np.hsplit(values, np.cumsum([len(own) for own in roles.values()])[:-1]), strict=True))
-        names = {role: [signal.name for signal in own] for role, own in roles.items()}
+        t, values, notes = _on_a_grid(
+            [s for listed_columns in roles.values() for s in listed_columns], len(roles["inputs"]), step
+        )
+        arrays = dict(
+            zip(
+                roles,
+                np.hsplit(values, np.cumsum([len(listed_columns) for listed_columns in roles.values()])[:-1]),
+                strict=True,
+            )
+        )
+        names = {role: [signal.name for signal in listed_columns] for role, listed_columns in roles.items()}
         log = Log(
             t=t,
             sample_time=step if t is None else None,
@@ -94,26 +105,27 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
             output_names=names.get("outputs", names.get("states")),
             source=label,
         )
-    log.warnings, log.notes = tuple(dict.fromkeys(guesses)), notes
+    log.warnings = tuple(dict.fromkeys(guesses))
+    log.notes = notes
     return log
 
 
 def _on_a_grid(signals: list[Signal], inputs: int, step: float | None) -> tuple[Any, np.ndarray, tuple[str, ...]]:
     """Return the times or None, a column for each signal, and what was done to them."""
-    if any(own.t is None for own in signals):
+    if any(signal.t is None for signal in signals):
         if step is None:
             raise InputError("give `time`, the time column, or else `sample_time` in seconds")
-        lengths = {own.name: len(own.values) for own in signals}
+        lengths = {signal.name: len(signal.values) for signal in signals}
         if len(set(lengths.values())) > 1:
             raise InputError(f"the arrays must have one row for each time, or times of their own (got {lengths})")
         rows = step * np.arange(len(signals[0].values))
-        signals = [Signal(own.name, own.values, rows) for own in signals]
+        signals = [Signal(signal.name, signal.values, rows) for signal in signals]
         if on_one_clock(signals):
-            return None, np.column_stack([own.values for own in signals]), ()
-        if not any(np.isfinite(own.values).all() for own in signals):
+            return None, np.column_stack([signal.values for signal in signals]), ()
+        if not any(np.isfinite(signal.values).all() for signal in signals):
             raise InputError("its signals take turns in the rows, so the rows are not evenly spaced; give `time`")
     elif on_one_clock(signals):
-        return signals[0].t, np.column_stack([own.values for own in signals]), ()
+        return signals[0].t, np.column_stack([signal.values for signal in signals]), ()
     t, columns, said = joined(signals[:inputs], signals[inputs:])
     return t, np.column_stack(columns), (said,)
 
@@ -143,16 +155,13 @@ def _signals(
 
 def _clock_of(source: Source, column: Column, spec: LogColumns) -> Column | None:
     """Return a signal's time column: the one that its format ties to it, or the nearest named one to its left."""
-    own = source.own_clock(column)
+    tied = source.own_clock(column)
     if not spec.clocks:
-        return own or source.usual_clock
+        return tied or source.usual_clock
     named = [clock for clock in spec.clocks if source.has(clock)] if len(spec.clocks) > 1 else list(spec.clocks)
-    if own is not None and (not named or not source.has(named[0]) or source.own_clock(named[0]) is not None):
-        return (
-            own
-            if any(map(source.has, spec.clocks)) or str(spec.clocks[0]).casefold() in ("time", "t")
-            else spec.clocks[0]
-        )
+    if tied is not None and (not named or not source.has(named[0]) or source.own_clock(named[0]) is not None):
+        means_its_own = any(map(source.has, spec.clocks)) or str(spec.clocks[0]).casefold() in ("time", "t")
+        return tied if means_its_own else spec.clocks[0]
     if len(named) <= 1:
         return (named or spec.clocks)[0]
     places = {clock: position(clock, source.names) for clock in named}

@@ -76,17 +76,21 @@ def survey(path: Path) -> Survey:
             raise InputError("holds no table of numbers; check the file")
         table = source.select(columns)
         signals = [Seen(column, _known(table.columns[column][0], table.decimal)) for column in columns]
-        clocks = [own for own in signals if own.counts_up and (_TIME.search(own.words) or own is signals[0])]
-        time = min(clocks, key=lambda own: not _TIME.search(own.words), default=None)
+        clocks = [
+            signal for signal in signals if signal.counts_up and (_TIME.search(signal.words) or signal is signals[0])
+        ]
+        time = min(clocks, key=lambda signal: not _TIME.search(signal.words), default=None)
         rest = [
-            own
-            for own in signals
-            if own.moves and not (own.counts_up and (own in clocks or _NEITHER.search(own.words)))
+            signal
+            for signal in signals
+            if signal.moves and not (signal.counts_up and (signal in clocks or _NEITHER.search(signal.words)))
         ]
         if len(rest) < 2:
             raise InputError(f"needs an input and an output that move, but holds: {'; '.join(map(str, signals))}")
     stated = [
-        own.values[0] for own in signals if own.words in ("ts", "dt", "sample time") and len(set(own.values)) == 1
+        signal.values[0]
+        for signal in signals
+        if signal.words in ("ts", "dt", "sample time") and len(set(signal.values)) == 1
     ]
     inputs, outputs = _roles(rest)
     timed = bool(source.usual_clock or source.own_clock(inputs[0].column))
@@ -111,12 +115,12 @@ def _known(cells: pd.Series, decimal: str) -> np.ndarray:
 
 
 def _roles(signals: list[Seen]) -> tuple[list[Seen], list[Seen]]:
-    likely = [own for own in signals if not _NEITHER.search(own.words)]
+    likely = [signal for signal in signals if not _NEITHER.search(signal.words)]
     likely = likely if len(likely) > 1 else signals
-    inputs = [own for own in likely if _INPUT.search(own.words) and not _OUTPUT.search(own.words)]
+    inputs = [signal for signal in likely if _INPUT.search(signal.words) and not _OUTPUT.search(signal.words)]
     if not 0 < len(inputs) < len(likely):
-        unnamed = [own for own in likely if not _OUTPUT.search(own.words)] or likely
-        inputs = [max(unnamed, key=lambda own: own.held if own.held > 0.3 else 0.0)]
-    others = [own for own in likely if own not in inputs]
-    outputs = [own for own in others if _OUTPUT.search(own.words)] or others[:1]
+        unnamed = [signal for signal in likely if not _OUTPUT.search(signal.words)] or likely
+        inputs = [max(unnamed, key=lambda signal: signal.held if signal.held > 0.3 else 0.0)]
+    others = [signal for signal in likely if signal not in inputs]
+    outputs = [signal for signal in others if _OUTPUT.search(signal.words)] or others[:1]
     return inputs, outputs[: len(inputs)]

@@ -26,7 +26,9 @@ _ALL_DIGITS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__
 
 class TextSource(Source):
     def __init__(self, text: str, decimal: str | None, usual_clock: Column | None = None) -> None:
-        self._lines, self._decimal, self.usual_clock = text.count("\n"), decimal, usual_clock
+        self._lines = text.count("\n")
+        self._decimal = decimal
+        self.usual_clock = usual_clock
         if self._lines > MAX_ROWS + HEAD_LINES:
             raise InputError(f"has {self._lines:,} lines, over the limit of {MAX_ROWS:,}; cut or thin it")
         self._text = REMARK.sub("", text) if "#" in text else text
@@ -40,7 +42,8 @@ class TextSource(Source):
 
     def select(self, columns: Sequence[Column], beside: Sequence[int] = ()) -> RawTable:
         """The columns `beside` may hold words."""
-        layout, decimal = find_layout(self.head, columns), self._decimal
+        layout = find_layout(self.head, columns)
+        decimal = self._decimal
         if layout.width * self._lines > _MAX_CELLS:
             raise InputError(f"has over {_MAX_CELLS:,} cells; drop the columns that are not needed")
         if layout.separator == SPACES and len(layout.header) != layout.width:
@@ -91,7 +94,7 @@ def _parse(body: str, layout: Layout, decimal: str, spare: int = 2) -> pd.DataFr
         where = re.search(r"(line|row) (\d+)", str(error))
         line = layout.first + (int(where[2]) + (where[1] == "row") if where else 1)
         raise InputError(
-            f"line {line}: has more cells than the header, or a quote that is not closed; mend it"
+            f"line {line}: has more cells than the header, or a quote that is not closed; fix it"
         ) from None
     return frame.set_axis(frame.index + layout.first + 1)
 

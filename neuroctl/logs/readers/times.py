@@ -47,7 +47,7 @@ def to_seconds(
             elapsed = pd.to_timedelta(text, errors="coerce").dt.total_seconds()
             if elapsed.isna().any():
                 raise bad_cell(
-                    column, elapsed.isna(), place, "is not a duration like the others; mend or empty the cell"
+                    column, elapsed.isna(), place, "is not a duration like the others; fix or empty the cell"
                 )
             return elapsed.reindex(column.index).to_numpy(dtype=float), 0.0
         if text.head(50).str.contains(r"(?i)[ap]m$").any():
@@ -66,7 +66,7 @@ def to_seconds(
             raise bad_cell(column, values.isna(), place, problem)
         if values.isna().any():
             raise bad_cell(
-                column, values.isna(), place, "is not a time like the column's others; mend or empty the cell"
+                column, values.isna(), place, "is not a time like the column's others; fix or empty the cell"
             )
         if (units != "").any():
             return values.reindex(column.index).to_numpy(dtype=float), 0.0
@@ -142,7 +142,7 @@ def _dates(column: pd.Series, text: pd.Series, place: str) -> tuple[pd.Series, f
 
 def _clock_times(column: pd.Series, text: pd.Series, place: str) -> pd.Series:
     if not (valid := text.str.fullmatch(CLOCK)).all():
-        raise bad_cell(column, ~valid, place, "is not a clock time like the column's others; mend or empty the cell")
+        raise bad_cell(column, ~valid, place, "is not a clock time like the column's others; fix or empty the cell")
     if (unclear := text.str.fullmatch(r"\d+:\d\d")).all():
         raise bad_cell(column, unclear, place, "may be hours or minutes; write it as hh:mm:ss")
     parts = text.str.replace(",", ".").str.extract(r"^(?:(\d+):)?(\d+):([\d.]+)$").astype(float).fillna(0.0)

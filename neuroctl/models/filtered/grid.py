@@ -14,7 +14,8 @@ from neuroctl.models.signals import skipped_steps
 _JITTER = 0.03
 # Up to this many missing rows are bridged for the filters' sake. A longer gap starts a new segment.
 _BRIDGED = 4
-_SHORTEST, _LONGEST = 12, 25_000
+_SHORTEST = 12
+_LONGEST = 25_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,9 @@ def _glitches(measured: np.ndarray) -> np.ndarray:
 def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
     rows = _complete(log)
     rows = rows[~_glitches(log.x[rows])]
-    even, own = _is_even(log, step), log.sample_time
-    for part in np.split(rows, np.flatnonzero(np.diff(log.t[rows]) > (_BRIDGED + 1.5) * own) + 1):
+    even = _is_even(log, step)
+    usual_step = log.sample_time
+    for part in np.split(rows, np.flatnonzero(np.diff(log.t[rows]) > (_BRIDGED + 1.5) * usual_step) + 1):
         if len(part) < _SHORTEST:
             continue
         # Places are counted in steps, so that even rows fall on the grid exactly.
@@ -100,7 +102,7 @@ def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
         else:
             inputs = inputs[np.searchsorted(places, grid, side="right") - 1]
         before = np.minimum(np.searchsorted(places, grid + 1e-6) - 1, len(widths) - 1)
-        known = (widths[before] < 1.6 * own / step) | (grid - places[before] < 1e-6)
+        known = (widths[before] < 1.6 * usual_step / step) | (grid - places[before] < 1e-6)
         whole = Segment(log.t[part[0]] + step * grid, inputs, _interpolated(grid, places, log.x[part]), known)
         # Pieces of bounded length keep the memory bounded.
         for piece in np.array_split(np.arange(len(grid)), -(-len(grid) // _LONGEST)):

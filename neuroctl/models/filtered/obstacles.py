@@ -53,13 +53,16 @@ def too_short(rows: int) -> NoDesignError:
 
 def response_error(fit: Fit, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the plant's frequency response and its standard error, each (frequencies, measured, inputs)."""
-    plant, (q, m) = fit.plant(), (fit.filters.measured, fit.filters.inputs)
-    n, W = len(plant.A), fit.whitener
+    plant = fit.plant()
+    q, m = (fit.filters.measured, fit.filters.inputs)
+    n = len(plant.A)
+    W = fit.whitener
     errors = np.eye(n, q) @ np.linalg.cholesky(fit.covariance) / plant.step
     watched = np.vstack([plant.C, W[:, :n]])
     direct = np.block([[np.zeros((q, m + q))], [W[:, n:], np.zeros((len(W), q))]])
     values = System(plant.A, np.c_[plant.B, errors], watched, direct, plant.step).response(frequencies)
-    noise, leverage = np.linalg.norm(values[:, :q, m:], axis=2), np.linalg.norm(values[:, q:, :m], axis=1)
+    noise = np.linalg.norm(values[:, :q, m:], axis=2)
+    leverage = np.linalg.norm(values[:, q:, :m], axis=1)
     return values[:, :q, :m], noise[:, :, None] * leverage[:, None, :]
 
 
@@ -67,7 +70,8 @@ def zero(tests: ResidualTests, outputs: int) -> NoDesignError | None:
     """Return the refusal for a plant that answers clearly at some frequency, and barely at the exosystem's."""
     fit = tests.ranking.best
     spread = tests.spread[1]
-    h, q = fit.filters.step, fit.filters.measured
+    h = fit.filters.step
+    q = fit.filters.measured
     roots = np.unique(np.abs(fit.regression.exosystem.roots))
     grid = np.geomspace(6 / (tests.ranking.rows * h), np.pi / h, 200)
     response, error = response_error(fit, np.r_[np.maximum(roots, 1e-3 * grid[0]), grid])
@@ -94,8 +98,11 @@ def explain(tests: ResidualTests, logs: Sequence[Log]) -> NoDesignError:
     """Return the likeliest reason why no set of these fits shares one gain."""
     if count := sines(logs):
         return refusal_for(few_sines(count, "no"))
-    fit, spread, log = tests.ranking.best, tests.spread[1], logs[0]
-    q, m = fit.filters.measured, fit.filters.inputs
+    fit = tests.ranking.best
+    spread = tests.spread[1]
+    log = logs[0]
+    q = fit.filters.measured
+    m = fit.filters.inputs
     # What is new in each input: the part that the signals so far do not foretell.
     news = 1 / np.linalg.norm(fit.whitener[:, -m:], axis=0) / np.sqrt(fit.spare) / spread[q:]
     if news.min() < 2e-3:

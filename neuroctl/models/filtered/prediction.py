@@ -11,7 +11,8 @@ from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered.grid import log_step, on_grid
 from neuroctl.models.filtered.regression import Regression
 
-_SEEN, _MOST_ROWS = 0.7, 5000
+_SEEN = 0.7
+_MOST_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Prediction:
 
 def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Prediction | None:
     """Fit this set's filters again without the end of the last log, and predict that end. None if it is too short."""
-    filters, h = models.filters, log_step(logs)
+    filters = models.filters
+    h = log_step(logs)
     assert filters is not None
     segments = on_grid(logs, h, max(1, round(filters.step / h)))
     if not segments or segments[0].measured.shape[1] + segments[0].inputs.shape[1] != filters.measured + filters.inputs:
@@ -47,8 +49,10 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
     plant = fit.plant()
     growth = max(-decay_of(plant.A, plant.step), 1e-300)
     steps = max(1, int(min(horizon, 2 / growth) / plant.step))
-    error, errors = np.zeros(len(plant.A)), []
+    error = np.zeros(len(plant.A))
+    errors = []
     for k, miss in enumerate(misses):
-        error = (error + plant.step * plant.A @ error) * bool(k % steps) + miss @ plant.C
+        carried_over = error + plant.step * plant.A @ error if k % steps else 0.0
+        error = carried_over + miss @ plant.C
         errors.append(error[:q])
     return Prediction(last.t[seen:], last.measured[seen:], last.measured[seen:] - errors, steps * plant.step)

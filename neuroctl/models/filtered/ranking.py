@@ -13,7 +13,8 @@ from neuroctl.scenario.internal_model import Exosystem
 POLES = (0.0, 0.3, 0.5, 0.65, 0.78, 0.86, 0.92, 0.96, 0.98)
 _MEASURED_ORDERS = (0, 1, 2, 3, 4, 6, 8)
 # The most stages for one signal, and for all of a kind.
-_MEASURED_STAGES, _INPUT_STAGES = 24, (24, 48)
+_MEASURED_STAGES = 24
+_INPUT_STAGES = (24, 48)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,10 @@ def rank(segments: Sequence[Segment], step: float, exosystem: Exosystem, *, ramp
     """Return the fits, or None if the segments are too short for any."""
     if not segments:
         return None
-    q, m = segments[0].measured.shape[1], segments[0].inputs.shape[1]
-    rows, longest = sum(int(part.known.sum()) for part in segments), max(len(part.t) for part in segments)
+    q = segments[0].measured.shape[1]
+    m = segments[0].inputs.shape[1]
+    rows = sum(int(part.known.sum()) for part in segments)
+    longest = max(len(part.t) for part in segments)
     fits = []
     for pole in POLES:
         # A stage delays by this many steps. The chain must be short beside the log.

@@ -28,7 +28,10 @@ class Regression:
         """With `ramp`, one is projected out. Otherwise a drift passes for a mode at zero that no input reaches."""
         self.ramp = ramp
         self.projected = exosystem.with_ramp() if ramp else exosystem
-        self.segments, self.largest, self.exosystem, self.at_rest = segments, largest, exosystem, at_rest
+        self.segments = segments
+        self.largest = largest
+        self.exosystem = exosystem
+        self.at_rest = at_rest
         self.spare = 0
         triangle = np.zeros((0, len(largest.sources) + 2 * largest.measured + largest.inputs))
         for segment in segments:
@@ -43,15 +46,16 @@ class Regression:
 
         Also return the signals that are projected out: the exosystem's, and the filters' free responses.
         """
-        filters, rng = self.largest, np.random.default_rng(len(segment.t))
+        filters = self.largest
+        rng = np.random.default_rng(len(segment.t))
         signals = np.vstack([segment.measured.T, segment.inputs.T])
         signals -= signals[:, :1].copy()
         signals += _FLOOR * np.diff(signals).std(axis=1, keepdims=True) * rng.standard_normal(signals.shape)
         measured, inputs = np.vsplit(signals, [filters.measured])
         steps = len(segment.t) - 1
         banks = [
-            stages(own[:, :-1], filters.pole, order).reshape(-1, steps)
-            for own, order in ((measured, filters.measured_order), (inputs, filters.input_order))
+            stages(values[:, :-1], filters.pole, order).reshape(-1, steps)
+            for values, order in ((measured, filters.measured_order), (inputs, filters.input_order))
         ]
         lasting = int(_START * steps * (1 - filters.pole) / (1 + filters.pole))
         count = 1 if self.at_rest else int(np.clip(lasting, 2, max(filters.input_order, filters.measured_order)))
@@ -65,7 +69,8 @@ class Regression:
         columns, nuisance = self.raw(segment)
         columns = columns if others is None else others
         if not (known := segment.known[1:] & segment.known[:-1]).all():
-            columns, nuisance = columns[known], nuisance[known]
+            columns = columns[known]
+            nuisance = nuisance[known]
         basis = orthonormal(nuisance)
         return columns - basis @ (basis.T @ columns), basis.shape[1]
 
@@ -75,7 +80,8 @@ class Regression:
 
     def fits(self, measured_order: int) -> Iterator["Fit"]:
         """Yield the fits with this many stages for the measurements, and each number for the inputs."""
-        q, m = self.largest.measured, self.largest.inputs
+        q = self.largest.measured
+        m = self.largest.inputs
         first = q * (self.largest.measured_order + 1)
         chosen = np.r_[: q * (measured_order + 1), first : len(self.triangle)]
         triangle = _reduced(self.triangle[:, chosen])
@@ -132,7 +138,8 @@ class Fit:
     @cached_property
     def order(self) -> np.ndarray:
         """For each entry of [x; u], its place among the columns."""
-        filters, (q, m) = self.filters, (self.filters.measured, self.filters.inputs)
+        filters = self.filters
+        q, m = (self.filters.measured, self.filters.inputs)
         measured = np.arange(q * (filters.measured_order + 1)).reshape(-1, q)
         inputs = measured.size + np.arange(m * (filters.input_order + 1)).reshape(-1, m)
         return np.r_[measured[0], measured[1:].T.ravel(), inputs[1:].T.ravel(), inputs[0]]
@@ -140,7 +147,8 @@ class Fit:
     @cached_property
     def centre(self) -> np.ndarray:
         """[A B] of δx = A x + B u, in the state x = [measured; χ]."""
-        (F, G), q = self.filters.matrices(), self.filters.measured
+        F, G = self.filters.matrices()
+        q = self.filters.measured
         ahead = np.vstack([self.coefficients[self.order].T, np.c_[G[:, :q], F, G[:, q:]]])
         return (ahead - np.eye(*ahead.shape)) / self.filters.step
 
@@ -150,7 +158,9 @@ class Fit:
         return linalg.solve_triangular(self.triangle, np.eye(len(self.triangle)), check_finite=False)[self.order].T
 
     def plant(self) -> System:
-        n, q, m = len(self.centre), self.filters.measured, self.filters.inputs
+        n = len(self.centre)
+        q = self.filters.measured
+        m = self.filters.inputs
         return System(self.centre[:, :n], self.centre[:, n:], np.eye(q, n), np.zeros((q, m)), self.filters.step)
 
     def pulled_toward(self, regressors: np.ndarray, residual: np.ndarray) -> "Fit":

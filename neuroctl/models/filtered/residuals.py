@@ -16,11 +16,13 @@ from neuroctl.models.filters import stages
 
 # A fit whose error has at most this much more variance, as a logarithm, is not ruled out.
 _AS_GOOD = 0.2
-_NEAR_SCORE, _CLEAR_DRIFT = 10.0, 25.0
+_NEAR_SCORE = 10.0
+_CLEAR_DRIFT = 25.0
 _MOST_ROWS = 50_000
 _DELAYS = (1, 2, 3, 4, 6, 8)
 _KNOTS = (0.15, 0.3, 0.42, 0.58, 0.7, 0.85)
-_ARX_ORDERS, _MOST_ARX_STATES = (2, 3, 5, 8, 12), 60
+_ARX_ORDERS = (2, 3, 5, 8, 12)
+_MOST_ARX_STATES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +51,18 @@ class ResidualTests:
 
     def _explained_by(self, features: Callable[[Segment], np.ndarray]) -> tuple[float, np.ndarray]:
         """Return the share of a residual that more regressors explain, or zero if chance could; and their weights."""
-        (regressors, residual), regression = self._equations, self.ranking.best.regression
+        regressors, residual = self._equations
+        regression = self.ranking.best.regression
         more = np.vstack([regression.equations(part, features(part).T)[0] for part in self.segments])
         basis = linalg.qr(regressors, mode="economic", check_finite=False)[0]
         sizes = np.linalg.norm(more, axis=0) + 1e-300
         more = (more - basis @ (basis.T @ more)) / sizes
         axes, values, turn = linalg.svd(more, full_matrices=False, check_finite=False, lapack_driver="gesvd")
-        axes, turn, values = axes[:, values > 1e-6], turn[values > 1e-6], values[values > 1e-6]
-        along, count = axes.T @ residual, len(values)
+        axes = axes[:, values > 1e-6]
+        turn = turn[values > 1e-6]
+        values = values[values > 1e-6]
+        along = axes.T @ residual
+        count = len(values)
         spare = len(residual) - regressors.shape[1]
         share = float(((along**2).sum(axis=0) / (residual**2).sum(axis=0)).max())
         weights = turn.T @ (along / values[:, None]) / sizes[:, None]
@@ -122,14 +128,16 @@ class ResidualTests:
 
         The fits must be those with a ramp.
         """
-        best, (q, m) = self.ranking.best, (self.ranking.best.filters.measured, self.ranking.best.filters.inputs)
-        own = best.regression
+        best = self.ranking.best
+        q, m = (self.ranking.best.filters.measured, self.ranking.best.filters.inputs)
+        regression = best.regression
         level, ramped = (
-            Regression(self.segments, best.filters, own.exosystem, own.at_rest, ramp).fit() for ramp in (False, True)
+            Regression(self.segments, best.filters, regression.exosystem, regression.at_rest, ramp).fit()
+            for ramp in (False, True)
         )
         if level is None or ramped is None or (level.misfit - ramped.misfit) * ramped.spare < _CLEAR_DRIFT:
             return 0.0
-        columns, nuisance = own.raw(self.segments[0])
+        columns, nuisance = regression.raw(self.segments[0])
         slope = linalg.lstsq(nuisance, columns[:, -q:] - columns[:, best.columns] @ best.coefficients)[0][1]
         steady = best.coefficients[-m * (best.filters.input_order + 1) :].reshape(-1, m, q).sum(axis=0)
         return float(
@@ -139,7 +147,8 @@ class ResidualTests:
     @cached_property
     def slopes(self) -> np.ndarray:
         """The actuators' gains over parts of their ranges, in the fit's: all one, unless a bend is clear."""
-        best, m = self.ranking.best, self.ranking.best.filters.inputs
+        best = self.ranking.best
+        m = self.ranking.best.filters.inputs
         inputs = np.hstack([self._standard(part)[1] for part in self.segments])
         knots = np.quantile(inputs, _KNOTS, axis=1).T
         through = best.coefficients[-m * (best.filters.input_order + 1) :].reshape(-1, m, best.filters.measured)
@@ -167,7 +176,8 @@ class ResidualTests:
 
     def _delayed_fits(self) -> Iterator[AlternativeModel]:
         """A smooth input lets a dead time pass for other dynamics."""
-        best, failures = self.ranking.best, 0
+        best = self.ranking.best
+        failures = 0
 
         def fitted(rows: int) -> Fit | None:
             parts = [
@@ -186,7 +196,8 @@ class ResidualTests:
             if (fit.misfit - plain.misfit) * fit.spare > _NEAR_SCORE:
                 failures += 1
                 continue
-            own, h = fit.plant(), best.filters.step
+            plant = fit.plant()
+            h = best.filters.step
             size = rows * best.filters.inputs
             line = System(
                 (np.eye(size, k=-best.filters.inputs) - np.eye(size)) / h,
@@ -196,7 +207,7 @@ class ResidualTests:
                 h,
             )
             yield AlternativeModel(
-                f"a dead time of {rows * h:.3g} s, which the log cannot rule out", in_series(line, own), "dead-time"
+                f"a dead time of {rows * h:.3g} s, which the log cannot rule out", in_series(line, plant), "dead-time"
             )
 
     def alternatives(self) -> Iterator[AlternativeModel]:

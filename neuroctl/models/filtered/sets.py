@@ -11,8 +11,10 @@ from neuroctl.models.quantiles import greatest_root
 
 def filtered_set(fit: Fit, ranking: Ranking, outputs: int, confidence: float) -> ConsistentSet:
     """Return the least-squares region, widened by what the best fit explains and this one does not."""
-    filters, best = fit.filters, ranking.best
-    q, n = filters.measured, len(fit.centre)
+    filters = fit.filters
+    best = ranking.best
+    q = filters.measured
+    n = len(fit.centre)
     scatter = greatest_root(q, len(fit.columns), fit.spare, confidence) * fit.spare * fit.covariance
     root = square_root(fit.covariance)
     surplus, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, fit.covariance - best.covariance).T))
@@ -36,9 +38,11 @@ def filtered_set(fit: Fit, ranking: Ranking, outputs: int, confidence: float) ->
 
 def _operating_point(fit: Fit, ranking: Ranking, outputs: int) -> OperatingPoint:
     """The central model's constant term, and its point of rest that is nearest to the log's first row."""
-    filters, first, q = fit.filters, ranking.segments[0], fit.filters.measured
+    filters = fit.filters
+    first = ranking.segments[0]
+    q = fit.filters.measured
     signals = [np.c_[part.measured, part.inputs] for part in ranking.segments]
-    scale = np.sqrt(np.average([own.var(axis=0) for own in signals], axis=0, weights=list(map(len, signals))))
+    scale = np.sqrt(np.average([values.var(axis=0) for values in signals], axis=0, weights=list(map(len, signals))))
     spread = np.eye(len(scale))[np.r_[:q, filters.sources, q : len(scale)]]  # signals at rest, to [x; u]
     columns, nuisance = fit.regression.raw(first)
     misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients

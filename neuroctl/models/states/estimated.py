@@ -54,7 +54,8 @@ def process_noise(single: Fit) -> np.ndarray:
     Measurement noise makes each step's residual undo the last one's, and noise in the dynamics does not. A wide
     window's own residual hides the latter, since under feedback the fit absorbs it.
     """
-    residual, steps = np.sqrt(2) * single.residual, single.equations.steps
+    residual = np.sqrt(2) * single.residual
+    steps = single.equations.steps
     moves = np.vstack([np.diff(part.log.u, axis=0)[part.log.usable] for part in steps])
     both = np.c_[residual, np.nan_to_num(moves)]
     lasting = residual.T @ both + residual[1:].T @ both[:-1] + residual[:-1].T @ both[1:]
@@ -65,7 +66,8 @@ def process_noise(single: Fit) -> np.ndarray:
 
 
 def dynamics_radius(fit: Fit, share: np.ndarray, confidence: float, shocks: np.ndarray) -> np.ndarray:
-    equations, W = fit.equations, fit.equations.factors[1]
+    equations = fit.equations
+    W = fit.equations.factors[1]
     # Noise that enters the dynamics early in a window is in that window's regressors too. How much of the
     # residual is of that kind is unknown, so allow for all of it.
     parts = zip(equations.weights, equations.steps, strict=True)

@@ -29,7 +29,8 @@ class Fit:
     def outruns_the_log(self) -> bool:
         """Whether a mode is too fast to place and yet lasts, so that no gain can safely leave it alone."""
         seen = np.linalg.eigvals(self.A) * self.equations.h / 2
-        too_fast, lasting = np.abs(seen) > 0.9, np.abs(1 + seen) > 0.3 * np.abs(1 - seen)
+        too_fast = np.abs(seen) > 0.9
+        lasting = np.abs(1 + seen) > 0.3 * np.abs(1 - seen)
         return not self.resolved and bool((too_fast & lasting).any())
 
     @property
@@ -45,7 +46,8 @@ def fit(equations: Equations) -> Fit:
     solved = [W.T @ (basis.T @ increments) for increments in equations.increments]
     A = _fixed_point(equations, [part[:n] for part in solved])
     used = np.zeros((n, n)) if A is None else A
-    G, targets = equations.corrected(used, solved).T, equations.corrected(used, equations.increments)
+    G = equations.corrected(used, solved).T
+    targets = equations.corrected(used, equations.increments)
     return Fit(equations, G, targets, targets - equations.regressors @ G.T, A is not None)
 
 
@@ -63,12 +65,14 @@ def _fixed_point(equations: Equations, solved: list[np.ndarray]) -> np.ndarray |
     scale = sizes / sizes[:, None] * equations.h
     if np.abs(modes).max() > 1:
         # So far from the trapezoid rule, start from the logarithm of the step's transition matrix.
-        half, identity = A * scale / 2, np.eye(len(A))
+        half = A * scale / 2
+        identity = np.eye(len(A))
         with warnings.catch_warnings(action="ignore"):  # a rough logarithm will do
             A = linalg.logm(np.linalg.solve(identity - half, identity + half)).real / scale
     for _ in range(_MOST_ROUNDS):
         change = equations.corrected(A, solved).T - A
-        miss, size = np.linalg.norm(change * scale), np.linalg.norm(A * scale)
+        miss = np.linalg.norm(change * scale)
+        size = np.linalg.norm(A * scale)
         if miss <= 1e-13 * size:
             return A
         if not miss < 1e6:

@@ -21,7 +21,8 @@ Kind = Literal["delay", "lag", "filter", "drift"]
 _DELAYS = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48)
 _LAGS = (0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 # Twice the log of the likelihood ratio from which a hypothesis is ruled out, or rules out the plain one.
-_RULED_OUT, _DECISIVE = 14.0, 40.0
+_RULED_OUT = 14.0
+_DECISIVE = 40.0
 # An alternative model's dead time or lag is taken this much longer, for what lies between two that were tried.
 _BETWEEN = 1.25
 
@@ -46,7 +47,8 @@ class Hypothesis:
         }[self.kind]
 
     def plant(self, G: np.ndarray, step: float) -> System:
-        (n, size), seconds = G.shape, _BETWEEN * self.rows * step
+        n, size = G.shape
+        seconds = _BETWEEN * self.rows * step
         plain = System(G[:, :n], G[:, n:], np.eye(n), np.zeros((n, size - n)))
         if self.kind == "drift":
             return plain
@@ -80,19 +82,24 @@ class Refit:
 
 class Refits:
     def __init__(self, logs: Sequence[Log], exosystem: Exosystem, window: float) -> None:
-        steps, (n, m, _) = [Steps(log, exosystem) for log in logs], logs[0].sizes
-        self.logs, self.h = logs, logs[0].sample_time
+        steps = [Steps(log, exosystem) for log in logs]
+        n, m, _ = logs[0].sizes
+        self.logs = logs
+        self.h = logs[0].sample_time
         rows = sum(len(part.h) for part in steps)
         # Narrow windows see what is quick, and wide ones see through the noise.
         wide = min(max(window / 2, 4 * self.h), rows * self.h / (4 * (n + m) + 16))
         candidates = [
             equations(steps, half) for half in sorted({max(wide, self.h), max(wide / 4, self.h)}, reverse=True)
         ]
-        self.plain = [fit(own) for own in candidates if own.spare >= n + m + 6 and has_rank(own)]
+        self.plain = [
+            fit(candidate) for candidate in candidates if candidate.spare >= n + m + 6 and has_rank(candidate)
+        ]
 
     def all(self) -> Iterator[Refit]:
         """Yield the hypotheses of each family, as far as they stay possible or keep improving."""
-        (n, m, _), rows = self.logs[0].sizes, max(len(log.t) for log in self.logs)
+        n, m, _ = self.logs[0].sizes
+        rows = max(len(log.t) for log in self.logs)
         families = [
             [Hypothesis("delay", d) for d in _DELAYS],
             [Hypothesis("lag", d) for d in _LAGS],
@@ -101,12 +108,14 @@ class Refits:
         families += [[Hypothesis("filter", d, k) for d in _LAGS] for k in range(n)]
         families += [[Hypothesis("delay", d, alone=k) for d in _DELAYS[1:]] for k in range(m) if m > 1]
         for family in families:
-            failures, last = 0, 0.0
+            failures = 0
+            last = 0.0
             for hypothesis in family:
                 if failures == 2 or hypothesis.rows > rows / 6 or (refit := self.refit_under(hypothesis)) is None:
                     break
                 yield refit
-                failures, last = 0 if refit.possible or refit.against < last else failures + 1, refit.against
+                failures = 0 if refit.possible or refit.against < last else failures + 1
+                last = refit.against
 
     def refit_under(self, hypothesis: Hypothesis) -> Refit | None:
         refits = []
@@ -137,7 +146,8 @@ class Refits:
         return Refit(hypothesis, other.G, against, support, float(np.exp(np.maximum(gains, ratios).min())))
 
     def _fit(self, plain: Equations, hypothesis: Hypothesis) -> Fit | None:
-        blocks, bases = [], []
+        blocks = []
+        bases = []
         for part, weights, basis in zip(plain.steps, plain.weights, plain.exogenous, strict=True):
             x, u, start = _signals(part.log, hypothesis)
             h = part.h[:, None]
@@ -154,16 +164,16 @@ class Refits:
         return fit(other) if other.spare >= 4 and has_rank(other) else None
 
 
-def _variance(own: Fit, plain: Fit) -> np.ndarray:
+def _variance(fitted: Fit, plain: Fit) -> np.ndarray:
     """With a floor, below which a residual is the fit's own rounding and quadrature."""
-    return (energy(own.residual) + 1e-12 * energy(plain.targets)) / own.equations.spare
+    return (energy(fitted.residual) + 1e-12 * energy(plain.targets)) / fitted.equations.spare
 
 
 def _signals(log: Log, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the states and inputs that obey the plain equation under this hypothesis, and signals to project out."""
     from scipy.signal import lfilter
 
-    x, u = (own - own[0] for own in (filled(log.x), filled(log.u)))
+    x, u = (signal - signal[0] for signal in (filled(log.x), filled(log.u)))
     rows = np.arange(len(x))[:, None]
     if hypothesis.kind == "drift":
         return x, u, np.nan_to_num(log.t)[:, None]

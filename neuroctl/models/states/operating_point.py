@@ -24,7 +24,8 @@ def operating_point(logs: Sequence[Log], G: np.ndarray, C: np.ndarray) -> Operat
     def spread(signal: str) -> np.ndarray:
         return np.sqrt(np.mean([np.var(getattr(log, signal)[:-1][log.usable], axis=0) for log in logs], axis=0))
 
-    state_scale, input_scale = spread("x"), spread("u")
+    state_scale = spread("x")
+    input_scale = spread("u")
     motion = np.abs(G) @ np.r_[state_scale, input_scale]
     offset = bool((np.abs(x.mean(axis=0)) > 3 * state_scale).any() and (np.abs(drift) > 0.05 * motion).any())
     return OperatingPoint(

@@ -33,7 +33,8 @@ def output_set(equations: Equations, apart: list[int], noise: np.ndarray, confid
     log = equations.steps[0].log
     if not apart:
         return with_known_rows(log, apart, None)
-    states, targets = equations.regressors[:, : equations.n], equations.outputs[:, apart]
+    states = equations.regressors[:, : equations.n]
+    targets = equations.outputs[:, apart]
     sizes = np.linalg.norm(targets, axis=0)
     if not sizes.all():
         still = log.output_names[apart[sizes.argmin()]]

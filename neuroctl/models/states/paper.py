@@ -89,10 +89,12 @@ def paper_set(logs: Sequence[Log], cost: Cost, exosystem: Exosystem) -> Consiste
     gram = data.noise_gram
     augmented = _ellipsoid(data.X_plus, data.Z, gram, "derivative_noise")
     # A plant's own rows do not depend on ζ. Every plant of the augmented set lies in this slice of it.
-    x, plant_regressors = data.X_minus[:n], np.vstack([data.X_minus[:n], data.U_minus])
+    x = data.X_minus[:n]
+    plant_regressors = np.vstack([data.X_minus[:n], data.U_minus])
     dynamics = _ellipsoid(data.X_plus[:n], plant_regressors, gram[:n, :n], "derivative_noise")
     _check_forward_differences(logs, dynamics.centre[:, :n], data.bound[:n])
-    apart, regressed = outputs_apart(logs), None
+    apart = outputs_apart(logs)
+    regressed = None
     if apart:
         bound = _output_bound(logs)[apart] + ROUNDING * np.abs(data.Y[apart]).max(axis=1)
         regressed = _ellipsoid(data.Y[apart], x, _noise_gram(bound, samples), "output_noise")

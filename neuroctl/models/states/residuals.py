@@ -114,7 +114,8 @@ def curvature(fit: Fit) -> np.ndarray:
 
 def memory(fit: Fit) -> float:
     """The largest share of a state's residual that older inputs explain, if that residual is more than rounding."""
-    equations, shares = fit.equations, [np.zeros(1)]
+    equations = fit.equations
+    shares = [np.zeros(1)]
     order = min(8, equations.spare // (4 * (equations.regressors.shape[1] - equations.n)))
     for pole in (0.0, 0.6, 0.9) if order else ():
         sums = []

@@ -42,7 +42,9 @@ def _noise_gain(equations: Equations, basis: np.ndarray, term: int | None) -> fl
 
 def dynamics_radius(fit: Fit, sigma: np.ndarray, scale: np.ndarray) -> np.ndarray | None:
     """Return Q^½, or None if these windows leave A undetermined. `scale` is the size of each state."""
-    equations, n, h = fit.equations, len(scale), fit.equations.h
+    equations = fit.equations
+    n = len(scale)
+    h = fit.equations.h
     basis, W = equations.factors
     a = np.linalg.norm(fit.A * scale / scale[:, None], 2) * h
     if not fit.resolved or a + 1 >= np.pi * 1.5:
@@ -58,7 +60,8 @@ def dynamics_radius(fit: Fit, sigma: np.ndarray, scale: np.ndarray) -> np.ndarra
     slope_sizes = np.resize([np.linalg.norm(move @ W_x, 2) for move in moves], TERMS)
     parts = zip(equations.weights, equations.steps, strict=True)
     travel = np.linalg.norm(np.vstack([w @ (np.abs(part.increments) + 2 * sigma) for w, part in parts]) / scale)
-    noise, reach = np.linalg.norm(sigma / scale), np.linalg.norm(W_x, 2)
+    noise = np.linalg.norm(sigma / scale)
+    reach = np.linalg.norm(W_x, 2)
     known_size = gains[0] * noise + np.linalg.norm(known[1] / scale[:, None], 2)
     powers = 2 * np.arange(TERMS)
 
@@ -91,7 +94,8 @@ def output_radius(
 ) -> np.ndarray | None:
     """Return Q^½ for the rows C of the outputs that are measured apart, with `scales` of (x, those y)."""
     state_scale, output_scale = scales
-    sigma, gain = state_bound(equations), _noise_gain(equations, basis, None)
+    sigma = state_bound(equations)
+    gain = _noise_gain(equations, basis, None)
     known = [np.sqrt(len(C)) * gain * np.diag(bound), np.sqrt(len(sigma)) * gain * C * sigma]
     loop = gain * np.linalg.norm(sigma / state_scale) * np.linalg.norm(W * state_scale, 2)
     if loop >= 1:

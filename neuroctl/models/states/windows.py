@@ -29,7 +29,8 @@ class Steps:
         usable = log.usable[:, None]
         self.log = log
         self.h = np.where(log.usable, np.diff(log.t), 0.0)
-        self.longest, self.typical = self.h.max(), log.sample_time
+        self.longest = self.h.max()
+        self.typical = log.sample_time
         h = self.h[:, None]
         # The projection removes any constant; taking it off first keeps the digits of a large offset.
         x, u, y = (signal - signal[:-1][log.usable].mean(axis=0) for signal in (log.x, log.u, log.y))
@@ -130,7 +131,9 @@ class Equations:
 
     def corrected(self, A: np.ndarray, increments: list[np.ndarray]) -> np.ndarray:
         """Return Σ_j increments_j · c_j (A h)^(2j)ᵀ, which is g(A h) Δx for each row."""
-        square, power, terms = (A @ A).T * self.h**2, np.eye(len(A)), []
+        square = (A @ A).T * self.h**2
+        power = np.eye(len(A))
+        terms = []
         for coefficient in SERIES:
             terms.append(coefficient * power)
             power = power @ square

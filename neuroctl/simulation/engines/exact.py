@@ -24,16 +24,26 @@ def run(job: Job) -> Trace:
     plants = job.linear_plants("exact")
     if not job.feedback.impulsive:
         return _by_periods(job)
-    system, times = stack(plants, job.feedback), np.linspace(0.0, job.duration, job.samples + 1)
-    size, state, z = len(system.initial), system.initial, np.zeros(sum(units.count for units in job.units))
-    peak, samples = np.zeros(len(z)), np.empty((len(times), size + len(z)))
+    system = stack(plants, job.feedback)
+    times = np.linspace(0.0, job.duration, job.samples + 1)
+    size = len(system.initial)
+    state = system.initial
+    z = np.zeros(sum(units.count for units in job.units))
+    peak = np.zeros(len(z))
+    samples = np.empty((len(times), size + len(z)))
     samples[0] = np.r_[state, z]
     y = np.empty((len(times), len(job.goal)))
     y[0] = system.output @ state
     # One more than the proven bound, so that a cascade which broke it would show.
     reserve = 1 + max((units.cascade_bound() for units in job.units), default=0)
-    buffer, spikes = np.empty((10_000 + reserve, 2)), []
-    seconds, t, done, longest, total, escaped = 0.0, 0.0, 1, 0, 0, False
+    buffer = np.empty((10_000 + reserve, 2))
+    spikes = []
+    seconds = 0.0
+    t = 0.0
+    done = 1
+    longest = 0
+    total = 0
+    escaped = False
 
     for _, end, flow in system.pieces(system.flow if job.units else system.analogue):
         net = _network(job, system, flow)
@@ -57,7 +67,8 @@ def run(job: Job) -> Trace:
             fresh = slice(done, done + min(taken, len(due)))
             samples[fresh] = np.delete(taken_rows[: fresh.stop - done], np.s_[size : len(state)], axis=1)
             y[fresh] = (system.output @ samples[fresh, :size].T).T
-            done, longest = fresh.stop, max(longest, cascade)
+            done = fresh.stop
+            longest = max(longest, cascade)
             job.progress(job.controller, t / job.duration)
             if escaped := job.escaped(y[fresh]):
                 done = next(k for k in range(fresh.start, done) if job.escaped(y[k])) + 1
@@ -94,20 +105,22 @@ def _by_periods(job: Job) -> Trace:
     )
     loop = SteppedLoop(job.plants, job.feedback, job.dt, encoder, directions, job.imperfections)
     ends = np.cumsum([0, *(units.count for units in job.units)])
-    z, strides, steps = (
-        np.zeros(ends[-1]),
-        job.feedback.strides(job.dt),
-        [units.coefficients(job.dt) for units in job.units],
-    )
-    samples, times, spikes = [(loop.x, loop.y, z.copy(), loop.u)], [np.zeros(0)], [np.zeros(0, int)]
-    started, total = time.perf_counter(), 0
+    z = np.zeros(ends[-1])
+    strides = job.feedback.strides(job.dt)
+    steps = [units.coefficients(job.dt) for units in job.units]
+    samples = [(loop.x, loop.y, z.copy(), loop.u)]
+    times = [np.zeros(0)]
+    spikes = [np.zeros(0, int)]
+    started = time.perf_counter()
+    total = 0
     for step in range(job.steps):
         fired = [np.zeros(0, int)]
         for units, (keep, gain), stride, first in zip(job.units, steps, strides, ends, strict=False):
             if not step % stride:
-                own, drive = z[first : first + units.count], loop.drive[first : first + units.count]
-                own[:] = keep * own + gain * (np.maximum(drive, 0.0) if units.kind == "lif" else drive)
-                fired.append(first + units.fire(own))
+                agent_z = z[first : first + units.count]
+                drive = loop.drive[first : first + units.count]
+                agent_z[:] = keep * agent_z + gain * (np.maximum(drive, 0.0) if units.kind == "lif" else drive)
+                fired.append(first + units.fire(agent_z))
         spikes.append(np.concatenate(fired))
         times.append(np.full(len(spikes[-1]), step * job.dt))
         if (total := total + len(spikes[-1])) > MAX_SPIKES:
@@ -162,7 +175,8 @@ def _csr(matrix: Any) -> Csr:
 
 def _growth(magnitudes: Any) -> float:
     """Return the rate at which the Taylor terms can grow: the spectral radius of |flow|, whatever the units."""
-    vector, logs = np.ones(magnitudes.shape[0]), []
+    vector = np.ones(magnitudes.shape[0])
+    logs = []
     for _ in range(60):
         vector = magnitudes @ vector
         if not vector.any():

@@ -81,8 +81,10 @@ def _expand(net: Network, state: np.ndarray, h: float, terms: np.ndarray, sizes:
     """Fill terms[k] with the state's Taylor terms over a stretch h, and return the last order needed."""
     indptr, indices, data = net.flow
     for row in range(len(state)):
-        terms[0, row], sizes[row] = state[row], abs(state[row])
-    leak_term, fastest_leak = 1.0, net.leak.max() if len(net.leak) else 0.0
+        terms[0, row] = state[row]
+        sizes[row] = abs(state[row])
+    leak_term = 1.0
+    fastest_leak = net.leak.max() if len(net.leak) else 0.0
     for k in range(1, MAX_ORDER):
         scale = h / k
         leak_term *= fastest_leak * scale
@@ -114,7 +116,8 @@ def _next_event(
 ) -> tuple[float, int]:
     """Fill the units' polynomials. Return where the stretch ends, and the unit that fires there or -1."""
     indptr, indices, data = net.drive
-    end, firing = 1.0, -1
+    end = 1.0
+    firing = -1
     for p in range(len(z)):
         swing = noise = 0.0
         for k in range(order + 1):
@@ -130,7 +133,8 @@ def _next_event(
             # Go just past the kink, by more than rounding, so that the next stretch sees the new sign.
             kink = first_crossing(drives[p], order, -1.0 if driven else 1.0, 1e-13 * (noise + swing), end)
             if kink < end:
-                end, firing = kink, -1
+                end = kink
+                firing = -1
         highest = potentials[p, 0] = z[p]
         for k in range(order):
             potentials[p, k + 1] = h * ((drives[p, k] if driven else 0.0) - net.leak[p] * potentials[p, k]) / (k + 1)
@@ -138,7 +142,8 @@ def _next_event(
         if highest >= net.thresholds[p]:
             crossing = first_crossing(potentials[p], order, 1.0, net.thresholds[p], end)
             if crossing <= end:
-                end, firing = crossing, p
+                end = crossing
+                firing = p
     return end, firing
 
 
@@ -149,11 +154,14 @@ def _fire(net: Network, unit: int, state: np.ndarray, z: np.ndarray) -> int:
         state[net.jumps.indices[entry]] += net.jumps.data[entry]
     for entry in range(net.resets.indptr[unit], net.resets.indptr[unit + 1]):
         z[net.resets.indices[entry]] -= net.resets.data[entry]
-    winner, excess, agent = -1, -1.0, net.agent_of[unit]
+    winner = -1
+    excess = -1.0
+    agent = net.agent_of[unit]
     if not net.rectified:
         for p in range(net.first_unit[agent], net.first_unit[agent + 1]):
             if z[p] >= net.thresholds[p] and z[p] - net.thresholds[p] > excess:
-                winner, excess = p, z[p] - net.thresholds[p]
+                winner = p
+                excess = z[p] - net.thresholds[p]
     return winner
 
 
@@ -174,8 +182,10 @@ def advance(
     It returns (t, samples taken, spikes, longest cascade), and does so early when fewer than `reserve` rows of
     `spikes` are left, or after a bounded amount of work, so that the caller can be interrupted.
     """
-    terms, sizes = np.empty((MAX_ORDER, len(state))), np.empty(len(state))
-    drives, potentials = np.empty((len(z), MAX_ORDER)), np.empty((len(z), MAX_ORDER))
+    terms = np.empty((MAX_ORDER, len(state)))
+    sizes = np.empty(len(state))
+    drives = np.empty((len(z), MAX_ORDER))
+    potentials = np.empty((len(z), MAX_ORDER))
     taken = count = longest = 0
     for _ in range(1 + 2_000_000 // len(state)):
         if taken == len(times) or count + reserve > len(spikes):
@@ -195,11 +205,14 @@ def advance(
         t = times[taken] if s == 1.0 and h == left else min(t + s * h, times[taken])
         cascade = 0
         while unit >= 0 and cascade < reserve:
-            spikes[count + cascade, 0], spikes[count + cascade, 1] = t, unit
+            spikes[count + cascade, 0] = t
+            spikes[count + cascade, 1] = unit
             cascade += 1
             unit = _fire(net, unit, state, z)
-        count, longest = count + cascade, max(longest, cascade)
+        count = count + cascade
+        longest = max(longest, cascade)
         if t == times[taken]:
-            samples[taken, : len(state)], samples[taken, len(state) :] = state, z
+            samples[taken, : len(state)] = state
+            samples[taken, len(state) :] = z
             taken += 1
     return t, taken, count, longest

@@ -12,7 +12,9 @@ _OWN_KEYS = ("devices.cpp_standalone.openmp_threads", "codegen.cpp.extra_compile
 
 def needed_preferences() -> dict[str, Any]:
     defaults = {
-        f"{group}.{name}": own.default for group, (keys, _) in prefs.pref_register.items() for name, own in keys.items()
+        f"{group}.{name}": preference.default
+        for group, (keys, _) in prefs.pref_register.items()
+        for name, preference in keys.items()
     }
     needed = {
         key: value for key, value in defaults.items() if key.rpartition(".")[0] in _OWN_GROUPS or key in _OWN_KEYS

@@ -39,7 +39,10 @@ def run(job: Job) -> Trace:
 def _trace(job: Job) -> Trace:
     units = list(job.units)
     if programs := job.feedback.programs:
-        units = [own.in_integers(form.thresholds, form.resets) for own, form in zip(units, programs, strict=True)]
+        units = [
+            agent_units.in_integers(form.thresholds, form.resets)
+            for agent_units, form in zip(units, programs, strict=True)
+        ]
     # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
     clock = Clock(job.dt * second, name="neuroctl_clock")
     group = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
@@ -112,12 +115,16 @@ class _Recorder(Bridge):
         super().__init__(
             job.plants, job.feedback, group, imperfections=job.imperfections, name="neuroctl_bridge", **timing
         )
-        self._job, self._step, self._next_sample = job, 0, min(job.stride, job.steps)
+        self._job = job
+        self._step = 0
+        self._next_sample = min(job.stride, job.steps)
         self._z, self._theta = (
             np.zeros(0) if group is None else group.variables[name].get_value() for name in ("z", "theta")
         )
         self._above = np.zeros(len(self._z), bool)
-        self._spikes, self._waiting, self._backlog = _Events(), _Events(), 0.0
+        self._spikes = _Events()
+        self._waiting = _Events()
+        self._backlog = 0.0
         self._samples = [(self.x, self.y, self._z.copy(), self.u)]
         self._strides = job.unit_strides if job.unit_strides.max(initial=1) > 1 else None
         self._started = 0.0
@@ -145,7 +152,8 @@ class _Recorder(Bridge):
             self._backlog = max(self._backlog, (self._z / self._theta)[waiting].max())
 
     def _sample(self) -> None:
-        job, y = self._job, self.y
+        job = self._job
+        y = self.y
         self._samples.append((self.x, y, self._z.copy(), self.u))
         self._next_sample = min(self._step + job.stride, job.steps)
         if len(self._samples) % 32 == 0:
@@ -158,7 +166,7 @@ class _Recorder(Bridge):
         assert self.finished is not None
         x, y, z, u = map(np.array, zip(*self._samples, strict=True))
         if self._job.feedback.programs:
-            z = z / self._theta * np.concatenate([own.thresholds for own in self._job.units])
+            z = z / self._theta * np.concatenate([agent_units.thresholds for agent_units in self._job.units])
         variables = {} if self._group is None else self._group.variables
         peak, overflows = (
             np.array(variables[name].get_value()) if name in variables else np.zeros(0)
@@ -189,7 +197,9 @@ class _Events:
     """A growing list of (step, unit), at four bytes an event and eight a step that has any."""
 
     def __init__(self) -> None:
-        self._steps, self._counts, self._units = array("i"), array("i"), bytearray()
+        self._steps = array("i")
+        self._counts = array("i")
+        self._units = bytearray()
 
     def add(self, step: int, units: np.ndarray) -> None:
         self._steps.append(step)

@@ -49,7 +49,8 @@ def run(job: Job) -> Trace:
     )
 
     states = results["s"].reshape(-1, len(system.initial))
-    y, t = states @ system.output.T, job.sample_times(len(states))
+    y = states @ system.output.T
+    t = job.sample_times(len(states))
     if t[-1] < job.steps * job.dt and not job.escaped(y[-1]):
         raise KeyboardInterrupt  # the program answers Ctrl+C by ending early, as if all were well
     none = np.zeros(0, int)
@@ -75,7 +76,8 @@ def run(job: Job) -> Trace:
 
 def _loop(job: Job, system: Stacked) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the weights of each Synapses object of `standalone_build`, and the numbers of its groups."""
-    laws, ideal = job.feedback.laws, job.feedback.impulsive
+    laws = job.feedback.laws
+    ideal = job.feedback.impulsive
     wiring = {"flow": system.analogue if ideal and not job.units else system.flow, "output": system.output}
     values: dict[str, np.ndarray] = {}
     if system.terms:

@@ -118,7 +118,7 @@ def build(folder: Path) -> None:
         period = float(structure["periodic"])
         units = UnitGroup([_placeholder(kind, count, period) for count in structure["counts"]], name="units")
         linked = ("z", "theta", "every") if period else ("z", "theta")
-        waiting = "z >= theta" + " and t_in_timesteps % every == 0" * bool(period)
+        waiting = "z >= theta and t_in_timesteps % every == 0" if period else "z >= theta"
         probe = _sampled("probe", len(units), "".join(f"{name} : 1 (linked)\n" for name in linked), waiting=waiting)
         for name in linked:
             setattr(probe, name, linked_var(units, name))
