@@ -17,16 +17,24 @@ def checked(name: str, value: Any, *shape: int | None) -> np.ndarray:
         array = np.array(value, dtype=float, ndmin=len(shape))
     except (TypeError, ValueError):
         raise ValueError(f"{name}: must hold numbers only, in rows of one length") from None
-    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+    if not _has_shape(array, shape):
         wanted = " × ".join("any" if length is None else str(length) for length in shape)
-        raise ValueError(f"{name}: must have shape {wanted} (got {' × '.join(map(str, array.shape))})")
+        got = " × ".join(map(str, array.shape))
+        raise ValueError(f"{name}: must have shape {wanted} (got {got})")
     if not np.isfinite(array).all():
         raise ValueError(f"{name}: must be finite (got NaN or infinity)")
     array.flags.writeable = False
     return array
 
 
+def _has_shape(array: np.ndarray, shape: Sequence[int | None]) -> bool:
+    if array.ndim != len(shape):
+        return False
+    return all(wanted is None or wanted == got for wanted, got in zip(shape, array.shape, strict=True))
+
+
 def square(name: str, value: Any) -> np.ndarray:
+    """Return `value` as a finite, read-only square matrix of any size."""
     array = checked(name, value, None, None)
     return checked(name, array, len(array), len(array))
 
@@ -41,12 +49,17 @@ def balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def zero_order_hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """Return (Φ, Γ) of x ← Φ x + Γ u, which is exact for dx/dt = A x + B u with u held over dt."""
     n, m = B.shape
+    # States and inputs are scaled first, so that their physical units cost the exponential no accuracy.
     balanced, scale = balance(A)
     inputs = B * dt / scale[:, None]
     input_scale = np.abs(inputs).max(axis=0, initial=0.0)
     input_scale[input_scale == 0] = 1.0
-    both = expm(np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]]))[:n] * scale[:, None]
-    return both[:, :n] / scale, both[:, n:] * input_scale
+    # exp([A B; 0 0] dt) = [Φ Γ; 0 I]
+    augmented = np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]])
+    top_rows = expm(augmented)[:n] * scale[:, None]
+    Phi = top_rows[:, :n] / scale
+    Gamma = top_rows[:, n:] * input_scale
+    return Phi, Gamma
 
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
@@ -58,10 +71,14 @@ def block_diagonal(blocks: Sequence[np.ndarray]) -> Any:
 
 
 def compact(matrix: Any) -> Any:
-    """Return a sparse matrix in the form whose product is faster."""
-    return matrix.toarray() if np.prod(matrix.shape) <= _DENSE_ENTRIES else sparse.csr_array(matrix)
+    """Convert a sparse matrix to dense or CSR form, whichever multiplies faster."""
+    if np.prod(matrix.shape) <= _DENSE_ENTRIES:
+        return matrix.toarray()
+    return sparse.csr_array(matrix)
 
 
 def consecutive_indices(sizes: Sequence[int], first: int = 0) -> list[np.ndarray]:
     """Return the indices of parts of these sizes that follow each other, from `first` on."""
-    return np.split(first + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    indices = first + np.arange(sum(sizes))
+    boundaries = np.cumsum(sizes)[:-1]
+    return np.split(indices, boundaries)

@@ -61,47 +61,48 @@ def drive(
     """
     loaded = resolve(scenario, duration=duration)
     choice("units", units, Realization)
-    if bare := [agent.name for agent in loaded.agents if agent.device is None and agent.plant is None]:
-        raise InputError(f"agent {bare[0]!r}: has nothing to drive; add [agents.device] or [agents.plant]")
+    for agent in loaded.agents:
+        if agent.device is None and agent.plant is None:
+            raise InputError(f"agent {agent.name!r}: has nothing to drive; add [agents.device] or [agents.plant]")
     if out is not None:
         check_writable(Path(out))
-    made = adopted(design, loaded)
-    warn(made.warnings)
-    unclocked = [agent for agent in made.agents if not agent.step]
-    dt = step_of_units(made, unclocked, units, loaded.simulation.dt, central_forecast(made)) if unclocked else None
-    controllers = {a.name: SteppingController(made, a.name, units=units, dt=a.step or dt) for a in made.agents}
-    waiting = list(made.schedule)
+    adopted_design = adopted(design, loaded)
+    warn(adopted_design.warnings)
+    controllers = _controllers(adopted_design, units, loaded)
+    pending_targets = list(adopted_design.schedule)
     spikes = Counter[str](dict.fromkeys(controllers, 0))
 
     def next_level(connection: Connection, latest: dict[str, np.ndarray]) -> np.ndarray:
+        """Step one agent's controller on the latest readings, and return the inputs to hold."""
         controller = controllers[connection.name]
         now = connection.ticks * connection.tick
-        for entry in [
-            entry for entry in waiting if entry.agent == connection.name and entry.time <= now + 1e-6 * connection.tick
-        ]:
-            with catch_warnings(action="ignore"):  # said before the start
+        cutoff = now + 1e-6 * connection.tick  # so that rounding cannot put a target off by a tick
+        due = [entry for entry in pending_targets if entry.agent == connection.name and entry.time <= cutoff]
+        for entry in due:
+            with catch_warnings(action="ignore"):  # its warnings were given before the start
                 controller.set_target(entry.target)
-            waiting.remove(entry)
-        heard = {name: made.agent(name).models.outputs_at(latest[name]) for name in controller.neighbors}
-        tick = controller.step(latest[connection.name], heard)
+            pending_targets.remove(entry)
+        neighbor_outputs = {
+            name: adopted_design.agent(name).models.outputs_at(latest[name]) for name in controller.neighbors
+        }
+        tick = controller.step(latest[connection.name], neighbor_outputs)
         spikes[connection.name] += len(tick.spikes)
         return tick.level
 
     with ExitStack() as opened:
         connections = [
             _connection(agent, designed, controllers[designed.name], loaded.simulation.seed, opened)
-            for agent, designed in zip(loaded.agents, made.agents, strict=True)
+            for agent, designed in zip(loaded.agents, adopted_design.agents, strict=True)
         ]
-        for connection, path in zip(
-            connections, fresh_paths(Path(out), loaded.agents, "-driven") if out is not None else (), strict=False
-        ):
-            connection.path = path
-        length = loaded.simulation.duration or np.inf
-        if length == np.inf and all(hasattr(connection.device, "advance") for connection in connections):
-            plants = [designed.central_plant(designed.start, designed.start_inputs) for designed in made.agents]
-            scheduled = ScheduledDesign(made, made.schedule)
-            length = forecast(scheduled.final, plants, scheduled.moved(made.feedback())).duration
-        stop = operate(connections, next_level, length, watch)
+        if out is not None:
+            paths = fresh_paths(Path(out), loaded.agents, "-driven")
+            for connection, path in zip(connections, paths, strict=True):
+                connection.path = path
+        seconds = loaded.simulation.duration or np.inf
+        all_simulated = all(hasattr(connection.device, "advance") for connection in connections)
+        if seconds == np.inf and all_simulated:
+            seconds = _forecast_duration(adopted_design)
+        stop = operate(connections, next_level, seconds, watch)
     missed = {connection.name: connection.missed for connection in connections}
     files = [connection.path for connection in connections if connection.path]
     if out is not None:
@@ -110,32 +111,51 @@ def drive(
                 "ticks": len(connection.rows),
                 "missed_ticks": connection.missed,
                 "spikes": spikes[connection.name],
-                "log": connection.path and connection.path.name,
+                "log": connection.path.name if connection.path else None,
             }
             for connection in connections
         }
-        summary = {"format": FORMAT, "units": units, "stopped": stop and str(stop), "agents": agents}
+        summary = {"format": FORMAT, "units": units, "stopped": str(stop) if stop else None, "agents": agents}
         files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
     warn(
         f"agent {name!r}: {count} ticks were missed, and the inputs were held through them"
         for name, count in missed.items()
         if count
     )
-    result = Recording(
-        {connection.name: (log,) for connection in connections if (log := connection.log())},
-        tuple(files),
-        missed,
-        dict(spikes),
-    )
+    logs = {}
+    for connection in connections:
+        log = connection.log()
+        if log:
+            logs[connection.name] = (log,)
+    result = Recording(logs, tuple(files), missed, dict(spikes))
     if stop is not None:
         stop.result = result
         raise stop
     return result
 
 
+def _controllers(design: Design, units: str, scenario: Scenario) -> dict[str, SteppingController]:
+    """Return each agent's controller. Those with no sample period share one time step."""
+    continuous = [agent for agent in design.agents if not agent.step]
+    dt = None
+    if continuous:
+        dt = step_of_units(design, continuous, units, scenario.simulation.dt, central_forecast(design))
+    return {
+        agent.name: SteppingController(design, agent.name, units=units, dt=agent.step or dt) for agent in design.agents
+    }
+
+
+def _forecast_duration(design: Design) -> float:
+    """Return how many seconds to run simulated devices for, since nobody is there to stop them."""
+    plants = [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents]
+    scheduled = ScheduledDesign(design, design.schedule)
+    return forecast(scheduled.final, plants, scheduled.moved(design.feedback())).duration
+
+
 def _connection(
     agent: Agent, designed: AgentDesign, controller: SteppingController, seed: int, opened: ExitStack
 ) -> Connection:
+    """Connect to the agent's device, or else to its simulated plant, and reset the controller to match."""
     plant = agent.true_plant()
     if agent.device is None and plant is not None:
         with as_input_error():
@@ -146,6 +166,8 @@ def _connection(
     names = (designed.input_names, designed.state_names)
     outputs = len(designed.output_names) if designed.step else None
     connection = connect(agent, device, controller.dt, names, outputs, designed.input_limits)
-    # A device is taken to be at its safe inputs.
-    controller.reset(initial_inputs(plant) if agent.device is None and plant is not None else connection.safe)
+    if agent.device is None and plant is not None:
+        controller.reset(initial_inputs(plant))
+    else:
+        controller.reset(connection.safe)  # a device is taken to be at its safe inputs
     return connection

@@ -8,7 +8,7 @@ from typing import Any
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
 from neuroctl.base.findings import Finding, verdict_record
-from neuroctl.certificates.certificate import withheld
+from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design, with_findings
 from neuroctl.scenario.options import REALIZATIONS, Hardware
@@ -25,15 +25,19 @@ _EDITED = Finding(
 
 
 def write_design(design: Design, path: Path) -> Path:
+    """Write a design to the file `path`, and return that path."""
     assumed = {"noise": design.noise, "assumptions": design.assumptions}
+    ideal = None
+    if design.ideal:
+        ideal = {kind: asdict(certificate) for kind, certificate in design.ideal.items()}
     content = {
         "format": FORMAT,
         "verdict": verdict_record(design.verdict),
         "agents": [records.agent_record(agent) for agent in design.agents],
         "certificate": {kind: asdict(certificate) | assumed for kind, certificate in design.certificate.items()},
         "conditions": {key: getattr(design.conditions, key) for key in COVERED},
-        "formats": design.formats and asdict(design.formats),
-        "ideal_certificate": {kind: asdict(ideal) for kind, ideal in (design.ideal or {}).items()} or None,
+        "formats": asdict(design.formats) if design.formats else None,
+        "ideal_certificate": ideal,
         "checksum": records.checksum(design.agents, design.formats),
         "tick": design.tick,
         "schedule": [entry._asdict() for entry in design.schedule],
@@ -52,33 +56,43 @@ def load_design(path: PathLike) -> Design:
     path : path
         A design.json, or the folder that holds one.
     """
-    path = Path(path) / "design.json" if Path(path).is_dir() else Path(path)
+    path = Path(path)
+    if path.is_dir():
+        path = path / "design.json"
     with located(str(path)), as_input_error():
         if path.suffix.lower() == ".toml":
             raise InputError("is a scenario; run `neuroctl design` on it, and give the folder that it writes")
         try:
-            return _design(migrated(json.loads(decode(read_bytes(path, MAX_BYTES)))))
+            text = decode(read_bytes(path, MAX_BYTES))
+            content = migrated(json.loads(text))
+            return _read_design(content)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
             raise InputError(f"is not a whole design ({problem}); make one with `neuroctl design`") from None
 
 
-def _design(content: dict[str, Any]) -> Design:
+def _read_certificates(record: dict[str, Any]) -> dict[str, Certificate]:
+    return {kind: records.read_certificate(record[kind]) for kind in REALIZATIONS}
+
+
+def _read_design(content: dict[str, Any]) -> Design:
+    """Build the design from a file's content. If its controllers were edited, it loses its certificates."""
     agents = tuple(map(records.read_agent, content["agents"]))
     if not agents or len({agent.name for agent in agents}) < len(agents):
         raise InputError("agents: must be at least one, each with a name of its own")
     if len({agent.move_time for agent in agents}) > 1:
         raise InputError("move_time: must be the same for all agents")
     ideal = content["ideal_certificate"]
+    # A condition of zero means no limit, so it is left to its default.
     hardware = Hardware(**{key: value for key, value in content["conditions"].items() if value})
     design = Design(
         agents=agents,
-        certificate={kind: records.read_certificate(content["certificate"][kind]) for kind in REALIZATIONS},
+        certificate=_read_certificates(content["certificate"]),
         choices=records.texts(content["choices"]),
         options=dict(content["options"]),
-        tick=content["tick"] and records.positive("tick", content["tick"]),
+        tick=records.positive("tick", content["tick"]) if content["tick"] else content["tick"],
         conditions=Conditions.of(hardware),
-        ideal=ideal and {kind: records.read_certificate(ideal[kind]) for kind in REALIZATIONS},
+        ideal=_read_certificates(ideal) if ideal else ideal,
         formats=records.read_formats(content["formats"], agents) if content["conditions"].get("integer") else None,
         schedule=records.read_schedule(content.get("schedule", ()), agents),
         findings=tuple(map(records.read_finding, content["verdict"]["findings"])),

@@ -1,9 +1,11 @@
 """A sweep's CSV table, its figure, and the overview that the command line prints."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neuroctl.base.files import as_text, staged, write_text
@@ -13,9 +15,12 @@ from neuroctl.reporting.tables import Table, cell, table
 _MOST_ROWS = 60
 _MOST_PANELS = 3
 _MOST_REMARKS = 5
+_MOST_TICKS = 10
 
 
 def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
+    """Write sweep.csv and sweep.png into `out`. Each row is one run, and `keys` names the swept settings."""
+    # Cells and headings are escaped, or a spreadsheet could run them as formulas.
     safe = rows.astype(object).map(as_text).rename(columns=as_text)
     with staged(out) as stage:
         write_text(stage / "sweep.csv", safe.to_csv(index=False, lineterminator="\n"))
@@ -23,6 +28,7 @@ def write(rows: pd.DataFrame, keys: list[str], out: Path) -> None:
 
 
 def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
+    """Return the medians over the seeds, for each point of the sweep and each kind of unit."""
     lines = []
     groups = rows.groupby([*keys, "units"], sort=False)
     for names, group in list(groups)[:_MOST_ROWS]:
@@ -31,18 +37,22 @@ def overview(rows: pd.DataFrame, keys: list[str]) -> Table:
             good[column].astype(float).median() if len(good) else None
             for column in ("spikes", "final_E_F", "observed_delta", "delta")
         ]
-        lines.append([*names, f"{len(good)} of {len(group)}", *medians, int(good["violated"].eq(True).sum())])
-    title = "Medians over the seeds" + (f" (the first {_MOST_ROWS} rows)" if len(groups) > _MOST_ROWS else "")
+        above_bound = int(good["violated"].eq(True).sum())
+        lines.append([*names, f"{len(good)} of {len(group)}", *medians, above_bound])
+    title = "Medians over the seeds"
+    if len(groups) > _MOST_ROWS:
+        title += f" (the first {_MOST_ROWS} rows)"
     return table(title, [*keys, "units", "ok", "spikes", "E_F (%)", "observed ‖F‖", "certified δ", "above δ"], lines)
 
 
 def remarks(rows: pd.DataFrame, keys: list[str], column: str) -> list[str]:
     """Return the first few distinct texts of a column, each with the first point that has it."""
-    distinct = rows[rows[column].fillna("") != ""].drop_duplicates(column)
-    lines = [
-        f"{', '.join(f'{key} = {row[key]}' for key in (*keys, 'seed'))}: {row[column]}"
-        for _, row in distinct.head(_MOST_REMARKS).iterrows()
-    ]
+    has_text = rows[column].fillna("") != ""
+    distinct = rows[has_text].drop_duplicates(column)
+    lines = []
+    for _, row in distinct.head(_MOST_REMARKS).iterrows():
+        point = ", ".join(f"{key} = {row[key]}" for key in (*keys, "seed"))
+        lines.append(f"{point}: {row[column]}")
     if len(distinct) > len(lines):
         lines.append(f"and {len(distinct) - len(lines)} more, in sweep.csv")
     return lines
@@ -51,37 +61,60 @@ def remarks(rows: pd.DataFrame, keys: list[str], column: str) -> list[str]:
 def _figure(rows: pd.DataFrame, keys: list[str]) -> Figure:
     """Error against spikes, and then against each key."""
     keys = keys[:_MOST_PANELS]
-    figure, (axes,) = panels(1, 1 + len(keys), width=1.5 + 4.5 * (1 + len(keys)), height=4.0, sharey=True)
+    columns = 1 + len(keys)
+    figure, (axes,) = panels(1, columns, width=1.5 + 4.5 * columns, height=4.0, sharey=True)
+    _plot_against_spikes(axes[0], rows)
+    for ax, key in zip(axes[1:], keys, strict=True):
+        # The panels share one legend, which should list the failures once.
+        _plot_against_key(ax, rows, key, label_failures=ax is axes[1])
+    _scale_axes(axes[0], rows)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    return figure
+
+
+def _plot_against_spikes(ax: Axes, rows: pd.DataFrame) -> None:
+    for name in dict.fromkeys(rows["units"]):
+        runs = rows[rows["units"] == name]
+        good = runs[runs["status"] == "ok"]
+        colour = COLOURS[name]
+        spikes = good["spikes"].astype(float)
+        observed = good["observed_delta"].astype(float)
+        ax.plot(spikes, observed, "o", color=colour, alpha=0.7, label=f"observed, {name}")
+        if good["delta"].notna().any():
+            certified = good["delta"].astype(float)
+            ax.plot(spikes, certified, "s", color=colour, fillstyle="none", label=f"certified δ, {name}")
+    ax.set(xlabel="spikes spent", ylabel="‖F(y)‖ after the transient")
+
+
+def _plot_against_key(ax: Axes, rows: pd.DataFrame, key: str, label_failures: bool) -> None:
+    """The key's values are spaced evenly, since they need not be numbers."""
+    positions = {value: k for k, value in enumerate(dict.fromkeys(rows[key]))}
     controllers = list(dict.fromkeys(rows["units"]))
     for number, name in enumerate(controllers):
         runs = rows[rows["units"] == name]
-        colour = COLOURS[name]
         good = runs[runs["status"] == "ok"]
-        shift = 0.12 * (number - (len(controllers) - 1) / 2)
-        spikes = good["spikes"].astype(float)
+        colour = COLOURS[name]
+        shift = 0.12 * (number - (len(controllers) - 1) / 2)  # side by side, so that none hides another
         observed = good["observed_delta"].astype(float)
-        axes[0].plot(spikes, observed, "o", color=colour, alpha=0.7, label=f"observed, {name}")
-        if good["delta"].notna().any():
-            axes[0].plot(
-                spikes, good["delta"].astype(float), "s", color=colour, fillstyle="none", label=f"certified δ, {name}"
-            )
-        for ax, key in zip(axes[1:], keys, strict=True):
-            place = {value: k for k, value in enumerate(dict.fromkeys(rows[key]))}
-            ax.plot(good[key].map(place) + shift, observed, "o", color=colour, alpha=0.7)
-            failed = runs.loc[runs["status"] != "ok", key].map(place) + shift
-            legend = f"failed, {name}" if len(failed) and ax is axes[1] else None
-            ax.plot(
-                failed, np.full(len(failed), 0.97), "x", color=colour, transform=ax.get_xaxis_transform(), label=legend
-            )
-            ticks = list(place.items())[:: -(-len(place) // 10)]
-            ax.set_xticks([k for _, k in ticks], [label(cell(value), 10) for value, _ in ticks])
-            ax.set(xlabel=label(key, 40), xlim=(-0.5, len(place) - 0.5))
-    axes[0].set(xlabel="spikes spent", ylabel="‖F(y)‖ after the transient")
+        ax.plot(good[key].map(positions) + shift, observed, "o", color=colour, alpha=0.7)
+
+        # A failed run has no error to show, so it is marked along the top edge.
+        failed = runs.loc[runs["status"] != "ok", key].map(positions) + shift
+        top_edge = np.full(len(failed), 0.97)
+        legend = f"failed, {name}" if len(failed) and label_failures else None
+        ax.plot(failed, top_edge, "x", color=colour, transform=ax.get_xaxis_transform(), label=legend)
+
+        stride = math.ceil(len(positions) / _MOST_TICKS)
+        ticks = list(positions.items())[::stride]
+        ax.set_xticks([k for _, k in ticks], [label(cell(value), 10) for value, _ in ticks])
+        ax.set(xlabel=label(key, 40), xlim=(-0.5, len(positions) - 0.5))
+
+
+def _scale_axes(ax: Axes, rows: pd.DataFrame) -> None:
+    """Use logarithmic axes where the values allow it."""
     good = rows[rows["status"] == "ok"]
     if (good["observed_delta"] > 0).any():
-        axes[0].set(yscale="log", xscale="log" if (good["spikes"] > 0).all() else "linear")
-        axes[0].margins(0.12)
-        plain_ticks(axes[0].xaxis)
-        plain_ticks(axes[0].yaxis)
-    figure.legend(loc="outside lower center", ncols=6, frameon=False)
-    return figure
+        ax.set(yscale="log", xscale="log" if (good["spikes"] > 0).all() else "linear")
+        ax.margins(0.12)
+        plain_ticks(ax.xaxis)
+        plain_ticks(ax.yaxis)

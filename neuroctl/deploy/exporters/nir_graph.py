@@ -14,9 +14,10 @@ _LEAST_LOSS = 1e-12
 
 
 def graph_file(controller: DigitalController, dt: float) -> bytes:
-    """`dt` is the units' step. With a period, their leak comes once in it, and is the host's to apply."""
+    """Return the bytes of a NIR file, whose units take steps of `dt` seconds."""
     units = controller.units
-    ones = np.ones(controller.units.count)
+    ones = np.ones(units.count)
+    # With a sample period, the units leak once a period, and the host must apply that.
     keep = ones if units.period else controller.keep
     loss = np.maximum(1 - keep, _LEAST_LOSS)
     nodes = {
@@ -26,7 +27,7 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
             tau_syn=dt * ones,
             tau_mem=dt / loss,
             r=controller.gain / loss / units.thresholds,
-            v_leak=0 * ones,
+            v_leak=np.zeros(units.count),
             v_threshold=ones,
         ),
         "directions": nir.Linear(np.array(units.directions)),
@@ -40,37 +41,47 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
+    metadata = _metadata(controller, dt) | _general_law_metadata(controller)
     content = io.BytesIO()  # HDF5 can crash the interpreter when a write to a file fails
-    nir.write(content, nir.NIRGraph(nodes, edges, metadata=_metadata(controller, dt) | _levels(controller)))
+    nir.write(content, nir.NIRGraph(nodes, edges, metadata=metadata))
     return content.getvalue()
 
 
 def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
+    """Return what NIR cannot express, and the steps and gains that the host needs to close the loop."""
     agent = controller.agent
     units = controller.units
-    is_lif = units.kind == "lif"
-    names = {"agent": agent.name, "neighbors": controller.neighbors, "states": agent.state_names}
+    names = {
+        "agent": agent.name,
+        "neighbors": controller.neighbors,
+        "states": agent.state_names,
+        "inputs": agent.input_names,
+        "outputs": agent.output_names,
+    }
+    if units.kind == "lif":
+        rectifier = "The host must set negative entries of the drive to zero."
+        arbitration = "These units need none."
+        drive = "drive_gain [x; zeta], rectified,"
+    else:
+        rectifier = "These units need none."
+        arbitration = (
+            "Only the unit with the largest (v - 1) * thresholds should fire in a step. If several do, the bound "
+            "on cascades and the certificate do not hold."
+        )
+        drive = "drive_gain [x; zeta]"
     return {
         "format": FORMAT,
-        "names": json.dumps(names | {"inputs": agent.input_names, "outputs": agent.output_names}),
+        "names": json.dumps(names),
         "realization": units.kind,
         "dt": dt,
         "time_step": "NIR has no time step. Step this graph at `dt` seconds, and at no other. In each step update the "
         "current first, I += dt / tau_syn (input - I), and then the voltage from that new current, "
         "v += dt / tau_mem (r I - v). With the old current, as plain forward Euler has it, the spikes differ.",
         "reset": "NIR has no subtractive reset. A spike must subtract v_threshold from v; ignore v_reset.",
-        "rectifier": "NIR has no rectifier. "
-        + ("The host must set negative entries of the drive to zero." if is_lif else "These units need none."),
-        "arbitration": "NIR has no arbitration. "
-        + (
-            "These units need none."
-            if is_lif
-            else "Only the unit with the largest (v - 1) * thresholds should fire in a step. If several do, the bound "
-            "on cascades and the certificate do not hold."
-        ),
-        "host": "In each step: sample x, y and the neighbors' outputs; feed drive = drive_gain [x; zeta]"
-        + (", rectified," if is_lif else "")
-        + " to the graph; set zeta = zeta_step zeta + error_step (error_gain [y; neighbors' outputs] + error_offset), "
+        "rectifier": f"NIR has no rectifier. {rectifier}",
+        "arbitration": f"NIR has no arbitration. {arbitration}",
+        "host": f"In each step: sample x, y and the neighbors' outputs; feed drive = {drive} "
+        "to the graph; set zeta = zeta_step zeta + error_step (error_gain [y; neighbors' outputs] + error_offset), "
         "starting from zeta0; apply the graph's output to the plant as an impulse at the end of the step.",
         "drive_gain": units.encoder @ agent.K,
         "error_gain": np.hstack([agent.cost.S, controller.R]),
@@ -82,7 +93,7 @@ def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
     }
 
 
-def _levels(controller: DigitalController) -> dict[str, object]:
+def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
     """Return the host's part for a law that is more than K [x; ζ] and impulses."""
     law = controller.law
     if not (law.holds or law.from_rest):
@@ -115,11 +126,11 @@ def _levels(controller: DigitalController) -> dict[str, object]:
         "bias": law.bias,
         "limits": law.bounds,
         "unwind": law.unwind,
-    }
-    arrays |= {
         "target_gain": controller.agent.cost.target_gain,
     }
-    arrays |= {"filter_step": law.F, "filter_feed": law.G} if len(law.F) else {}
+    if len(law.F):
+        arrays["filter_step"] = law.F
+        arrays["filter_feed"] = law.G
     return {
         "host": host,
         "move_time": controller.agent.move_time or 0.0,
