@@ -12,6 +12,7 @@ from importlib.metadata import version
 
 import chips
 import faults
+import flawed
 import hidden
 import moves
 import robustness
@@ -30,6 +31,9 @@ SECTIONS = {
     "platoon": speed.platoons,
     "coverage": robustness.coverage,
     "limits": robustness.limits,
+    "flawed": flawed.campaign,
+    "clean": flawed.clean,
+    "steps": flawed.steps,
     "rigs": hidden.campaign,
     "rows": hidden.cost,
     "faults": faults.campaign,
