@@ -50,7 +50,7 @@ def test_the_example_runs_with_no_compiler_and_writes_the_documented_files(tmp_p
             assert len(run["spike_times"]) == len(run["spike_agents"]) == summary["runs"][units]["spikes"]
             assert set(run["spike_units"]) == set(range(count))
     report = Page(tmp_path / "report.html")
-    assert len(report.sources) == len(list(tmp_path.glob("*.png"))) == 11
+    assert len(report.sources) == len(list(tmp_path.glob("*.png"))) == 12
     assert all(source.startswith("data:image/png") for source in report.sources)
 
 

@@ -224,7 +224,7 @@ def test_later_targets_are_in_the_default_range_and_in_the_verdict(oven, tmp_pat
     ):
         with pytest.warns(NeuroctlWarning, match=f"from 50 s on.*{said}"):
             design = neuroctl.design(scenario.changed(change))
-        assert [(found.code, found.effect) for found in design.verdict.findings] == [("later-target", "no")]
+        assert [found.code for found in design.verdict.findings if found.effect == "no"] == ["later-target"]
 
 
 def test_a_loop_in_integers_can_be_stored_and_restored(cases):

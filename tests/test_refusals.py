@@ -79,7 +79,7 @@ def test_a_zero_at_a_disturbance_frequency_is_named():
 @pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
 def test_the_suggested_rate_works_and_is_near_the_largest():
     log = motor_log(level=2e-2)
-    with pytest.raises(NoDesignError, match="too much noise for decay_rate 500") as refusal:
+    with pytest.raises(NoDesignError, match="decay_rate 500 is too high") as refusal:
         neuroctl.design(single(log, design={"decay_rate": 500}))
     rate = float(re.search(r"set decay_rate = ([\d.]+)", str(refusal.value))[1])
     assert abscissa(neuroctl.design(single(log, design={"decay_rate": rate})), [MOTOR]) < -rate
@@ -124,13 +124,15 @@ def test_a_clean_log_of_wide_swings_gets_no_quiet_certificate():
 
 
 @pytest.mark.parametrize("value", [-9999, 50, 0])
-def test_one_bad_cell_is_named(value):
+def test_one_bad_cell_is_named_and_skipped(value):
     log = motor_log()
     x = log.x.copy()
     row = np.abs(x[:500, 0]).argmax()
     x[row, 0] = value
     scenario = single(Log(t=log.t, inputs=log.u, states=x, outputs=x[:, 0]))
-    assert_no_quiet_certificate(scenario, rf"a few rows .* 'x1' jumps .*data row ({row + 1}|{row + 2})")
+    with pytest.warns(neuroctl.NeuroctlWarning, match=f"skipped 1 bad reading.*'x1'.*data row {row + 1} "):
+        design = neuroctl.design(scenario)
+    assert design.agent().models.dynamics.distance(np.c_[MOTOR.A, MOTOR.B]) <= 1
 
 
 @pytest.mark.filterwarnings("ignore:.*not white")

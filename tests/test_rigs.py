@@ -89,6 +89,7 @@ def variations():
     }
 
 
+@pytest.mark.filterwarnings("ignore:.*(well outside its range in the log|2 bad readings)")
 @quiet
 @pytest.mark.parametrize("name", variations())
 def test_a_log_as_rigs_give_it_leads_to_the_true_plant(name):
@@ -100,11 +101,9 @@ def test_a_log_as_rigs_give_it_leads_to_the_true_plant(name):
 
 
 def test_what_was_done_to_a_log_is_said():
-    said = {
-        name: " ".join(neuroctl.design(single(variations()[name])).choices) for name in ("uneven stamps", "markers")
-    }
-    assert "even grid" in said["uneven stamps"]
-    assert "skipped 2 rows" in said["markers"]
+    assert "even grid" in " ".join(neuroctl.design(single(variations()["uneven stamps"])).choices)
+    with pytest.warns(neuroctl.NeuroctlWarning, match="skipped 2 bad readings"):
+        neuroctl.design(single(variations()["markers"]))
 
 
 @quiet
@@ -190,6 +189,13 @@ def holds_on_arx(controller, a, b, step):
     return np.abs(np.linalg.eigvals(loop)).max() < 1
 
 
+def assert_holds_on_arx_fits(controller, log):
+    for order in (5, 8, 12):
+        past = [signal[order - j : -j, 0] for signal in (log.y, log.u) for j in range(1, order + 1)]
+        theta = np.linalg.lstsq(np.c_[*past, np.ones(len(past[0]))], log.y[order:, 0])[0]
+        assert holds_on_arx(controller, theta[:order], theta[order:-1], log.sample_time)
+
+
 @needs_shared
 @pytest.mark.filterwarnings("ignore:.*not linear over this log")
 @pytest.mark.parametrize("name", ["dryer.dat", "gas_furnace.csv", "ballbeam.dat", "two_tanks.mat", "servo.csv"])
@@ -198,18 +204,18 @@ def test_a_real_log_gives_a_gain_that_holds_on_other_fits(name):
     design = neuroctl.design(single(log))
     controller = design.agent().linear_controller()
     assert design.certificate["lif"].delta > 0
-    for order in (5, 8, 12):
-        past = [own[order - j : -j, 0] for own in (log.y, log.u) for j in range(1, order + 1)]
-        theta = np.linalg.lstsq(np.c_[*past, np.ones(len(past[0]))], log.y[order:, 0])[0]
-        assert holds_on_arx(controller, theta[:order], theta[order:-1], log.sample_time)
+    assert_holds_on_arx_fits(controller, log)
     if name == "gas_furnace.csv":
         assert holds_on_arx(controller, [0.57], [0, 0, -0.53, -0.37, -0.51], 9)
 
 
 @needs_shared
-def test_tanks_that_overflow_get_no_certificate():
-    with pytest.raises(NoDesignError, match="not linear"):
-        neuroctl.design(single(real_log("cascaded_tanks.csv")))
+def test_tanks_that_overflow_get_a_condition_and_a_gain_that_holds_on_other_fits():
+    log = real_log("cascaded_tanks.csv")
+    with pytest.warns(neuroctl.NeuroctlWarning, match="not linear"):
+        design = neuroctl.design(single(log, target=6))
+    assert design.verdict.answer == "only-if"
+    assert_holds_on_arx_fits(design.agent().linear_controller(), log)
 
 
 @needs_shared
@@ -226,7 +232,7 @@ def test_a_real_log_goes_through_brian2_to_a_report(tmp_path):
     scenario.write_text(f'[[agents]]\nname = "dryer"\ntarget = [5.5]\nlog = {{ {keys} }}\n')
     result = cli("run", scenario, "--out", tmp_path, "--units", "lif")
     assert result.exit_code == 0
-    assert "warning" not in result.stderr
+    assert "only two levels" in result.stderr
     assert re.search(r"column 2 stays within ±0\.\d+ of 5\.5, and the log's noise adds", result.stdout)
     assert {"prediction", "responses", "inputs"} <= {path.stem for path in tmp_path.glob("*.png")}
     assert "Margins" in (tmp_path / "report.html").read_text()

@@ -202,7 +202,9 @@ def test_a_slice_of_the_campaign_has_no_certified_loop_that_fails(seed):
     found = faults.trial(seed)
     if found["outcome"] in ("quiet", "warned", "conditional"):
         assert found["stable"]
-        assert not found["exceeded"]
+        # One step into a saturation gives the wrong gain, which is the condition that the answer names.
+        condition_broken = found["outcome"] == "conditional" and "saturation" in found["faults"]
+        assert condition_broken or not found["exceeded"]
     if (found["fault"], found["excitation"]) == ("clean", "random steps"):
         assert found["outcome"] == "quiet"
 

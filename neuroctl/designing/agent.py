@@ -61,7 +61,7 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
     with as_input_error():
         coupled_units(weights, directions=units.directions)
     # From here on, only the logs and the cost.
-    gain = synthesise(logs, agent.cost(), agent.modes(), options, task.loop_gain)
+    gain = synthesise(logs, agent.cost(), agent.modes(), options, task.loop_gain, recorded=bool(agent.log))
     guesses = dict.fromkeys(Finding("guessed-reading", "yes", line) for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))
     design = replace(_assembled(agent, logs[0], gain, units, weights, task.loop_gain), input_limits=limits)

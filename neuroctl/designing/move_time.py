@@ -11,6 +11,10 @@ from spiking_controller.moves import SIGMA
 
 # In settling times of the slowest agent.
 _CANDIDATES = (0.5, 0.75, 1.0, 1.5, 2.0)
+# A loop with a step may be much quicker than its inputs can follow, for the sake of loads.
+_LONGER_CANDIDATES = (3.0, 4.0, 6.0, 9.0, 14.0, 20.0)
+# Its gain rolls off, which softens a move by itself.
+_SHORTER_CANDIDATE = 0.2
 _POINTS = 300
 
 
@@ -18,16 +22,24 @@ def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]
     """All agents share one, so that the equilibrium moves along a straight line."""
     performances = [LoopPerformance(agent.models, agent.cost, agent.K) for agent in agents]
     settling = max(performance.settling for performance in performances)
-    needed = 0
+    move_time = 0.0
     for agent, performance, goal in zip(agents, performances, goals, strict=True):
-        t, steps, _ = performance.loop.moves((_CANDIDATES[-1] + 1) * settling, _POINTS)
-        move = goal - agent.models.outputs_at(agent.start)
-        start = np.zeros(len(agent.K)) if agent.start_inputs is None else agent.start_inputs
-        while needed + 1 < len(_CANDIDATES) and not _is_gentle(
-            agent, start, t, steps @ move, _CANDIDATES[needed] * settling
-        ):
-            needed += 1
-    return round_down(_CANDIDATES[needed] * settling)
+        move_time = _gentle_move_time(agent, performance, goal, settling, move_time)
+    return round_down(move_time)
+
+
+def _gentle_move_time(
+    agent: AgentDesign, performance: LoopPerformance, goal: np.ndarray, settling: float, least: float
+) -> float:
+    move = goal - agent.models.outputs_at(agent.start)
+    start = np.zeros(len(agent.K)) if agent.start_inputs is None else agent.start_inputs
+    for candidates in ((_SHORTER_CANDIDATE, *_CANDIDATES), _LONGER_CANDIDATES) if agent.step else (_CANDIDATES,):
+        t, steps, _ = performance.loop.moves((candidates[-1] + 1) * settling, _POINTS)
+        for move_time in (share * settling for share in candidates):
+            if move_time >= least and _is_gentle(agent, start, t, steps @ move, move_time):
+                return move_time
+    # No move is gentle enough, so the limits will have to do their work.
+    return max(least, _CANDIDATES[-1] * settling)
 
 
 def softened(t: np.ndarray, step: np.ndarray, move_time: float) -> np.ndarray:

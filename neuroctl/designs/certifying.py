@@ -13,13 +13,14 @@ from neuroctl.certificates.network import certify
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.integers.formats import Formats
 from neuroctl.integers.word_lengths import fitted_formats
+from neuroctl.models.untested import beyond_the_log
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.schedule import NewTarget, stages
 from neuroctl.synthesis.controller import AgentDesign
 
 # The findings that depend on the targets, the limits and the hardware. They go when a design is certified anew.
-REAL_LOOP_CODES = ("out-of-reach", "no-bound-on-hardware", "later-target")
-_MOST_OUT_OF_REACH = 12
+REAL_LOOP_CODES = ("out-of-reach", "no-bound-on-hardware", "later-target", "beyond-the-log")
+_MOST_AGENTS_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +47,23 @@ def certify_real_loop(
             formats, rounding = fitted_formats(agents, equilibria, conditions, ideal["lif"], kept_formats)
     goals = game.split(game.equilibrium)
     unreachable: tuple[Finding, ...] = ()
+    untested: tuple[Finding, ...] = ()
     for agent in agents:
         if finding := out_of_reach(agent, goals[agent.name]):
             unreachable += about(agent.name, [finding])
-    unreachable = unreachable[:_MOST_OUT_OF_REACH]
+        elif finding := beyond_the_log(agent.models, agent.output_names, goals[agent.name]):
+            untested += about(agent.name, [finding])
+    unreachable = unreachable[:_MOST_AGENTS_NAMED]
+    untested = untested[:_MOST_AGENTS_NAMED]
     limited = any(agent.input_limits is not None for agent in agents)
     if (conditions.ideal and not limited) or any(certificate.reason for certificate in ideal.values()):
-        return RealLoop(None, formats, unreachable)
+        return RealLoop(None, formats, unreachable + untested)
     with threadpool_limits(1):
         certificates = certify(agents, game, replace(conditions, rounding=rounding))
     if formats is not None:
         certificates = {kind: formats.checked(agents, goals, found) for kind, found in certificates.items()}
     certificates = {kind: _naming(conditions, found) for kind, found in certificates.items()}
-    return RealLoop(certificates, formats, unreachable or _lost_bounds(certificates))
+    return RealLoop(certificates, formats, (unreachable or _lost_bounds(certificates)) + untested)
 
 
 def _equilibria(game: Game, schedule: Sequence[NewTarget]) -> Iterator[dict[str, np.ndarray]]:

@@ -58,11 +58,10 @@ class ScheduledDesign:
 
 def with_later_targets_checked(design: Design) -> Design:
     """Return the design with a finding for all that holds at a later target, and not at the first."""
-    if design.formats is None and all(agent.input_limits is None for agent in design.agents):
-        return design
     later: dict[Finding, Finding] = {}
     for time, targets in stages(design.schedule):
         for finding in new_findings(design.with_targets(targets), design):
-            dated = replace(finding, code="later-target", message=f"from {time:g} s on, {finding.message}")
+            code = "later-target" if finding.effect == "no" else finding.code
+            dated = replace(finding, code=code, message=f"from {time:g} s on, {finding.message}")
             later.setdefault(finding, dated)
     return with_findings(design, list(later.values())[:_MOST_FINDINGS])

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from neuroctl.base.tables import Bounds, Listed, Table, Time, listed
+from neuroctl.base.tables import Bounds, Listed, Table, Time, Vector, listed
 
 
 def _column(value: Any) -> str | int:
@@ -50,6 +50,7 @@ class LogColumns(Table):
     output_noise: Bounds | None = None
     derivatives: _Columns | None = None
     derivative_noise: Bounds | None = None
+    inputs_before: Vector | None = None
 
     @property
     def clocks(self) -> tuple[str | int, ...]:

@@ -46,6 +46,8 @@ class Log:
         A name for each column.
     source : str
         What messages call this log.
+    inputs_before : array (inputs,), optional
+        The inputs that were held for long before the first row, so that the rig starts at rest.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Log:
         output_names: Sequence[str] | None = None,
         sensor_names: Sequence[str] | None = None,
         source: str = "arrays",
+        inputs_before: ArrayLike | None = None,
     ) -> None:
         self.has_states = states is not None
         if states is None:
@@ -86,6 +89,7 @@ class Log:
         self.input_names = _names("u", input_names, self.u)
         self.state_names = _names("x", state_names, self.x)
         self.source = source
+        self.inputs_before = _inputs_before(inputs_before, self.u.shape[1])
         self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
         self.notes: tuple[str, ...] = ()  # and what it did to the signals
         # For each output, the state that it repeats, or None if it is measured apart.
@@ -167,7 +171,8 @@ class Log:
 
 def digest(logs: Sequence[Log]) -> str:
     """Return a fingerprint of the logs' numbers. Their last digits may depend on the reader, and do not count."""
-    parts = (np.nan_to_num(np.c_[log.t, log.u, log.x, log.y]) + 0.0 for log in logs)
+    parts = [np.nan_to_num(np.c_[log.t, log.u, log.x, log.y]) + 0.0 for log in logs]
+    parts += [log.inputs_before + 0.0 for log in logs if log.inputs_before is not None]
     return hashlib.sha256(b"".join((part.astype("<f8").view("<u8") >> 24).tobytes() for part in parts)).hexdigest()
 
 
@@ -262,6 +267,18 @@ def _bound(name: str, value: Any, size: int) -> np.ndarray | None:
     if bound.size not in (1, size) or not (np.isfinite(bound) & (bound >= 0)).all():
         raise InputError(f"{name}: must be one bound or {size}, each zero or positive (got {value})")
     return np.broadcast_to(bound, size).copy()
+
+
+def _inputs_before(value: Any, count: int) -> np.ndarray | None:
+    if value is None:
+        return None
+    try:
+        inputs = np.array(value, dtype=float).ravel()
+    except (TypeError, ValueError):
+        inputs = np.zeros(0)
+    if inputs.size not in (1, count) or not (np.abs(inputs) <= 1e100).all():
+        raise InputError(f"inputs_before: must be one finite number, or one for each of {count} inputs (got {value})")
+    return np.broadcast_to(inputs, count).copy()
 
 
 def _names(letter: str, names: Sequence[str] | None, columns: np.ndarray) -> tuple[str, ...]:

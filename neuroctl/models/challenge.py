@@ -42,8 +42,6 @@ class Challenge:
     def findings(self) -> tuple[Finding, ...]:
         logs = signals.heads(self.logs)
         findings = list(self.evidence.misfits())
-        if step := signals.single_step(logs):
-            findings.append(step)
         if count := signals.sines(logs):
             findings.append(signals.few_sines(count, "yes" if self.evidence.limits_hidden_lags() else "no"))
         return tuple(findings)

@@ -1,12 +1,13 @@
 """The models that fit the data."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 
 from neuroctl.base.findings import Finding, first_objection
-from neuroctl.base.systems import System, sampled
+from neuroctl.base.systems import System, pole_rates, sampled
 from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.internal_model import Exosystem
@@ -78,6 +79,7 @@ class OperatingPoint:
     duration: float  # of the longest log
     offset: bool  # whether the log lies far from the origin, held there by the constant term
     inputs: np.ndarray | None = None  # that go with x0; with filters, the central model rests there
+    output_ranges: np.ndarray | None = None  # [low, high] of each output, if the log was recorded on a rig
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,7 @@ class ConsistentSet:
     notes: tuple[str, ...] = ()
     filters: Filters | None = None
     innovation: np.ndarray | None = None  # a square root of the covariance of what one step cannot foresee
+    sensor_noise: np.ndarray | None = None  # in place of that: the deviation of each reading's error
     blind: BlindSpots | None = None  # for the search alone; a stored design keeps the finding
 
     @property
@@ -130,7 +133,13 @@ class ConsistentSet:
 
     def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the pair of δζ = Π ζ + Π̂ e, at this set's step."""
-        return sampled(*self.exosystem.internal_model(outputs), self.step)
+        Pi, Pi_hat = _internal_model(self.exosystem, outputs, self.step)
+        return Pi.copy(), Pi_hat.copy()
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """Of the central model, in 1/s."""
+        return pole_rates(self.A, self.step)
 
     def outputs_at(self, x: np.ndarray) -> np.ndarray:
         """Return the central model's outputs, from x or from its measured part alone."""
@@ -162,3 +171,8 @@ class ConsistentSet:
     @property
     def label(self) -> str:
         return "stated" if self.confidence is None else f"estimated, {100 * self.confidence:g}% confidence"
+
+
+@lru_cache(maxsize=64)
+def _internal_model(exosystem: Exosystem, outputs: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+    return sampled(*exosystem.internal_model(outputs), step)

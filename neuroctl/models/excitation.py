@@ -30,7 +30,8 @@ def check_rank(regressors: np.ndarray, sizes: np.ndarray, states: Sequence[str],
         raise refusal(
             "input-not-excited",
             f"input {listing(idle)} was not excited: it is constant, or moves only as the disturbance does",
-            "Record a log in which it steps up and down at random",
+            "Record a log in which it steps up and down at random. If it stepped just before the first row, give its "
+            "earlier value as `inputs_before`",
         )
     if still.any():
         raise weak_direction(still.astype(float), names, n)

@@ -53,13 +53,14 @@ def skipped_steps(logs: Sequence[Log]) -> tuple[str, ...]:
     return (f"skipped {counted(count, 'step')} at an empty cell, a gap or a repeated stamp",) if count else ()
 
 
-def _changes(logs: Sequence[Log]) -> np.ndarray:
+def input_changes(logs: Sequence[Log]) -> np.ndarray:
+    """Mark, for each step and input, whether it changes."""
     return np.vstack([np.diff(filled(log.u), axis=0) != 0 for log in logs])
 
 
 def sines(logs: Sequence[Log]) -> int | None:
     """Return how few sines account for an input that changes in most rows, or None if three do not."""
-    for column in np.flatnonzero(_changes(logs).mean(axis=0) > 0.5):
+    for column in np.flatnonzero(input_changes(logs).mean(axis=0) > 0.5):
         signals = [values for log in logs if len(values := filled(log.u)[:, column]) > 40]
         for count in range(1, _MOST_SINES + 1) if signals else ():
             # Sines obey a recursion over any stride. A long one tells them from a signal that is only smooth.
@@ -85,23 +86,9 @@ def _miss(signals: list[np.ndarray], order: int, stride: int) -> float:
 
 def in_open_loop(logs: Sequence[Log]) -> bool:
     """Whether the inputs cannot have followed the sensors' noise: they are mostly held, or smooth."""
-    held = _changes(logs).mean(axis=0) < 0.5
+    held = input_changes(logs).mean(axis=0) < 0.5
     columns = [[filled(log.u)[:, k] for log in logs if len(log.u) > 40] for k in np.flatnonzero(~held)]
     return all(signals and _miss(signals, 8, 1) < 2e-4 for signals in columns)
-
-
-def single_step(logs: Sequence[Log]) -> Finding | None:
-    """Return a finding if an input changes only once."""
-    changes = _changes(logs).sum(axis=0)
-    if changes.min() != 1:
-        return None
-    return Finding(
-        "single-step",
-        "yes",
-        f"input {logs[0].input_names[changes.argmin()]!r} makes a single step, which cannot show drift or a plant that "
-        "is not linear: both would pass for slow dynamics",
-        "Step it up and down several times, to several levels",
-    )
 
 
 def few_sines(count: int, effect: Answer) -> Finding:

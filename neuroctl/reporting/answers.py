@@ -15,8 +15,11 @@ from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
 
 _MOST_PROMISES = 4
-_SLOWEST = 12
+# The speed is worked out for so many agents: those with the lowest decay rates.
+_SLOWEST_AGENTS = 12
+# A bound of more than this share of the move is called loose.
 _LOOSE = 0.5
+_ARRIVED = 0.05
 
 
 def answers(design: Design, runs: Mapping[str, Run], verdict: Verdict) -> list[tuple[str, list[str]]]:
@@ -66,19 +69,22 @@ def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
 
 
 def _speed(design: Design) -> str:
-    slowest = sorted(design.agents, key=lambda agent: agent.decay_rate)[:_SLOWEST]
-    seconds = max(_arrival(LoopPerformance(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest)
+    slowest = sorted(design.agents, key=lambda agent: agent.decay_rate)[:_SLOWEST_AGENTS]
+    seconds = max(
+        _arrival_time(LoopPerformance(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest
+    )
     whose = "it" if len(design.agents) == 1 else "an agent by itself"
     return f"On the model, {whose} is within 5% of a new target after about {float(f'{seconds:.2g}'):g} s"
 
 
-def _arrival(performance: LoopPerformance, move_time: float) -> float:
+def _arrival_time(performance: LoopPerformance, move_time: float) -> float:
+    """Return the seconds until a soft move has brought the outputs within 5% of a new target."""
     if not (move_time and np.isfinite(performance.settling)):
         return performance.settling
     t, _, steps = performance.loop.moves(move_time + 1.5 * performance.settling, 400)
     errors = softened(t, steps, move_time) - np.eye(steps.shape[1])
     scale = performance.models.point.output_scale
-    return float(t[np.abs(errors * scale / scale[:, None]).max(axis=(1, 2)) > 0.05].max())
+    return float(t[np.abs(errors * scale / scale[:, None]).max(axis=(1, 2)) > _ARRIVED].max())
 
 
 def _looseness(design: Design) -> list[str]:

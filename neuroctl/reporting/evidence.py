@@ -71,7 +71,8 @@ def responses(agent: AgentDesign) -> Figure:
     models = agent.models
     point = agent.models.point
     performance = LoopPerformance(models, agent.cost, agent.K)
-    p, m = (len(agent.output_names), len(agent.K))
+    p = len(agent.output_names)
+    m = len(agent.K)
     span = 1.5 * performance.settling
     top = np.pi / point.sample_time
     frequencies = np.geomspace(min(0.1 / span, top / 100), min(top, 3000 / span), 200)

@@ -13,13 +13,14 @@ from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
 from neuroctl.designing.agent import agent_logs
 from neuroctl.models.filtered.prediction import held_out
-from neuroctl.reporting import evidence, motion, spikes, tables
+from neuroctl.reporting import evidence, loads, motion, spikes, tables
 from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.markup import render
 from neuroctl.reporting.outcome import Outcome, final_design
 from neuroctl.scenario.options import SimulationOptions
 from neuroctl.scenario.schedule import schedule_of
+from neuroctl.simulation.disturbed import disturbed_run
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
 from neuroctl.synthesis.performance import LoopPerformance
@@ -81,6 +82,12 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
     number = design.agents.index(agent)
     given = "The levels that were held" if agent.step else "The command that the impulses carried"
     yield "inputs", partial(motion.inputs, design, runs, number), f"{given}, for agent {agent.name!r}."
+    if agent.step:
+        disturbed = disturbed_run(agent, design.game.split(design.game.equilibrium)[agent.name])
+        yield "load", partial(loads.disturbed_figure, agent, disturbed), loads.disturbed_caption(agent, disturbed)
+    else:
+        caption = f"The central model of agent {agent.name!r}, after a unit load on {agent.input_names[0]}."
+        yield "load", partial(loads.load_step_figure, agent), caption
     spiking = {name: run for name, run in runs.items() if name != "analogue"}
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."

@@ -279,7 +279,7 @@ def _connected(agents: tuple[Agent, ...], graph: Any) -> list[Agent]:
 
 
 # Keys of which a table may hold only one: setting either clears the other.
-_RIVALS = {"spike_weight": "epsilon", "epsilon": "spike_weight"}
+_EXCLUSIVE = {"spike_weight": "epsilon", "epsilon": "spike_weight"}
 
 
 def _replaced(node: Any, path: list[str], value: Any) -> Any:
@@ -291,7 +291,7 @@ def _replaced(node: Any, path: list[str], value: Any) -> Any:
         key = node.field_name(key)
         child = getattr(node, key)
         child = Experiment() if key == "experiment" and child is None else child
-        kept = {name: getattr(node, name) for name in node.model_fields_set if name != _RIVALS.get(key)}
+        kept = {name: getattr(node, name) for name in node.model_fields_set if name != _EXCLUSIVE.get(key)}
         if value is None and not rest:
             return type(node)(**{name: old for name, old in kept.items() if name != key})
         return type(node)(**{**kept, key: _replaced(child, rest, value)})

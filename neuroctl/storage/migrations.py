@@ -10,8 +10,8 @@ FORMAT = 3
 # Formats 1 and 2 kept their findings as sentences alone. Those releases are frozen, and so are these parts of them.
 _ABOUT_LOGS = (
     ("would go unseen, and could make the loop fail", "unseen-resonance", "only-if"),
-    ("makes a single step", "single-step", "yes"),
-    ("the log drifts", "drift", "yes"),
+    ("makes a single step", "single-step", "only-if"),
+    ("the log drifts", "drift", "only-if"),
     ("a drift explains", "drift", "yes"),
     ("a dead time of", "dead-time", "yes"),
     ("eave `states` out", "hidden-states", "yes"),
@@ -19,7 +19,7 @@ _ABOUT_LOGS = (
     ("the margins are thin", "thin-margins", "yes"),
     ("sampled too slowly", "sampled-too-slowly", "yes"),
     ("too much noise", "too-noisy", "yes"),
-    ("is not linear", "not-linear", "yes"),
+    ("is not linear", "not-linear", "only-if"),
     ("a linear model does not explain", "not-linear", "yes"),
     ("which cannot tell a dead time or a lag", "input-not-excited", "yes"),
 )
@@ -64,6 +64,8 @@ def _from_2(content: dict[str, Any]) -> None:
     about_logs = set()
     for agent in content["agents"]:
         models = agent["models"]
+        models.update(sensor_noise=None)
+        models["point"].update(output_ranges=None)
         lines = dict.fromkeys(filter(None, [*models["warnings"], models["doubt"]]))
         models["findings"] = [_log_finding(line, line == models["doubt"]) for line in lines]
         findings += [finding | {"agent": agent["name"]} for finding in models["findings"]]

@@ -122,6 +122,7 @@ def _models(record: dict[str, Any], filters: Filters | None, n: int, m: int, p: 
             duration=positive("duration", point["duration"]),
             offset=bool(point["offset"]),
             inputs=checked("inputs", point["inputs"], m) if filters else _array(point, "inputs", m),
+            output_ranges=_array(point, "output_ranges", p, 2),
         ),
         noise="stated" if record["noise"] == "stated" else "estimated",
         confidence=_optional(record["confidence"]),
@@ -133,6 +134,7 @@ def _models(record: dict[str, Any], filters: Filters | None, n: int, m: int, p: 
         notes=texts(record["notes"]),
         filters=filters,
         innovation=_array(record, "innovation", None, None),
+        sensor_noise=_array(record, "sensor_noise", None),
     )
 
 

@@ -1,9 +1,15 @@
 """One agent's gain, from its own logs and its own cost alone."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
-from neuroctl.base.errors import InputError, refusal
-from neuroctl.logs.log import Log, check_alike
+from neuroctl.base.errors import InputError, NoDesignError, cause_of, refusal, refusal_for
+from neuroctl.base.findings import Finding
+from neuroctl.logs.log import MAX_MEASURED, Log, check_alike
+from neuroctl.models.preparing import prepared
+from neuroctl.models.states.residuals import LEAVE_STATES_OUT
+from neuroctl.models.untested import output_ranges, untested_by_inputs
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
@@ -12,11 +18,22 @@ from neuroctl.synthesis.lmi import Gain
 from neuroctl.synthesis.resonances import with_unseen_resonances
 from neuroctl.synthesis.state_gain import state_gain
 
+_MAY_LACK_STATES = ("too-noisy", "state-not-excited", "unstabilisable")
+
 
 def synthesise(
-    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None = None
+    logs: Sequence[Log],
+    cost: Cost,
+    exosystem: Exosystem,
+    options: DesignOptions,
+    loop_gain: float | None = None,
+    *,
+    recorded: bool = False,
 ) -> Gain:
-    """Return a gain that gives every model of the logs' set the decay rate, or say why there is none."""
+    """Return a gain that gives every model of the logs' set the decay rate, or say why there is none.
+
+    Logs that were `recorded` on a rig, and not made by the simulator, may have bad readings and a limited range.
+    """
     check_alike(logs)
     _, m, p = logs[0].sizes
     if p != len(cost.S):
@@ -30,5 +47,37 @@ def synthesise(
             f"more outputs ({p}) than inputs ({m}): each output needs an input of its own to hold it at its target",
             "Regulate fewer outputs, or add inputs",
         )
-    design = state_gain if logs[0].has_states else filtered_gain
-    return with_unseen_resonances(design(logs, cost, exosystem, options, loop_gain), logs, cost)
+    findings: list[Finding] = []
+    if recorded:
+        logs, findings = prepared(logs)
+    if logs[0].has_states:
+        gain = _from_states(logs, cost, exosystem, options, loop_gain)
+    else:
+        gain = filtered_gain(logs, cost, exosystem, options, loop_gain)
+    gain = with_unseen_resonances(gain, logs, cost)
+    models = gain.models
+    findings += [*models.findings, *untested_by_inputs(logs)]
+    point = replace(models.point, output_ranges=output_ranges(logs, models)) if recorded else models.point
+    return replace(gain, models=replace(models, findings=tuple(findings), point=point))
+
+
+def _from_states(
+    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+) -> Gain:
+    """What passes for noise may be states that are missing. If a design without them works, the refusal says so."""
+    try:
+        return state_gain(logs, cost, exosystem, options, loop_gain)
+    except NoDesignError as error:
+        if error.cause not in _MAY_LACK_STATES or logs[0].noise is not None or logs[0].sizes[0] > MAX_MEASURED:
+            raise
+        without_states = [
+            Log(t=log.t, inputs=log.u, outputs=log.y, input_names=log.input_names, output_names=log.output_names)
+            for log in logs
+        ]
+        with suppress(NoDesignError):
+            gain = filtered_gain(without_states, cost, exosystem, DesignOptions(), loop_gain)
+            if gain.models.objection is None:
+                message = "the `states` do not seem to be the whole state: the inputs and outputs alone give a design"
+                hidden = Finding("hidden-states", "no", message, LEAVE_STATES_OUT)
+                error = refusal_for(hidden) if error.cause == "too-noisy" else refusal_for(cause_of(error), hidden)
+        raise error from None

@@ -17,13 +17,12 @@ from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered import obstacles
 from neuroctl.models.filtered.evidence import FilteredEvidence
 from neuroctl.models.filtered.grid import log_step, on_grid
+from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.ranking import rank
 from neuroctl.models.filtered.residuals import ResidualTests
 from neuroctl.models.filtered.sets import filtered_set
-from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import DesignOptions
-from neuroctl.synthesis.sampled_family import SampledFamily
+from neuroctl.synthesis.sampled_family import Requirements, SampledFamily, best_gain, clearly_better
 from neuroctl.synthesis.speed import Candidate
 
 
@@ -41,11 +40,10 @@ _MULTIPLES = (2, 4, 10, 20, 50, 100, 200, 500)
 # A coarser step is tried if it leaves the loop this many steps to settle in, and the log this many rows.
 _STEPS_TO_SETTLE = 40
 _ROWS_LEFT = 150
-# A better-founded set or a coarser step wins, unless another settles in under this share of its time.
-_CLEARLY_FASTER = 0.8
 _STEPS_TRIED = 4
 _SETS_TRIED = 3
-_SETS_SCREENED = 30
+_SETS_SCREENED = 20
+_FAILURES_IN_A_ROW = 4
 # Filters are too short if older inputs explain this share of the residual.
 _BEYOND_THE_FILTERS = 0.15
 # The likeliest models are those of a set this many times as large.
@@ -76,21 +74,13 @@ class Choice(NamedTuple):
 
 class FilterSearch:
     def __init__(
-        self,
-        logs: Sequence[Log],
-        cost: Cost,
-        exosystem: Exosystem,
-        options: DesignOptions,
-        loop_gain: float | None,
-        ramp: bool,
+        self, logs: Sequence[Log], exosystem: Exosystem, wanted: Requirements, confidence: float, load: Load
     ) -> None:
-        """With `ramp`, the fits allow for a load that drifts."""
         self.logs = logs
-        self.cost = cost
         self.exosystem = exosystem
-        self.options = options
-        self.loop_gain = loop_gain
-        self.ramp = ramp
+        self.wanted = wanted
+        self.confidence = confidence
+        self.load = load
         self.log_step = log_step(logs)
         self._blind = blind_spots(logs)
         self._samplings: dict[int, Sampling | None] = {}
@@ -99,7 +89,7 @@ class FilterSearch:
         finest = self._sampling(1)
         if finest is None:
             raise obstacles.too_short(sum(len(segment.t) for segment in segments))
-        self.finest = finest
+        self.finest: Sampling = finest
 
     def best(self, rate: float | None, *, likeliest_only: bool = False) -> Choice | None:
         """Return the best gain at the log's own step, or at a coarser one if that does about as well.
@@ -132,27 +122,26 @@ class FilterSearch:
     def _sampling(self, multiple: int) -> Sampling | None:
         if multiple not in self._samplings:
             step = float(f"{multiple * self.log_step:.12g}")
-            ranking = rank(on_grid(self.logs, self.log_step, multiple), step, self.exosystem, ramp=self.ramp)
-            self._samplings[multiple] = Sampling(self.logs, multiple, ResidualTests(ranking)) if ranking else None
+            ranking = rank(on_grid(self.logs, self.log_step, multiple), step, self.exosystem, self.load)
+            finest = self.finest.tests if multiple > 1 else None
+            self._samplings[multiple] = (
+                Sampling(self.logs, multiple, ResidualTests(ranking, finest)) if ranking else None
+            )
         return self._samplings[multiple]
 
     def _best_at(self, sampling: Sampling, rate: float | None, likeliest_only: bool) -> Candidate | None:
         alternatives = self._alternatives(sampling, likeliest_only)
-        options = self.options.model_copy(update={"decay_rate": rate})
+        wanted = replace(self.wanted, rate=rate, alternatives=alternatives)
         best = None
         for this_pass in (_TIGHT,) if likeliest_only else (_ROOMY, _TIGHT):
-            families = (
-                SampledFamily(models, self.cost, options, self.loop_gain, alternatives, this_pass.enlargement)
-                for models in self._sets(sampling, rate, this_pass.misfit, likeliest_only)
-            )
-            for count, family in enumerate(islice(filter(SampledFamily.feasible, families), _SETS_TRIED + 1), 1):
-                candidate = family.best(best)
-                if candidate is not None and (best is None or clearly_better(candidate, best)):
-                    best = candidate
+            sets = self._sets(sampling, rate, this_pass.misfit, likeliest_only)
+            feasible = _feasible(sets, wanted, this_pass.enlargement)
+            for count, models in enumerate(islice(feasible, _SETS_TRIED + 1), 1):
+                best = best_gain(models, wanted, this_pass.enlargement, best)
                 if count >= _SETS_TRIED and best is not None and (best.performance.sound or this_pass is _ROOMY):
                     break
             # A loop that neither the actuator nor the margins hold back is slowed by its set.
-            if best is not None and 0.8 < best.performance.limit_usage <= 1:
+            if best is not None and best.performance.at_its_limits:
                 break
         return best
 
@@ -178,15 +167,20 @@ class FilterSearch:
         worst_misfit = ranking.best.misfit + misfit
         fits = [fit for fit in ranking.fits if fit.filters.pole <= slowest_pole and fit.misfit <= worst_misfit]
         for fit in fits[:_SETS_SCREENED]:
-            models = filtered_set(fit, ranking, len(self.cost.S), self.options.confidence)
+            models = filtered_set(fit, ranking, len(self.wanted.cost.S), self.confidence)
             if likeliest_only:
                 models = replace(models, dynamics=replace(models.dynamics, left=models.dynamics.left * _LIKELIEST))
             yield replace(models, blind=self._blind)
 
 
-def clearly_better(candidate: Candidate, other: Candidate) -> bool:
-    usage = max(candidate.performance.limit_usage, 1.0)
-    other_usage = max(other.performance.limit_usage, 1.0)
-    if not 1 / 1.15 < usage / other_usage < 1.15:
-        return usage < other_usage
-    return candidate.performance.settling < _CLEARLY_FASTER * other.performance.settling
+def _feasible(sets: Iterator[ConsistentSet], wanted: Requirements, enlargement: float) -> Iterator[ConsistentSet]:
+    """Yield the sets that have a gain. Once one has, a few failures in a row end the search."""
+    patience = _SETS_SCREENED
+    for models in sets:
+        if SampledFamily(models, wanted, enlargement).feasible():
+            patience = _FAILURES_IN_A_ROW
+            yield models
+        else:
+            patience -= 1
+            if patience == 0:
+                return

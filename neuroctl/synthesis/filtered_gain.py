@@ -1,27 +1,47 @@
-"""The gain for a log of inputs and outputs, or the reason why there is none."""
+"""The gain for a log of inputs and outputs: from a model of any order, or from a simple one where that does better."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 
-from neuroctl.base.errors import InputError, NoDesignError, cause_of, refusal
-from neuroctl.base.findings import Finding
+from neuroctl.base.errors import InputError, NoDesignError
+from neuroctl.base.findings import Finding, first_objection
 from neuroctl.logs.log import Log
 from neuroctl.models import signals
+from neuroctl.models.alternatives import AlternativeModel
 from neuroctl.models.challenge import with_inputs_moved_back
 from neuroctl.models.filtered import obstacles
-from neuroctl.models.filtered.evidence import drift_findings, rows_logged_late
-from neuroctl.models.filtered.grid import grid_notes
+from neuroctl.models.filtered.cross_validation import cross_validated
+from neuroctl.models.filtered.evidence import drift_findings, periodic_findings, rows_logged_late
+from neuroctl.models.filtered.grid import grid_notes, log_step, on_grid
+from neuroctl.models.filtered.loads import Load
+from neuroctl.models.filtered.periodic import periodic_load
+from neuroctl.models.increments import sensor_noise
+from neuroctl.models.local_gains import uneven_gain
+from neuroctl.models.logger_flaws import logger_flaw
+from neuroctl.models.simple.fit import SimpleFit, simple_fit
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
-from neuroctl.synthesis.filter_search import Choice, FilterSearch, clearly_better
+from neuroctl.synthesis.filter_search import Choice, FilterSearch
+from neuroctl.synthesis.filtered_refusals import without_a_bound
 from neuroctl.synthesis.lmi import Gain
 from neuroctl.synthesis.performance import SOUND_SENSITIVITY
-from neuroctl.synthesis.rates import largest_rate
+from neuroctl.synthesis.robustness import Tolerance
+from neuroctl.synthesis.sampled_family import Requirements, clearly_better
+from neuroctl.synthesis.simple_gain import is_credible, simple_candidate, simple_findings
+from neuroctl.synthesis.speed import Candidate
 
 # Above this peak of the sensitivity, a gain margin of 1.5 is no longer sure.
 _THIN = 3.0
+# Whatever the log says, the default loop bears this factor of gain, and this many rows of dead time.
+_GAIN_MARGIN = 1.5
+_ROWS_OF_DELAY = 1.0
+# A log with no more steps than this is a step test. It cannot pin down a model of high order.
+_STEP_TEST = 4
+# The loop responds in about this share of its settling time.
+_RESPONSE = 0.5
 
 
 def filtered_gain(
@@ -29,79 +49,142 @@ def filtered_gain(
 ) -> Gain:
     if options.method == "paper":
         raise InputError('method = "paper" needs the whole state; name the `states`, or leave `method` out')
-    search_in = partial(FilterSearch, cost=cost, exosystem=exosystem, options=options, loop_gain=loop_gain)
-    findings: list[Finding] = []
-    search = search_in(logs, ramp=True)
-    if rows := rows_logged_late(logs, search.finest.tests):
-        corrected, correction = with_inputs_moved_back(logs, rows)
-        findings.append(correction)
-        search = search_in(corrected, ramp=True)
-    rate = options.decay_rate
-    drift = search.finest.tests.drift
-    choice = search.best(rate) if drift else None
-    if choice is None or not choice.candidate.performance.sound:
-        # Allowing for a drift costs a short log much of what it says about slow motion.
-        level_search = search_in(search.logs, ramp=False)
-        other = level_search.best(rate)
-        if not drift or (other and (choice is None or clearly_better(other.candidate, choice.candidate))):
-            search = level_search
-            choice = other
-    poor = choice is None or choice.candidate.performance.loop.sensitivity > _THIN
-    if poor and not signals.sines(signals.heads(logs)) and (zero := obstacles.zero(search.finest.tests, len(cost.S))):
-        raise zero
-    if choice is None:
-        choice, objection = _without_a_bound(search, rate)
-        findings.insert(0, objection)
-    findings += choice.sampling.challenge.findings
-    findings += drift_findings(drift)
-    findings += _remarks(choice, logs[0], options)
-    gain = choice.candidate.gain
-    notes = (*grid_notes(logs, search.log_step), _description(choice))
-    return replace(gain, models=replace(gain.models, notes=notes, findings=tuple(findings)))
+    obstacles.check_excited(on_grid(logs, log_step(logs)), logs[0])
+    synthesis = _Synthesis(logs, cost, exosystem, options, loop_gain)
+    candidate, findings = synthesis.chosen()
+    findings = [*findings, *synthesis.findings, *_remarks(candidate, logs[0], options)]
+    models = candidate.gain.models
+    notes = (*grid_notes(logs, log_step(logs)), *models.notes)
+    return replace(candidate.gain, models=replace(models, notes=notes, findings=tuple(findings)))
 
 
-def _without_a_bound(search: FilterSearch, rate: float | None) -> tuple[Choice, Finding]:
-    """Return a gain for the likeliest models, and why the whole set has none; or raise that reason."""
-    tests = search.finest.tests
-    obstacles.check_answered(tests.ranking.best, search.logs[0])
-    if rate is not None and (default := search.best(None)):
-        raise _too_fast(search, rate, default.candidate.gain.rate)
-    reason = obstacles.explain(tests, signals.heads(search.logs))
-    choice = None if reason.cause == "input-not-excited" else search.best(rate, likeliest_only=True)
-    if choice is None:
-        raise _too_coupled(search) or reason
-    return choice, cause_of(reason)
+class _Synthesis:
+    """One agent's logs, with what they show by themselves. That sets the margins, and which models are tried."""
 
+    def __init__(
+        self, logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+    ) -> None:
+        self.logs = logs
+        self.exosystem = exosystem
+        self.confidence = options.confidence
+        self.steps = int(signals.input_changes(logs).sum(axis=0).min())
+        self.step_test = self.steps <= _STEP_TEST
+        self.flaw = logger_flaw(logs)
+        uneven = None if self.step_test else uneven_gain(logs)
+        frequency = None if self.step_test else periodic_load(logs, exosystem)
+        self.load = Load(frequencies=() if frequency is None else (frequency,))
+        self.findings = [found.finding for found in (self.flaw, uneven) if found is not None]
+        self.findings += periodic_findings(self.load)
+        rows = _ROWS_OF_DELAY + (self.flaw.blur if self.flaw else 0.0)
+        tolerance = Tolerance(_GAIN_MARGIN, rows * log_step(logs), uneven.highest if uneven else 1.0)
+        self.wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance)
 
-def _too_fast(search: FilterSearch, rate: float, default: float) -> NoDesignError:
-    best = largest_rate(lambda lower: search.best(lower) is not None, rate, default / 4)
-    if best is None:
-        remedy = "Leave decay_rate out"
-    else:
-        remedy = f"The largest rate that works is about {best:g}: set decay_rate = {best:g}"
-    return refusal(
-        "rate-too-high",
-        f"decay_rate {rate:g} is too high: no one gain gives that rate to every model that fits the log, hidden states "
-        "and dead time included",
-        f"{remedy}, or record a longer log with larger inputs",
-    )
+    def chosen(self) -> tuple[Candidate, list[Finding]]:
+        if self.step_test and (simple := self._simple_candidate(())):
+            return simple, list(self._simple_findings())
+        # Behind a logger's filter, a fit of high order describes the filter too.
+        if self.flaw and (simple := self._simple_candidate(())):
+            tested = self._prediction_findings(self._search(self.load), simple)
+            return simple, [*tested, *self._simple_findings()]
+        search, choice = self._searched()
+        tests = search.finest.tests
+        poor = choice is None or choice.candidate.performance.loop.sensitivity > _THIN
+        if poor and not self._sines and (zero := obstacles.zero(tests, len(self.wanted.cost.S))):
+            raise zero
+        if choice is None:
+            obstacles.check_dithered(self.logs)
+            if simple := self._simple_candidate(()):
+                return simple, [*self._prediction_findings(search, simple), *self._simple_findings()]
+            choice, objection = without_a_bound(search, self.wanted.rate)
+            return _described(choice), [objection, *choice.sampling.challenge.findings]
+        findings = [*choice.sampling.challenge.findings, *self._prediction_findings(search, choice.candidate)]
+        if self._simple_model_competes(choice, findings):
+            simple = self._simple_candidate([AlternativeModel("the fit of high order", tests.ranking.best.plant())])
+            if simple and clearly_better(simple, choice.candidate):
+                return simple, [*findings, *self._simple_findings()]
+        return _described(choice), findings
 
+    def _simple_model_competes(self, choice: Choice, findings: Sequence[Finding]) -> bool:
+        """A log that has earned a plain yes does not trade it for speed, unless its set is what holds the loop back."""
+        if any(finding.effect != "yes" for finding in (*self.findings, *findings)):
+            return True
+        if choice.candidate.performance.at_its_limits or self._simple_fit is None:
+            return False
+        return not (choice.candidate.performance.sound and any(self._simple_findings()))
 
-def _too_coupled(search: FilterSearch) -> NoDesignError | None:
-    limit = search.loop_gain
-    search.loop_gain = None
-    if limit is None or search.best(None) is None:
+    def _search(self, load: Load) -> FilterSearch:
+        return FilterSearch(self.logs, self.exosystem, self.wanted, self.confidence, load)
+
+    def _searched(self) -> tuple[FilterSearch, Choice | None]:
+        """Allowing for a load costs a log much of what it says about slow motion, so it needs clear evidence."""
+        drifting = self._search(replace(self.load, ramp=True))
+        if not self.flaw and (rows := rows_logged_late(self.logs, drifting.finest.tests)):
+            self.logs, correction = with_inputs_moved_back(self.logs, rows)
+            self.findings.append(correction)
+            drifting = self._search(drifting.load)
+        drift = drifting.finest.tests.drift
+        self.findings += drift_findings(drift)
+        best_search = drifting if drift else self._search(self.load)
+        best = best_search.best(self.wanted.rate)
+        other_loads = [self.load] if drift else []
+        for load in [*other_loads, replace(self.load, wanders=True)]:
+            if best is not None and (best.candidate.performance.at_its_limits or self._futile(best_search, best)):
+                break
+            if load.wanders and not self._wanders(best_search):
+                break
+            search = self._search(load)
+            choice = search.best(self.wanted.rate)
+            if choice and (best is None or clearly_better(choice.candidate, best.candidate)):
+                best_search = search
+                best = choice
+        return best_search, best
+
+    def _futile(self, search: FilterSearch, choice: Choice) -> bool:
+        """Whether the answer is no, whatever the gain."""
+        return first_objection(self._prediction_findings(search, choice.candidate)) is not None
+
+    def _wanders(self, search: FilterSearch) -> bool:
+        ranking = search.finest.tests.ranking
+        test = cross_validated(ranking.best, ranking.rows * search.log_step / 20, sensor_noise(self.logs))
+        return bool(test.unexplained.any())
+
+    def _prediction_findings(self, search: FilterSearch, candidate: Candidate) -> list[Finding]:
+        if self.step_test:
+            return []  # without its step, a part of the log has nothing to be fitted to
+        horizon = _RESPONSE * candidate.performance.settling
+        test = cross_validated(search.finest.tests.ranking.best, horizon, sensor_noise(self.logs))
+        findings = list(test.findings(self.logs[0].output_names))
+        # Where something else already accounts for the motion, that is the finding.
+        accounted_for = any(finding.effect == "only-if" for finding in self.findings)
+        return [finding for finding in findings if finding.effect == "no" or not accounted_for]
+
+    @cached_property
+    def _sines(self) -> int | None:
+        return signals.sines(signals.heads(self.logs))
+
+    @cached_property
+    def _simple_fit(self) -> SimpleFit | None:
+        if self._sines:
+            return None
+        with suppress(NoDesignError):
+            obstacles.check_dithered(self.logs)
+            fit = simple_fit(self.logs, self.load.projected(self.exosystem), at_rest=self.step_test)
+            return fit if fit is not None and is_credible(fit) else None
         return None
-    return refusal(
-        "coupling-too-strong",
-        f"the coupling around its cycle is too strong to certify: no gain keeps its loop gain under {limit:.3g} for "
-        "every model that fits the log",
-        "Raise R_ii, weaken R_ij, or remove an edge",
-    )
+
+    def _simple_candidate(self, alternatives: Sequence[AlternativeModel]) -> Candidate | None:
+        if self._simple_fit is None:
+            return None
+        wanted = replace(self.wanted, alternatives=alternatives)
+        return simple_candidate(self._simple_fit, self.logs, self.exosystem, wanted, self.confidence)
+
+    def _simple_findings(self) -> Iterator[Finding]:
+        assert self._simple_fit is not None
+        return simple_findings(self._simple_fit, self.steps)
 
 
-def _remarks(choice: Choice, log: Log, options: DesignOptions) -> Iterator[Finding]:
-    peak = choice.candidate.performance.loop.sensitivity
+def _remarks(candidate: Candidate, log: Log, options: DesignOptions) -> Iterator[Finding]:
+    peak = candidate.performance.loop.sensitivity
     if peak > _THIN:
         yield Finding(
             "thin-margins",
@@ -114,12 +197,14 @@ def _remarks(choice: Choice, log: Log, options: DesignOptions) -> Iterator[Findi
         yield Finding("ignored-keys", "yes", message, "Remove them")
 
 
-def _description(choice: Choice) -> str:
-    filters = choice.candidate.gain.models.filters
+def _described(choice: Choice) -> Candidate:
+    gain = choice.candidate.gain
+    filters = gain.models.filters
     assert filters is not None
     multiple = choice.sampling.multiple
     rows = "the log's" if multiple == 1 else f"{multiple} of the log's"
-    return (
+    note = (
         f"a step of {filters.step:g} s ({rows}), and filters with the pole {filters.pole:g}: "
         f"{filters.measured_order} stages behind each measured signal, and {filters.input_order} behind each input"
     )
+    return replace(choice.candidate, gain=replace(gain, models=replace(gain.models, notes=(note,))))

@@ -87,7 +87,7 @@ class Loop:
         return replace(system, B=system.B[:, :m], C=system.C[:m], D=system.D[:m, :m]).response(frequencies)
 
     @cached_property
-    def _sensitivities(self) -> np.ndarray:
+    def sensitivities(self) -> np.ndarray:
         return self._sensitivities_at(self.frequencies)
 
     def distance_to(self, other: "Loop") -> float:
@@ -96,7 +96,7 @@ class Loop:
             return np.inf
         scale = self.models.point.input_scale
         return float(
-            np.abs((other._sensitivities_at(self.frequencies) - self._sensitivities) * scale / scale[:, None]).max()
+            np.abs((other._sensitivities_at(self.frequencies) - self.sensitivities) * scale / scale[:, None]).max()
         )
 
     @cached_property
@@ -104,17 +104,17 @@ class Loop:
         """The peak of the sensitivity, with the inputs in whatever units make it least. Infinite if unstable."""
         if not self.decay > 0:
             return np.inf
-        sizes = np.abs(self._sensitivities)
+        sizes = np.abs(self.sensitivities)
         if self._inputs == 1:
             return float(sizes.max())
         scale = linalg.matrix_balance(sizes.max(axis=0), permute=False, separate=True)[1][0]
-        return float(np.linalg.norm(self._sensitivities * scale / scale[:, None], 2, axis=(1, 2)).max())
+        return float(np.linalg.norm(self.sensitivities * scale / scale[:, None], 2, axis=(1, 2)).max())
 
     def margins(self) -> Margins:
         gains = []
         lags = []
         delays = []
-        for sensitivity in np.diagonal(self._sensitivities, axis1=1, axis2=2).T:
+        for sensitivity in np.diagonal(self.sensitivities, axis1=1, axis2=2).T:
             loop = 1 / sensitivity - 1
             real = _crossings(
                 np.r_[loop.imag, -loop.imag[-1] if self.system.step else loop.imag[-1]], np.r_[loop, loop[-1]]
@@ -140,10 +140,26 @@ class Loop:
         t, values = replace(system, B=system.B[:, m + q :], D=system.D[:, m + q :]).steps(duration, count)
         return t, values[:, :m], self.models.C[:, :q] @ values[:, m:]
 
+    def reaction(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return K S: the inputs' response to errors in the measured signals."""
+        inputs = slice(self._inputs)
+        errors = slice(self._inputs, self._inputs + self.models.measured)
+        system = self.system
+        return replace(system, B=system.B[:, errors], C=system.C[inputs], D=system.D[inputs, errors]).response(
+            frequencies
+        )
 
-def holds_on(plant: System, controller: System) -> bool:
+    def load_steps(self, duration: float, count: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+        """Return (times, outputs) after a unit step of a load on each input, which is the last axis."""
+        m = self._inputs
+        t, values = replace(self.system, B=self.system.B[:, :m], D=self.system.D[:, :m]).steps(duration, count)
+        return t, self.models.C[:, : self.models.measured] @ values[:, m:]
+
+
+def holds_on(plant: System, controller: System, growth: float = 0.0) -> bool:
+    """Whether the loop is stable, but for modes that grow more slowly than `growth`, in 1/s."""
     loop = closed(plant, controller)
-    return decay_of(loop.A, loop.step) > 0
+    return decay_of(loop.A, loop.step) > -growth
 
 
 def _crossings(level: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How a gain performs on the central model, beside the limits that a default gain must keep."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 from neuroctl.synthesis.loop import Loop, controller_of, holds_on
+from neuroctl.synthesis.robustness import Tolerance, roll_off_usage, tolerance_usage
 
 SOUND_SENSITIVITY = 2.0
 # In the log's input deviations: the peak for a step of one output deviation, and the spread that noise causes.
@@ -20,6 +21,10 @@ _NOISY_INPUT = 0.7
 # An input that must go further than that to hold the step may overshoot by this factor.
 OVER_STEADY = 1.5
 _SETTLED = 0.05
+_FAR_SLOWER = 0.05
+_LOG_LENGTHS = 2.0
+# A loop with a step is made quick against loads, and its soft moves keep its inputs in bounds. So it is allowed more.
+_WITH_SOFT_MOVES = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,7 @@ class LoopPerformance:
     K: np.ndarray
     effort: float = 1.0
     delay_rows: float = 0.0  # of further dead time, which a sound loop must bear
+    tolerance: Tolerance | None = None  # for a loop with a step, which must also roll off
 
     @cached_property
     def loop(self) -> Loop:
@@ -55,12 +61,28 @@ class LoopPerformance:
         return float(t[np.abs(errors).max(axis=(1, 2)) > _SETTLED].max() + self.models.step)
 
     @cached_property
+    def load_error(self) -> float:
+        """The error that a load of one input deviation leaves, in output deviations, integrated over time."""
+        point = self.models.point
+        t, outputs = self.loop.load_steps(min(6 / self.loop.decay, 10 * self.settling), 400)
+        return float(np.abs(outputs * point.input_scale / point.output_scale[:, None]).sum() * t[1])
+
+    @cached_property
+    def slowness(self) -> float:
+        """What the default speed makes least, for one plant. With a step, loads count as much as targets."""
+        if self.tolerance is None or not np.isfinite(self.settling):
+            return self.settling
+        return float(np.sqrt(self.settling * self.load_error))
+
+    @cached_property
     def input_usage(self) -> float:
         """What the loop asks of the actuator, over what the log suggests."""
         if not self.loop.decay > 0:
             return np.inf
         u = np.abs(self._moves[1])
         allowed = np.maximum(PEAK_INPUT / np.sqrt(self.effort), OVER_STEADY * u[-1].max(axis=0))
+        if self.tolerance is not None and self.effort <= 1:
+            allowed *= _WITH_SOFT_MOVES
         return float((u.max(axis=(0, 1)) / allowed).max())
 
     @cached_property
@@ -71,27 +93,40 @@ class LoopPerformance:
     def loop_gain_about(self, blind: BlindSpots | None) -> float:
         if blind is None:
             return 0.0
-        m = len(self.K)
-        q = self.models.measured
-        reaction = np.abs(self.loop.system.response(blind.frequencies)[:, :m, m : m + q])
+        reaction = np.abs(self.loop.reaction(blind.frequencies))
         reaction *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
         return float(np.abs(np.linalg.eigvals(reaction @ blind.gains)).max())
 
+    def _usages(self) -> Iterator[float]:
+        """Yield each figure over its limit. Those that are quick to work out come first."""
+        yield self.loop.sensitivity / SOUND_SENSITIVITY
+        if not self.loop.decay > 0:
+            return
+        if self.tolerance is not None:
+            yield tolerance_usage(self.loop, self.tolerance)
+            yield roll_off_usage(self.loop)
+        yield (noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale).max() / _NOISY_INPUT
+        yield self.input_usage
+        if self.tolerance is not None:
+            # A log says nothing about motion that is far slower than it is long.
+            yield self.settling / (_LOG_LENGTHS * self.models.point.duration)
+        yield self.resonance_loop_gain
+
     @cached_property
     def limit_usage(self) -> float:
-        """The worst of the input, the sensitivity, the inputs' noise and an unseen resonance, each over its limit."""
-        if not self.loop.decay > 0:
-            return np.inf
-        noise = (noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale).max()
-        return max(
-            self.input_usage, self.loop.sensitivity / SOUND_SENSITIVITY, noise / _NOISY_INPUT, self.resonance_loop_gain
-        )
+        """The worst of the figures that a default gain must keep, each over its limit."""
+        return float(max(self._usages()))
 
-    @property
+    @cached_property
     def sound(self) -> bool:
-        if self.input_usage > 1 or self.limit_usage > 1:
+        if any(usage > 1 for usage in self._usages()):
             return False
         return not self.delay_rows or self.bears_delay(self.delay_rows)
+
+    @property
+    def at_its_limits(self) -> bool:
+        """Whether the loop is sound, and it is these limits that hold it back, and not its set of models."""
+        return 0.75 < self.limit_usage <= 1
 
     def bears_delay(self, rows: float) -> bool:
         """Whether the loop stays stable with a further dead time of so many of the log's rows."""
@@ -101,8 +136,10 @@ class LoopPerformance:
     def broken_by(self, alternatives: Iterable[AlternativeModel]) -> AlternativeModel | None:
         """Return the first of these models on which the loop is not stable."""
         controller = controller_of(self.models, self.cost, self.K)
+        # A long fit can hold a pole and a zero that nearly cancel, and are too slow for the log to show or to rule out.
+        spurious = min(1 / self.models.point.duration, _FAR_SLOWER / self.settling) if self.tolerance else 0.0
         for model in alternatives:
-            if not holds_on(model.plant, controller) or self.loop_gain_about(model.resonances) >= 1:
+            if not holds_on(model.plant, controller, spurious) or self.loop_gain_about(model.resonances) >= 1:
                 return model
         return None
 
@@ -111,6 +148,8 @@ def noise_spread(models: ConsistentSet, cost: Cost, K: np.ndarray) -> tuple[np.n
     """Return the deviations of the inputs and of the measured outputs in closed loop, under the log's noise."""
     n = len(models.A)
     Pi, Pi_hat = models.internal_model(len(cost.S))
+    if models.sensor_noise is not None:
+        return _spread_from_sensors(models, cost, K, models.sensor_noise)
     if models.innovation is None:
         return np.zeros(len(K)), np.zeros(len(cost.S))
     A = np.block([[models.A, np.zeros((n, len(Pi)))], [Pi_hat @ cost.S @ models.C, Pi]])
@@ -120,3 +159,14 @@ def noise_spread(models: ConsistentSet, cost: Cost, K: np.ndarray) -> tuple[np.n
     covariance = System(A, B, watched, watched @ B, models.step).covariance()
     inputs, outputs = np.split(np.sqrt(np.abs((watched @ covariance * watched).sum(axis=1))), [len(K)])
     return inputs, outputs
+
+
+def _spread_from_sensors(
+    models: ConsistentSet, cost: Cost, K: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    system = Loop(models, cost, K).system
+    m = len(K)
+    errors = slice(m, m + models.measured)
+    driven = replace(system, B=system.B[:, errors] * noise * np.sqrt(models.step), D=system.D[:, errors] * noise)
+    variances = np.abs((system.C @ driven.covariance() * system.C).sum(axis=1)) + (driven.D**2).sum(axis=1)
+    return np.sqrt(variances[:m]), np.sqrt(variances[m:] + noise**2)[: len(cost.S)]

@@ -17,7 +17,7 @@ BANDWIDTH = 5.0
 _INTERNAL_MODEL_WEIGHT = 0.1
 _STATE_WEIGHT = 0.03
 # Given a bandwidth apart from the rate, the weights alone must make the internal model quick.
-_QUICK_INTERNAL_MODEL_WEIGHT = 0.7
+_QUICK_INTERNAL_MODEL_WEIGHT = 0.9
 
 
 class Channel(NamedTuple):
@@ -102,10 +102,12 @@ def pose(
     loop_gain: float | None = None,
     enlargement: float = 1.0,
     bandwidth: float | None = None,
+    roll_off: float = 0.0,
 ) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
 
     `enlargement` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
+    `roll_off` weighs the inputs' rate of change, measured in bandwidths, beside the inputs themselves.
     """
     Pi, Pi_hat = models.internal_model(len(cost.S))
     n, m = models.B.shape
@@ -134,6 +136,12 @@ def pose(
         _STATE_WEIGHT * (models.measured / n) * x / state_scale[:, None],
         np.sqrt(effort) * u / models.point.input_scale[:, None],
     ]
+    if roll_off and bandwidth and models.filters is not None:
+        # An input less its first filter stage is its rate of change, times that stage's lag.
+        filters = models.filters
+        first_stages = n - filters.input_order * np.arange(m, 0, -1)
+        changes = (u - x[first_stages]) * (1 - filters.pole) / filters.step
+        weights.append(roll_off / bandwidth * changes / models.point.input_scale[:, None])
     uncertain = tuple(channel for channel in channels if channel.left.any())
     return Problem(
         G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m), 1.0, models.step

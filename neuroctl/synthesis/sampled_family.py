@@ -1,6 +1,7 @@
 """The gains of one set with a step, by their bandwidth."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from neuroctl.base.quantities import round_down
 from neuroctl.models.alternatives import AlternativeModel
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
-from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis.lmi import Gain, solve
 from neuroctl.synthesis.performance import LoopPerformance
 from neuroctl.synthesis.problem import pose
 from neuroctl.synthesis.riccati import central_gain, solution_near
+from neuroctl.synthesis.robustness import Tolerance
 from neuroctl.synthesis.speed import Candidate, fastest_sound
 
 # Between one bandwidth and the next.
@@ -22,26 +23,52 @@ _RATE_SHARES = (0.7, 0.4, 0.15)
 # Where no gain is within the limits, the fastest that is this near the best will do.
 _NEAR = 1.1
 _MOST_UNSOUND_TRIED = 5
+# The weight on the inputs' rate of change, which makes the default gain roll off.
+_ROLL_OFF = 0.6
+# A better-founded set or a coarser step wins, unless another takes under this share of its time.
+_CLEARLY_FASTER = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Requirements:
+    """What a gain with a step must do, whichever set it is made for."""
+
+    cost: Cost
+    effort: float
+    rate: float | None  # stated by the user
+    loop_gain: float | None
+    tolerance: Tolerance
+    alternatives: Sequence[AlternativeModel] = ()
+
+
+def best_gain(
+    models: ConsistentSet, wanted: Requirements, enlargement: float, to_beat: Candidate | None
+) -> Candidate | None:
+    """Return the better of `to_beat` and the best gain for this set."""
+    family = SampledFamily(models, wanted, enlargement, _ROLL_OFF if wanted.rate is None else 0.0)
+    candidate = family.best(to_beat)
+    if candidate is not None and (to_beat is None or clearly_better(candidate, to_beat)):
+        return candidate
+    return to_beat
+
+
+def clearly_better(candidate: Candidate, other: Candidate) -> bool:
+    usage = max(candidate.performance.limit_usage, 1.0)
+    other_usage = max(other.performance.limit_usage, 1.0)
+    if not 1 / 1.15 < usage / other_usage < 1.15 or (usage == 1) != (other_usage == 1):
+        return usage < other_usage
+    return candidate.performance.slowness < _CLEARLY_FASTER * other.performance.slowness
 
 
 class SampledFamily:
-    def __init__(
-        self,
-        models: ConsistentSet,
-        cost: Cost,
-        options: DesignOptions,
-        loop_gain: float | None,
-        alternatives: Sequence[AlternativeModel],
-        enlargement: float,
-    ) -> None:
+    def __init__(self, models: ConsistentSet, wanted: Requirements, enlargement: float, roll_off: float = 0.0) -> None:
         """The gain must hold for a set `enlargement` times as large, which leaves room for the bound on the error."""
         self._models = models
-        self._cost = cost
-        self._effort = options.effort
-        self._rate = options.decay_rate
-        self._loop_gain = loop_gain
-        self._alternatives = alternatives
+        self._wanted = wanted
+        self._cost = wanted.cost
+        self._rate = wanted.rate
         self._enlargement = enlargement
+        self._roll_off = roll_off
         self._lowest = self._rate or 1 / models.point.duration
         self._performances: dict[float, LoopPerformance | None] = {}
         highest = 2 / models.step
@@ -63,7 +90,7 @@ class SampledFamily:
         if self._rate is not None:
             return self._nearest_to_sound()
         if to_beat is not None and to_beat.performance.sound:
-            return fastest_sound(self, to_beat.performance.settling)
+            return fastest_sound(self, to_beat.performance.slowness)
         return fastest_sound(self) or self._nearest_to_sound()
 
     def speeds_above(self, speed: float) -> list[float]:
@@ -72,7 +99,7 @@ class SampledFamily:
     def performance(self, speed: float) -> LoopPerformance | None:
         if speed not in self._performances:
             rate = 1.3 * self._rate if self._rate else 0.02 * self._lowest
-            K = central_gain(pose(self._models, self._cost, rate, bandwidth=speed))
+            K = central_gain(pose(self._models, self._cost, rate, bandwidth=speed, roll_off=self._roll_off))
             self._performances[speed] = None if K is None else self._performance_of(K)
         return self._performances[speed]
 
@@ -83,19 +110,28 @@ class SampledFamily:
             return None
         for keep in (True, False):
             for rate in self._rates(central, keep):
-                problem = pose(self._models, self._cost, rate, 1.0, self._loop_gain, self._enlargement, speed)
+                problem = pose(
+                    self._models,
+                    self._cost,
+                    rate,
+                    1.0,
+                    self._wanted.loop_gain,
+                    self._enlargement,
+                    speed,
+                    self._roll_off,
+                )
                 start = solution_near(problem, central.K, keep=keep)
                 solution = None if start is None else solve(problem, start)
                 if solution is None:
                     continue
                 performance = central if keep else self._performance_of(solution.K)
-                if performance.broken_by(self._alternatives):
+                if performance.broken_by(self._wanted.alternatives):
                     return None
                 return Candidate(performance, Gain(self._models, solution, rate))
         return None
 
     def _performance_of(self, K: np.ndarray) -> LoopPerformance:
-        return LoopPerformance(self._models, self._cost, K, self._effort)
+        return LoopPerformance(self._models, self._cost, K, self._wanted.effort, tolerance=self._wanted.tolerance)
 
     def _rates(self, central: LoopPerformance, keep: bool) -> list[float]:
         if self._rate:
@@ -120,4 +156,4 @@ class SampledFamily:
         near = [candidate for candidate in candidates if self._badness(candidate.performance) <= tolerated]
         if self._rate:
             return min(near, key=lambda candidate: candidate.performance.input_usage, default=None)
-        return min(near, key=lambda candidate: candidate.performance.settling, default=None)
+        return min(near, key=lambda candidate: candidate.performance.slowness, default=None)

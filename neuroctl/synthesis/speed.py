@@ -38,22 +38,22 @@ class GainFamily(Protocol):
         """Return the gain of this speed if it is robust."""
 
 
-def fastest_sound(family: GainFamily, settling_to_beat: float = np.inf) -> Candidate | None:
+def fastest_sound(family: GainFamily, slowness_to_beat: float = np.inf) -> Candidate | None:
     """Return the sound gain that settles soonest, or None if there is none worth having."""
     for place, speed in enumerate(family.speeds):
         performance = family.performance(speed)
         if performance is None or not performance.sound:
             continue
-        if performance.settling > 2 * settling_to_beat:
+        if performance.slowness > 2 * slowness_to_beat:
             return None
         best = _sound_candidate(family, speed, np.inf)
         if best is None:
             continue
         for faster in family.speeds_above(speed):
-            best = _sound_candidate(family, faster, best.performance.settling) or best
+            best = _sound_candidate(family, faster, best.performance.slowness) or best
         # Less overshoot may settle as soon, or sooner.
         for slower in family.speeds[place + 1 :]:
-            gentler = _sound_candidate(family, slower, best.performance.settling / _WORTH_THE_SPEED)
+            gentler = _sound_candidate(family, slower, best.performance.slowness / _WORTH_THE_SPEED)
             if gentler is None:
                 break
             best = gentler
@@ -61,9 +61,9 @@ def fastest_sound(family: GainFamily, settling_to_beat: float = np.inf) -> Candi
     return None
 
 
-def _sound_candidate(family: GainFamily, speed: float, longest_settling: float) -> Candidate | None:
+def _sound_candidate(family: GainFamily, speed: float, most_slowness: float) -> Candidate | None:
     def acceptable(performance: LoopPerformance) -> bool:
-        return performance.settling < longest_settling and performance.sound
+        return performance.slowness < most_slowness and performance.sound
 
     performance = family.performance(speed)
     if performance is None or not acceptable(performance):

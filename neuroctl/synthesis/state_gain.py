@@ -74,7 +74,7 @@ def _reason(family: StateFamily, logs: Sequence[Log], rate: float, best: float |
     too_high = Finding(
         "rate-too-high",
         "no",
-        f"too much noise for decay_rate {rate:g}: no one gain gives that rate to every model that fits the log",
+        f"decay_rate {rate:g} is too high for this log: no one gain gives that rate to every model that fits it",
         f"{lower_rate}, or record a longer log with larger inputs",
     )
     return refusal_for(too_high, objection)

@@ -82,16 +82,16 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
     roles = {role: [s for c in chosen for s in signals[c]] for role in _ROLES if (chosen := getattr(spec, role))}
     with located(label):
         t, values, notes = _on_a_grid(
-            [s for listed_columns in roles.values() for s in listed_columns], len(roles["inputs"]), step
+            [s for columns_of_role in roles.values() for s in columns_of_role], len(roles["inputs"]), step
         )
         arrays = dict(
             zip(
                 roles,
-                np.hsplit(values, np.cumsum([len(listed_columns) for listed_columns in roles.values()])[:-1]),
+                np.hsplit(values, np.cumsum([len(columns_of_role) for columns_of_role in roles.values()])[:-1]),
                 strict=True,
             )
         )
-        names = {role: [signal.name for signal in listed_columns] for role, listed_columns in roles.items()}
+        names = {role: [signal.name for signal in columns_of_role] for role, columns_of_role in roles.items()}
         log = Log(
             t=t,
             sample_time=step if t is None else None,
@@ -104,6 +104,7 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
             sensor_names=names.get("sensors"),
             output_names=names.get("outputs", names.get("states")),
             source=label,
+            inputs_before=spec.inputs_before,
         )
     log.warnings = tuple(dict.fromkeys(guesses))
     log.notes = notes

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from neuroctl.base.wording import counted
 from neuroctl.logs.log import Log
 from neuroctl.models.signals import skipped_steps
 
@@ -54,8 +52,6 @@ def grid_notes(logs: Sequence[Log], step: float) -> list[str]:
     elif any(np.ptp(np.diff(log.t)[log.usable]) > 1e-5 * step for log in logs):
         notes.append(f"the stamps wander a little, and were taken as {step:g} s apart")
     notes += skipped_steps(logs)
-    if glitches := sum(int(_glitches(log.x[_complete(log)]).sum()) for log in logs):
-        notes.append(f"skipped {counted(glitches, 'row')} in which a measurement jumps out and straight back")
     return notes
 
 
@@ -69,20 +65,8 @@ def _is_even(log: Log, step: float) -> bool:
     return bool(len(steps) and steps.std() < _JITTER and abs(steps.mean() - 1) < 0.01)
 
 
-def _glitches(measured: np.ndarray) -> np.ndarray:
-    """Mark the rows that lie far outside both their neighbours and the signal's usual bends."""
-    if len(measured) < _SHORTEST:
-        return np.zeros(len(measured), bool)
-    away = np.abs(measured - ndimage.median_filter(measured, (5, 1), mode="mirror"))
-    sample = measured[:: 1 + len(measured) // 50_000]
-    usual = np.ptp(np.percentile(sample, [1, 99], axis=0), axis=0)
-    moves = np.percentile(np.abs(np.diff(measured, axis=0)), 95, axis=0)
-    return ((away > 0.2 * usual) & (away > 8 * moves) & (usual > 0)).any(axis=1)
-
-
 def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
     rows = _complete(log)
-    rows = rows[~_glitches(log.x[rows])]
     even = _is_even(log, step)
     usual_step = log.sample_time
     for part in np.split(rows, np.flatnonzero(np.diff(log.t[rows]) > (_BRIDGED + 1.5) * usual_step) + 1):
@@ -93,14 +77,11 @@ def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
         widths = np.maximum(np.round(widths), 1) if even else widths
         places = np.r_[0.0, np.cumsum(widths)]
         grid = np.arange(0, places[-1] + 1e-6, multiple)
-        inputs = log.u[part]
-        if multiple > 1 or not even:
-            edges = np.r_[grid, grid[-1] + multiple]
-            areas = np.cumsum(np.r_[widths, multiple][:, None] * (inputs - inputs[0]), axis=0)
-            areas = _interpolated(edges, np.r_[places, places[-1] + multiple], np.vstack([0 * areas[:1], areas]))
-            inputs = inputs[0] + np.diff(areas, axis=0) / multiple
-        else:
-            inputs = inputs[np.searchsorted(places, grid, side="right") - 1]
+        # A row that lacks a reading may still say when an input changed.
+        logged = np.arange(part[0], part[-1] + 1)
+        logged = logged[np.isin(logged, part) | np.isfinite(np.c_[log.t[logged], log.u[logged]]).all(axis=1)]
+        changes_at = np.interp(log.t[logged], log.t[part], places)
+        inputs = _inputs_on(grid, multiple, np.round(changes_at) if even else changes_at, log.u[logged], even)
         before = np.minimum(np.searchsorted(places, grid + 1e-6) - 1, len(widths) - 1)
         known = (widths[before] < 1.6 * usual_step / step) | (grid - places[before] < 1e-6)
         whole = Segment(log.t[part[0]] + step * grid, inputs, _interpolated(grid, places, log.x[part]), known)
@@ -112,3 +93,13 @@ def _segments(log: Log, step: float, multiple: int) -> Iterator[Segment]:
 
 def _interpolated(at: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(at, places, column) for column in values.T])
+
+
+def _inputs_on(grid: np.ndarray, multiple: int, places: np.ndarray, inputs: np.ndarray, even: bool) -> np.ndarray:
+    """Return each input's mean over the step after each point of the grid."""
+    if even and multiple == 1:
+        return inputs[np.searchsorted(places, grid, side="right") - 1]
+    ends = np.r_[places, places[-1] + multiple]
+    areas = np.cumsum(np.diff(ends)[:, None] * (inputs - inputs[0]), axis=0)
+    areas = _interpolated(np.r_[grid, grid[-1] + multiple], ends, np.vstack([0 * areas[:1], areas]))
+    return inputs[0] + np.diff(areas, axis=0) / multiple

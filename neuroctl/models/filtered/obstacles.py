@@ -12,10 +12,13 @@ from neuroctl.models.excitation import check_rank
 from neuroctl.models.filtered.grid import Segment
 from neuroctl.models.filtered.regression import Fit
 from neuroctl.models.filtered.residuals import ResidualTests
+from neuroctl.models.increments import sensor_noise
 from neuroctl.models.refusals import zero_at
-from neuroctl.models.signals import few_sines, sines
+from neuroctl.models.signals import few_sines, filled, heads, sines
 
 FEWEST_ROWS = 40
+# Noise below this share of a signal's deviation is not what keeps a log from giving a design.
+_QUIET = 0.03
 
 
 def check_excited(segments: Sequence[Segment], log: Log) -> None:
@@ -29,6 +32,45 @@ def check_excited(segments: Sequence[Segment], log: Log) -> None:
     if not moved.all():
         still = log.state_names[moved.argmin()]
         raise refusal("output-not-excited", f"{still!r} did not move", "Choose signals that the inputs reach")
+
+
+def check_dithered(logs: Sequence[Log]) -> None:
+    """Refuse a log whose input follows from the readings alone. A fit to it would find the controller, not the rig."""
+    log = max(heads(logs), key=lambda log: len(log.t))
+    readings = filled(log.x)
+    if len(readings) < FEWEST_ROWS:
+        return
+    for name, values in zip(log.input_names, filled(log.u).T, strict=True):
+        if _follows_a_thermostat(values, readings) or _follows_a_pid(values, readings):
+            raise refusal(
+                "input-not-excited",
+                f"input {name!r} was under feedback alone: it follows from the readings, so the log shows the "
+                "controller and not the rig",
+                "Add random steps to the input or to the set point",
+            )
+
+
+def _follows_a_thermostat(values: np.ndarray, readings: np.ndarray) -> bool:
+    """On-off control switches each way at one reading of its own, however long it has waited."""
+    changes = np.diff(values)
+    if len(np.unique(values)) > 2 or np.count_nonzero(changes) < 8:
+        return False
+    switched_at = [readings[1:][changes * sign > 0] for sign in (1, -1)]
+    scatter = np.max([np.ptp(np.percentile(group, [20, 80], axis=0), axis=0) for group in switched_at], axis=0)
+    between = np.abs(np.median(switched_at[0], axis=0) - np.median(switched_at[1], axis=0))
+    # Slow steps also switch at one reading, but only after they have come to rest there.
+    just_arrived = np.percentile(np.abs(readings[4:] - readings[:-4])[changes[3:] != 0], 20, axis=0) > scatter / 2
+    return bool(((scatter < 0.1 * np.ptp(readings, axis=0)) & (just_arrived | (between < scatter))).any())
+
+
+def _follows_a_pid(values: np.ndarray, readings: np.ndarray) -> bool:
+    inside = (values > values.min()) & (values < values.max())
+    rows = np.flatnonzero(inside[2:] & inside[1:-1] & inside[:-2]) + 2
+    changes = values[rows] - values[rows - 1]
+    if np.count_nonzero(changes) < max(FEWEST_ROWS / 2, 0.2 * len(rows)):
+        return False
+    known = np.column_stack([readings[rows], readings[rows - 1], readings[rows - 2], np.ones(len(rows))])
+    return bool(np.linalg.norm(changes - known @ np.linalg.lstsq(known, changes)[0]) < 0.05 * np.linalg.norm(changes))
 
 
 def check_answered(fit: Fit, log: Log) -> None:
@@ -54,7 +96,8 @@ def too_short(rows: int) -> NoDesignError:
 def response_error(fit: Fit, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the plant's frequency response and its standard error, each (frequencies, measured, inputs)."""
     plant = fit.plant()
-    q, m = (fit.filters.measured, fit.filters.inputs)
+    q = fit.filters.measured
+    m = fit.filters.inputs
     n = len(plant.A)
     W = fit.whitener
     errors = np.eye(n, q) @ np.linalg.cholesky(fit.covariance) / plant.step
@@ -87,11 +130,16 @@ def zero(tests: ResidualTests, outputs: int) -> NoDesignError | None:
 
 def nonlinearity(tests: ResidualTests, threshold: float) -> str | None:
     """Describe a pattern in the residual that no linear model of any order or dead time has."""
-    share = max(tests.curvature, tests.friction)
-    if share < threshold:
+    shares = {
+        "the signals' size": tests.curvature,
+        "the direction of motion, as with friction or backlash": tests.friction,
+        "the inputs' changes, as with a slow actuator or play": tests.sluggish_actuator,
+    }
+    cause = max(shares, key=shares.__getitem__)
+    if shares[cause] < threshold:
         return None
-    cause = "the direction of motion, as with friction or backlash" if share == tests.friction else "the signals' size"
-    return f"the plant is not linear over this log: {share:.0%} of what the best linear model misses follows {cause}"
+    missed = f"{shares[cause]:.0%} of what the best linear model misses"
+    return f"the plant is not linear over this log: {missed} follows {cause}"
 
 
 def explain(tests: ResidualTests, logs: Sequence[Log]) -> NoDesignError:
@@ -119,6 +167,13 @@ def explain(tests: ResidualTests, logs: Sequence[Log]) -> NoDesignError:
             "dead-time",
             "the dead time is too long for this log: the outputs still answer to inputs that no fit reaches back to",
             "Record for twenty times the dead time or more",
+        )
+    if (sensor_noise(logs) < _QUIET * spread[:q]).all():
+        return refusal(
+            "undetermined",
+            "the log does not pin the rig down: its noise is small, but models that fit it as well differ too much "
+            "to share one gain",
+            "Check that `inputs` names all that drove the rig. Record more steps, some held until the outputs settle",
         )
     return refusal(
         "too-noisy",

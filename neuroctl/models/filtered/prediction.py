@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.base.systems import decay_of
+from neuroctl.base.systems import System, decay_of
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered.grid import log_step, on_grid
+from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.regression import Regression
 
 _SEEN = 0.7
@@ -38,7 +39,7 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
         return None
     *others, last = segments
     seen = max(int(_SEEN * len(last.t)), len(last.t) - _MOST_ROWS)
-    regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False, ramp=False)
+    regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False, load=Load())
     if (fit := regression.fit()) is None:
         return None
     q = filters.measured
@@ -56,3 +57,29 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
         error = carried_over + miss @ plant.C
         errors.append(error[:q])
     return Prediction(last.t[seen:], last.measured[seen:], last.measured[seen:] - errors, steps * plant.step)
+
+
+def usable_horizon(plant: System, seconds: float, most_steps: int) -> int:
+    """Return the steps to predict over. An unstable plant runs away from any prediction, so it gets fewer."""
+    growth = max(-decay_of(plant.A, plant.step), 1e-300)
+    return int(np.clip(min(seconds, 1 / growth) / plant.step, 1, max(most_steps, 1)))
+
+
+def error_response(plant: System, steps: int) -> np.ndarray:
+    """Return how an error in predicting one step shows in that step and the later ones: (steps, measured, measured)."""
+    state = plant.C.T
+    response = []
+    for _ in range(steps):
+        response.append(plant.C @ state)
+        state = state + plant.step * plant.A @ state
+    return np.array(response)
+
+
+def horizon_errors(plant: System, misses: np.ndarray, steps: int) -> np.ndarray:
+    """Return the errors of predictions over so many steps, from each row on, given those over one step."""
+    response = error_response(plant, steps)
+    count = len(misses) - steps + 1
+    errors = np.zeros((count, misses.shape[1]))
+    for age in range(steps):
+        errors += misses[steps - 1 - age :][:count] @ response[age].T
+    return errors

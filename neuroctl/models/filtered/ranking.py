@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuroctl.models.filtered.grid import Segment
+from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.regression import Fit, Regression
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.internal_model import Exosystem
@@ -30,7 +31,7 @@ class Ranking:
         return self.fits[0]
 
 
-def rank(segments: Sequence[Segment], step: float, exosystem: Exosystem, *, ramp: bool) -> Ranking | None:
+def rank(segments: Sequence[Segment], step: float, exosystem: Exosystem, load: Load) -> Ranking | None:
     """Return the fits, or None if the segments are too short for any."""
     if not segments:
         return None
@@ -46,9 +47,11 @@ def rank(segments: Sequence[Segment], step: float, exosystem: Exosystem, *, ramp
             break
         orders = [order for order in _MEASURED_ORDERS if order <= min(room, max(1, _MEASURED_STAGES // q))]
         largest = Filters(step, pole, q, m, orders[-1], min(room, _INPUT_STAGES[0], max(2, _INPUT_STAGES[1] // m)))
-        regression = Regression(segments, largest, exosystem, all(map(_starts_at_rest, segments)), ramp)
-        families = [family for order in orders if (family := list(regression.fits(order)))]
-        fits += [min(family, key=lambda fit: fit.score(rows)) for family in families]
+        regression = Regression(segments, largest, exosystem, all(map(_starts_at_rest, segments)), load)
+        for order in orders:
+            # The gain needs a filter of each input, by which it can roll off.
+            if family := [fit for fit in regression.fits(order) if fit.filters.input_order]:
+                fits.append(min(family, key=lambda fit: fit.score(rows)))
     fits.sort(key=lambda fit: fit.score(rows))
     return Ranking(segments, rows, fits) if fits else None
 

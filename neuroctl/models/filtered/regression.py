@@ -9,6 +9,7 @@ from scipy import linalg
 
 from neuroctl.base.systems import System
 from neuroctl.models.filtered.grid import Segment
+from neuroctl.models.filtered.loads import Load, without_wander
 from neuroctl.models.filters import Filters, stages
 from neuroctl.scenario.internal_model import Exosystem
 
@@ -17,17 +18,18 @@ _FLOOR = 2e-4
 # The filters' start is unknown. Its effect is projected out, as far as it lasts for this share of a segment.
 _START = 0.12
 _SAY_OF_THE_WHOLE = 0.2
+_WANDER_POLE = 0.8
+_OPENING = 5000
 
 
 class Regression:
     """All equations for one pole, reduced to a triangle from which every lower order's fit follows."""
 
     def __init__(
-        self, segments: Sequence[Segment], largest: Filters, exosystem: Exosystem, at_rest: bool, ramp: bool
+        self, segments: Sequence[Segment], largest: Filters, exosystem: Exosystem, at_rest: bool, load: Load
     ) -> None:
-        """With `ramp`, one is projected out. Otherwise a drift passes for a mode at zero that no input reaches."""
-        self.ramp = ramp
-        self.projected = exosystem.with_ramp() if ramp else exosystem
+        self.load = load
+        self.projected = load.projected(exosystem)
         self.segments = segments
         self.largest = largest
         self.exosystem = exosystem
@@ -50,6 +52,8 @@ class Regression:
         rng = np.random.default_rng(len(segment.t))
         signals = np.vstack([segment.measured.T, segment.inputs.T])
         signals -= signals[:, :1].copy()
+        if self.load.wanders:
+            signals = without_wander(signals, _WANDER_POLE)
         signals += _FLOOR * np.diff(signals).std(axis=1, keepdims=True) * rng.standard_normal(signals.shape)
         measured, inputs = np.vsplit(signals, [filters.measured])
         steps = len(segment.t) - 1
@@ -63,6 +67,11 @@ class Regression:
         free = stages(np.eye(1, steps + 1) + 1e-30, filters.pole, count)[1:, 0, 1:]
         nuisance = np.c_[self.projected.signals(filters.step * np.arange(steps)), free.T]
         return np.vstack([*banks, measured[:, 1:]]).T, nuisance
+
+    @cached_property
+    def first_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """`raw` of the first segment's opening."""
+        return self.raw(self.segments[0].rows(slice(_OPENING)))
 
     def equations(self, segment: Segment, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Return the known rows, or those of `others`, after the projection; and the degrees of freedom it took."""
@@ -87,7 +96,8 @@ class Regression:
         triangle = _reduced(self.triangle[:, chosen])
         for input_order in range(self.largest.input_order + 1):
             size = q * (measured_order + 1) + m * (input_order + 1)
-            if self.spare < 3 * size + q:
+            # A signal that stays still in these rows leaves the fit undetermined.
+            if self.spare < 3 * size + q or not np.diag(triangle)[:size].all():
                 return
             filters = replace(self.largest, measured_order=measured_order, input_order=input_order)
             yield Fit(self, filters, chosen[:size], triangle[:size, :size], *np.vsplit(triangle[:, -q:], [size]))
@@ -139,7 +149,8 @@ class Fit:
     def order(self) -> np.ndarray:
         """For each entry of [x; u], its place among the columns."""
         filters = self.filters
-        q, m = (self.filters.measured, self.filters.inputs)
+        q = filters.measured
+        m = filters.inputs
         measured = np.arange(q * (filters.measured_order + 1)).reshape(-1, q)
         inputs = measured.size + np.arange(m * (filters.input_order + 1)).reshape(-1, m)
         return np.r_[measured[0], measured[1:].T.ravel(), inputs[1:].T.ravel(), inputs[0]]

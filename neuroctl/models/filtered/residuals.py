@@ -11,8 +11,9 @@ from neuroctl.base.systems import System
 from neuroctl.models.alternatives import AlternativeModel, in_series
 from neuroctl.models.filtered.grid import Segment
 from neuroctl.models.filtered.ranking import Ranking
-from neuroctl.models.filtered.regression import Fit, Regression
+from neuroctl.models.filtered.regression import Fit, Regression, orthonormal
 from neuroctl.models.filters import stages
+from neuroctl.models.signals import filled
 
 # A fit whose error has at most this much more variance, as a logarithm, is not ruled out.
 _AS_GOOD = 0.2
@@ -23,11 +24,15 @@ _DELAYS = (1, 2, 3, 4, 6, 8)
 _KNOTS = (0.15, 0.3, 0.42, 0.58, 0.7, 0.85)
 _ARX_ORDERS = (2, 3, 5, 8, 12)
 _MOST_ARX_STATES = 60
+_INPUT_LAGS = 12
+# A residual below this share of a reading's usual change has no pattern worth a word.
+_NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualTests:
     ranking: Ranking
+    finest: "ResidualTests | None" = None  # the tests at the log's own step, if these are at a coarser one
 
     @cached_property
     def segments(self) -> list[Segment]:
@@ -49,24 +54,57 @@ class ResidualTests:
         signals = (np.c_[segment.measured, segment.inputs] - self.spread[0]) / self.spread[1]
         return np.vsplit(signals[:-1].T, [segment.measured.shape[1]])
 
-    def _explained_by(self, features: Callable[[Segment], np.ndarray]) -> tuple[float, np.ndarray]:
-        """Return the share of a residual that more regressors explain, or zero if chance could; and their weights."""
-        regressors, residual = self._equations
+    def _columns(self, features: Callable[[Segment], np.ndarray]) -> np.ndarray:
         regression = self.ranking.best.regression
-        more = np.vstack([regression.equations(part, features(part).T)[0] for part in self.segments])
-        basis = linalg.qr(regressors, mode="economic", check_finite=False)[0]
+        return np.vstack([regression.equations(part, features(part).T)[0] for part in self.segments])
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        return orthonormal(self._equations[0])
+
+    @cached_property
+    def _longer_basis(self) -> np.ndarray:
+        """With more of the inputs' past, so that dynamics which the fit missed cannot pass for something else."""
+
+        def past(part: Segment) -> np.ndarray:
+            inputs = self._standard(part)[1]
+            change = np.diff(inputs, prepend=inputs[:, :1])
+            return np.vstack([self._lagged(change, _INPUT_LAGS, pole) for pole in (None, 0.0)])
+
+        columns = self._columns(past)
+        return linalg.orth(np.c_[self._basis, columns / (np.linalg.norm(columns, axis=0) + 1e-300)], rcond=1e-6)
+
+    def _explained_by(
+        self, features: Callable[[Segment], np.ndarray], basis: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Return the share of a residual that more regressors explain, or zero if chance could; and their weights.
+
+        What the columns of `basis` explain does not count. By default, they span the fit's own regressors.
+        """
+        residual = self._equations[1]
+        basis = self._basis if basis is None else basis
+        more = self._columns(features)
         sizes = np.linalg.norm(more, axis=0) + 1e-300
         more = (more - basis @ (basis.T @ more)) / sizes
         axes, values, turn = linalg.svd(more, full_matrices=False, check_finite=False, lapack_driver="gesvd")
-        axes = axes[:, values > 1e-6]
-        turn = turn[values > 1e-6]
-        values = values[values > 1e-6]
-        along = axes.T @ residual
-        count = len(values)
-        spare = len(residual) - regressors.shape[1]
+        kept = values > 1e-6
+        along = axes[:, kept].T @ residual
+        count = np.count_nonzero(kept)
+        spare = len(residual) - basis.shape[1]
         share = float(((along**2).sum(axis=0) / (residual**2).sum(axis=0)).max())
-        weights = turn.T @ (along / values[:, None]) / sizes[:, None]
-        return (share - count / spare if share * spare > count + 7 * np.sqrt(2 * count) else 0.0), weights
+        weights = turn[kept].T @ (along / values[kept, None]) / sizes[:, None]
+        by_chance = share * spare <= count + 7 * np.sqrt(2 * count)
+        return (0.0 if by_chance else share - count / spare), weights
+
+    def _not_linear(self, features: Callable[[Segment], np.ndarray]) -> float:
+        """Return the share of the residual that these regressors explain, and that no linear ones do."""
+        residual = self._equations[1]
+        changes = np.vstack([np.diff(part.measured, axis=0) for part in self.segments])
+        if (residual.std(axis=0) < _NEGLIGIBLE * changes.std(axis=0)).all():
+            return 0.0
+        share, weights = self._explained_by(features, self._longer_basis)
+        # A residual that is not white lets chance explain more.
+        return max(share - len(weights) / len(residual), 0.0)
 
     @cached_property
     def late_response(self) -> float:
@@ -89,7 +127,7 @@ class ResidualTests:
             y, u = self._standard(part)
             return self._lagged(np.vstack([y**2, y**3, u**2, u**3, y[0] * u]))
 
-        return self._explained_by(powers)[0]
+        return self._not_linear(powers)
 
     @cached_property
     def friction(self) -> float:
@@ -99,11 +137,28 @@ class ResidualTests:
             y = self._standard(part)[0]
             return self._lagged(np.sign(np.diff(y, prepend=y[:, :1])))
 
-        return self._explained_by(directions)[0]
+        return self._not_linear(directions)
 
-    def _lagged(self, signals: np.ndarray) -> np.ndarray:
-        order = int(np.clip(self.ranking.rows // (40 * len(signals)), 0, 4))
-        return stages(signals, self.ranking.best.filters.pole, order).reshape(-1, signals.shape[1])
+    @cached_property
+    def sluggish_actuator(self) -> float:
+        """The share of the residual that the size and direction of the inputs' changes explain."""
+        if self.finest is not None:
+            return self.finest.sluggish_actuator  # a mean over a coarser step blurs when an input changed
+
+        def changes(part: Segment) -> np.ndarray:
+            u = self._standard(part)[1]
+            change = np.diff(u, prepend=u[:, :1])
+            last_direction = np.nan_to_num(filled(np.where(change, np.sign(change), np.nan).T).T)
+            return self._lagged(
+                np.vstack([change * np.abs(change), last_direction - last_direction[:, :1]]), _INPUT_LAGS
+            )
+
+        return self._not_linear(changes)
+
+    def _lagged(self, signals: np.ndarray, most: int = 4, pole: float | None = None) -> np.ndarray:
+        order = int(np.clip(self.ranking.rows // (40 * len(signals)), 0, most))
+        pole = self.ranking.best.filters.pole if pole is None else pole
+        return stages(signals, pole, order).reshape(-1, signals.shape[1])
 
     def _plain_fits(self) -> Iterator[Fit]:
         """Plain lags are what an engineer would fit, so they count even where they take many more parameters."""
@@ -113,7 +168,7 @@ class ResidualTests:
         if orders:
             largest = replace(best.filters, pole=0.0, measured_order=orders[-1], input_order=orders[-1])
             regression = Regression(
-                self.segments, largest, best.regression.exosystem, best.regression.at_rest, best.regression.ramp
+                self.segments, largest, best.regression.exosystem, best.regression.at_rest, best.regression.load
             )
             yield from (fit for order in orders for fit in regression.fits(order) if fit.filters.input_order == order)
 
@@ -123,16 +178,32 @@ class ResidualTests:
         return self._explained_by(lambda part: (part.inputs[1:] - part.inputs[0]).T)[0]
 
     @cached_property
+    def answers_early_as_later(self) -> bool:
+        """Whether the readings move with the next row's inputs in the direction in which they answer earlier ones."""
+        early = self._explained_by(lambda part: (part.inputs[1:] - part.inputs[0]).T)[1]
+        plant = self.ranking.best.plant()
+        later = plant.steps(8 * plant.step, 8)[1][-1]
+        scale = self.spread[1][: len(later), None]
+        return bool((early.T * later / scale**2).sum() > 0)
+
+    @cached_property
     def drift(self) -> float:
         """How far a load drifts over the log, in deviations of the inputs; zero unless that is clear.
 
         The fits must be those with a ramp.
         """
         best = self.ranking.best
-        q, m = (self.ranking.best.filters.measured, self.ranking.best.filters.inputs)
+        q = best.filters.measured
+        m = best.filters.inputs
         regression = best.regression
         level, ramped = (
-            Regression(self.segments, best.filters, regression.exosystem, regression.at_rest, ramp).fit()
+            Regression(
+                self.segments,
+                best.filters,
+                regression.exosystem,
+                regression.at_rest,
+                replace(regression.load, ramp=ramp),
+            ).fit()
             for ramp in (False, True)
         )
         if level is None or ramped is None or (level.misfit - ramped.misfit) * ramped.spare < _CLEAR_DRIFT:
@@ -187,7 +258,9 @@ class ResidualTests:
                 for part in self.segments
                 if len(part.t) > 4 * _DELAYS[-1]
             ]
-            return Regression(parts, best.filters, best.regression.exosystem, False, best.regression.ramp).fit()
+            if not parts:
+                return None
+            return Regression(parts, best.filters, best.regression.exosystem, False, best.regression.load).fit()
 
         plain = fitted(0)
         for rows in _DELAYS:

@@ -39,12 +39,11 @@ def filtered_set(fit: Fit, ranking: Ranking, outputs: int, confidence: float) ->
 def _operating_point(fit: Fit, ranking: Ranking, outputs: int) -> OperatingPoint:
     """The central model's constant term, and its point of rest that is nearest to the log's first row."""
     filters = fit.filters
-    first = ranking.segments[0]
     q = fit.filters.measured
     signals = [np.c_[part.measured, part.inputs] for part in ranking.segments]
     scale = np.sqrt(np.average([values.var(axis=0) for values in signals], axis=0, weights=list(map(len, signals))))
     spread = np.eye(len(scale))[np.r_[:q, filters.sources, q : len(scale)]]  # signals at rest, to [x; u]
-    columns, nuisance = fit.regression.raw(first)
+    columns, nuisance = fit.regression.first_rows
     misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
     free = nuisance[:, fit.regression.projected.signals(np.ones(1)).shape[1] :]
     constant = linalg.lstsq(np.c_[np.ones(len(free)), free], misses)[0][0] / filters.step

@@ -14,6 +14,7 @@ from neuroctl.models.alternatives import AlternativeModel
 from neuroctl.models.blind_spots import BlindSpots
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.filtered.grid import log_step, on_grid
+from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.ranking import rank
 from neuroctl.models.filtered.residuals import ResidualTests
 from neuroctl.models.states.hypotheses import Hypothesis, Refit, Refits
@@ -94,7 +95,8 @@ class StateEvidence:
                 return None  # the residual's own finding stands
         if best and (1 - best.left >= self._memory - 0.15 or best.hypothesis.kind == "drift"):
             return self._finding_for(best)
-        if self._memory > 0.6 and not any(plain.outruns_the_log for plain in plain_fits):
+        too_fast = self._has_a_fast_mode or any(plain.outruns_the_log for plain in plain_fits)
+        if self._memory > 0.6 and not too_fast:
             message = (
                 f"the residual is not white: older inputs explain {self._memory:.0%} of it, so the log lacks a state, "
                 "or has dead time"
@@ -118,10 +120,19 @@ class StateEvidence:
         strongest = max((refit.support for refit in self._refits if refit.decisive), default=0.0)
         for refit in sorted(self._refits, key=lambda refit: -refit.support):
             counts = (refit.decisive or refit.support >= strongest / 2) if strongest else refit.possible
-            if counts:
+            if counts and not self._passes_for_a_fast_mode(refit):
                 how = "shows" if refit.decisive else "cannot rule out"
                 name = f"{refit.hypothesis.describe(self._logs[0])}, which the log {how}"
                 yield AlternativeModel(name, refit.hypothesis.plant(refit.G, self._fits.h), _code_of(refit.hypothesis))
+
+    @property
+    def _has_a_fast_mode(self) -> bool:
+        """A state that dies out within a step repeats the last input. That looks like a row of dead time."""
+        return any(finding.code == "sampled-too-slowly" for models in self._sets[:1] for finding in models.findings)
+
+    def _passes_for_a_fast_mode(self, refit: Refit) -> bool:
+        one_row = refit.hypothesis.kind == "delay" and refit.hypothesis.rows <= 1
+        return self._has_a_fast_mode and one_row and not refit.decisive
 
     def _other_windows(self) -> Iterator[AlternativeModel]:
         """Sets that share no member cannot all hold the plant."""
@@ -134,7 +145,7 @@ class StateEvidence:
 
     def _from_inputs_and_outputs(self) -> Iterator[AlternativeModel]:
         step = log_step(self._logs)
-        ranking = rank(on_grid(self._logs, step), step, self._exosystem, ramp=True)
+        ranking = rank(on_grid(self._logs, step), step, self._exosystem, Load(ramp=True))
         if ranking is None:
             return
         name = "a model with hidden states or dead time, which fits the log better"

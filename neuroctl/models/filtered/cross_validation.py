@@ -1,0 +1,114 @@
+"""The test of a model on rows that it was not fitted to, over the time that the loop takes to respond."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from neuroctl.base.findings import Finding
+from neuroctl.models.filtered.loads import Load
+from neuroctl.models.filtered.prediction import horizon_errors, usable_horizon
+from neuroctl.models.filtered.regression import Fit, Regression
+
+_FOLDS = 4
+_MOST_ROWS = 20_000
+# The inputs must take this share off the error of a forecast that ignores them.
+_LEAST_SKILL = 0.1
+# Motion is unexplained from this many times what the sensor's noise would cause, and this share of the deviation.
+_ABOVE_NOISE = 2.0
+_NOTICEABLE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """Each array holds a root-mean-square error for each measured signal."""
+
+    horizon: float  # seconds
+    with_inputs: np.ndarray
+    without_inputs: np.ndarray  # of a forecast from the readings alone
+    from_noise: np.ndarray  # that white noise on the readings would cause by itself
+    deviation: np.ndarray  # of the signals themselves
+
+    @property
+    def skill(self) -> np.ndarray:
+        return 1 - self.with_inputs / self.without_inputs
+
+    @property
+    def unexplained(self) -> np.ndarray:
+        """Whether each signal moves in ways that neither the inputs nor the sensor's noise account for."""
+        return self.with_inputs > np.maximum(_ABOVE_NOISE * self.from_noise, _NOTICEABLE * self.deviation)
+
+    def findings(self, output_names: tuple[str, ...]) -> Iterator[Finding]:
+        for k, name in enumerate(output_names):
+            if not self.skill[k] >= _LEAST_SKILL:
+                yield sign_unknown(
+                    f"on rows that it was not fitted to, the model predicts {name!r} over {self.horizon:.3g} s no "
+                    "better than a forecast that ignores the inputs"
+                )
+            elif self.unexplained[k]:
+                yield unexplained_motion(name, self.with_inputs[k], self.with_inputs[k] / self.from_noise[k])
+
+
+def sign_unknown(evidence: str) -> Finding:
+    return Finding(
+        "sign-unknown",
+        "no",
+        f"the log does not settle the sign of the gain: {evidence}",
+        "Record steps of the input, each held until the output has answered, while nothing else acts on the rig",
+    )
+
+
+def unexplained_motion(name: str, size: float, over_noise: float) -> Finding:
+    return Finding(
+        "unexplained-motion",
+        "only-if",
+        f"{name!r} moves by about {size:.2g} in ways that the inputs do not explain, which is {over_noise:.2g} times "
+        "its noise: a load wanders, or the rig is not linear. The bound leaves that out",
+        "Log whatever else acts on the rig, or record while it is steady",
+    )
+
+
+def cross_validated(fit: Fit, horizon: float, sensor_noise: np.ndarray) -> CrossValidation:
+    """Fit the same filters again without each quarter of the rows, and predict that quarter."""
+    filters = fit.filters
+    every = -(-sum(len(segment.t) for segment in fit.regression.segments) // _MOST_ROWS)
+    segments = fit.regression.segments[::every]
+    # A wandering load is part of what is to be measured, so it is left in.
+    load = Load(frequencies=fit.regression.load.frequencies)
+    regression = Regression(segments, filters, fit.regression.exosystem, fit.regression.at_rest, load)
+    whole = regression.fit() or fit
+    # Rows that were filled in have no say in a fit, but a prediction must run through them.
+    unbroken = [replace(segment, known=np.ones_like(segment.known)) for segment in segments]
+    rows = np.vstack([whole.regression.equations(segment)[0] for segment in unbroken])
+    known = np.concatenate([segment.known[1:] & segment.known[:-1] for segment in segments])
+    regressors = rows[:, whole.columns]
+    following = rows[:, -filters.measured :]
+    steps = usable_horizon(whole.plant(), horizon, len(rows) // (3 * _FOLDS))
+    of_readings = filters.measured * (filters.measured_order + 1)
+
+    def held_out_error(count: int) -> np.ndarray:
+        """With the first so many regressors."""
+        errors = []
+        for held in np.array_split(np.arange(len(rows)), _FOLDS):
+            seen = np.setdiff1d(np.flatnonzero(known), held)
+            weights = np.zeros((regressors.shape[1], filters.measured))
+            weights[:count] = linalg.lstsq(regressors[seen, :count], following[seen], lapack_driver="gelsy")[0]
+            plant = replace(whole, explained=whole.triangle @ weights).plant()
+            errors.append(horizon_errors(plant, following[held] - regressors[held] @ weights, steps))
+        return _root_mean_square(np.vstack(errors))
+
+    noise = sensor_noise * np.random.default_rng(0).standard_normal(segments[0].measured.shape)
+    columns, _ = whole.regression.raw(replace(segments[0], measured=noise, inputs=np.zeros_like(segments[0].inputs)))
+    misses = columns[:, -filters.measured :] - columns[:, whole.columns] @ whole.coefficients
+    return CrossValidation(
+        horizon=steps * filters.step,
+        with_inputs=held_out_error(regressors.shape[1]),
+        without_inputs=held_out_error(of_readings),
+        from_noise=_root_mean_square(horizon_errors(whole.plant(), misses - misses.mean(axis=0), steps)),
+        deviation=np.vstack([segment.measured for segment in segments]).std(axis=0),
+    )
+
+
+def _root_mean_square(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt((errors**2).mean(axis=0)) + 1e-300
