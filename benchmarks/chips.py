@@ -19,7 +19,7 @@ from neuroctl.simulation.run import Run
 _TICKS = 20_000
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic"]
 
-# Reads [applied], then [new target?, target, samples] for each tick, as 32-bit words; writes [spikes, level, flag].
+# Reads [applied], then [new target?, target, samples] for each tick, as 32-bit words; writes [spikes, level, flags].
 _DRIVER = r"""
 #include "chip.h"
 #ifdef __AVR__
@@ -50,7 +50,7 @@ int main(void) {
         MARK(0);
         for (int k = 0; k < CHIP_UNITS; k++) put(spikes[k]);
         for (int k = 0; k < CHIP_INPUTS; k++) put(level[k]);
-        put(flag);
+        put(flag + 2 * state.stopped);
     }
 }
 """
@@ -94,6 +94,63 @@ int main(int count, char **words) {
 }
 """
 
+# Arduino's functions, on the same three registers. Each call of micros() takes the next [time, count] from the script.
+_ARDUINO = r"""
+#include <avr/io.h>
+#include <stdint.h>
+enum { A0, LED_BUILTIN, OUTPUT };
+static uint32_t moment[2], calls;
+static unsigned long micros() {
+    for (uint8_t k = 0; k < sizeof moment; k++) ((uint8_t *)moment)[k] = GPIOR1;
+    calls++;
+    return moment[0];
+}
+static void put(uint32_t value) { for (int k = 0; k < 32; k += 8) GPIOR2 = (uint8_t)(value >> k); }
+static int analogRead(int) { return (int)moment[1]; }
+static void analogWrite(int, int duty) { put(calls), put(duty); }
+static void pinMode(int, int) {}
+static void digitalWrite(int, int) {}
+#include SKETCH
+int main() { GPIOR0 = 1, GPIOR0 = 0; for (setup();;) loop(); }
+"""
+
+# Sends each frame of a file to the serial wrapper, and prints what a second, short transfer then reads.
+_SPI_MASTER = r"""
+module master;
+    reg clk = 0, reset = 1, select_n = 1, serial_clock = 0, serial_in = 0;
+    wire serial_out, done, halted;
+    reg [`IN-1:0] frames [0:`TICKS-1];
+    reg [`OUT-1:0] answer;
+    integer tick, k;
+    chip_serial chip(clk, reset, select_n, serial_clock, serial_in, serial_out, done, halted);
+    always #1 clk = !clk;
+    task transfer(input integer bits, input [`IN-1:0] frame);
+        begin
+            #16 select_n = 0;
+            for (k = 0; k < bits; k = k + 1) begin
+                serial_in = frame[`IN-1-k];
+                #8 serial_clock = 1;
+                answer = {answer, serial_out};
+                #8 serial_clock = 0;
+            end
+            #8 select_n = 1;
+            #16 wait (done);
+        end
+    endtask
+    initial begin
+        $readmemh("frames", frames);
+        #20 reset = 0;
+        wait (done);
+        for (tick = 0; tick < `TICKS; tick = tick + 1) begin
+            transfer(`IN, frames[tick]);
+            transfer(`OUT, 0);
+            $display("%h", answer);
+        end
+        $finish;
+    end
+endmodule
+"""
+
 
 def missing(*tools: str) -> str | None:
     absent = [tool for tool in tools if not (Path(tool).exists() if "/" in tool else shutil.which(tool))]
@@ -125,7 +182,7 @@ def _stream(design: Design, agent: str, run: RecordedTicks) -> bytes:
 
 
 def answers(run: RecordedTicks) -> np.ndarray:
-    return np.array([np.r_[tick.spikes, tick.level, tick.saturated] for tick in run.ticks]).ravel()
+    return np.array([np.r_[tick.spikes, tick.level, tick.saturated + 2 * tick.stopped] for tick in run.ticks]).ravel()
 
 
 def on_host(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> np.ndarray:
@@ -156,6 +213,48 @@ def on_avr(
     said = _run(folder, "./board", "chip.elf", "answers", given=_stream(design, agent, run)).stderr.split()
     figures = {"mean": int(said[-4]), "longest": int(said[-3]), "flash": text + data, "ram": data + bss + int(said[-1])}
     return np.fromfile(folder / "answers", "<i4"), figures
+
+
+def sketch_on_avr(sketch: Path, micros: np.ndarray, counts: np.ndarray, folder: Path) -> tuple[np.ndarray, int]:
+    """Run a sketch of one input and one sensor. Return [place in the script, duty] of each write, and the flash."""
+    _write(folder, {"main.cpp": _ARDUINO, "board.c": _BOARD})
+    chip = ["-mmcu=atmega328p", "-Os", "-Wall", "-Werror"]
+    _run(folder, "avr-gcc", *chip, "-std=c99", "-c", str(sketch.with_suffix(".c")), "-o", "chip.o")
+    _run(folder, "avr-g++", *chip, f'-DSKETCH="{sketch}"', "main.cpp", "chip.o", "-o", "sketch.elf")
+    _run(folder, "cc", "-O2", "board.c", "-lsimavr", "-o", "board")
+    script = np.c_[np.asarray(micros, np.int64) % 2**32, counts].astype("<u4").tobytes()
+    _run(folder, "./board", "sketch.elf", "writes", given=script)
+    text, data = map(int, _run(folder, "avr-size", "sketch.elf").stdout.split()[6:8])
+    return np.fromfile(folder / "writes", "<i4").reshape(-1, 2) - [1, 0], text + data
+
+
+def over_spi(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> np.ndarray:
+    """Return the answers of the Verilog's serial wrapper, in the layout of `answers`."""
+    assert design.formats is not None
+    word, first = design.formats.word_bits, run.ticks[0]
+    no_target = np.zeros(len(design.agent(agent).output_names), int)
+    frames = []
+    for tick in run.ticks:
+        words = [
+            *tick.samples,
+            *(no_target if tick.target is None else tick.target),
+            *run.applied,
+            tick.target is not None,
+        ]
+        frames.append(f"{sum(int(value) % 2**word << word * k for k, value in enumerate(words)):x}")
+    _write(
+        folder,
+        verilog_sources(design, agent, units, "chip", run) | {"master.v": _SPI_MASTER, "frames": "\n".join(frames)},
+    )
+    flags = word * len(first.level) + 16 * len(first.spikes)
+    sizes = [f"-DIN={word * (len(words) - 1) + 1}", f"-DOUT={flags + 4}", f"-DTICKS={len(frames)}"]
+    _run(folder, "iverilog", "-g2005", *sizes, "-o", "master", "master.v", "chip.v", "chip_serial.v")
+    found = []
+    for bits in (int(line, 16) for line in _run(folder, "vvp", "master").stdout.split()[: len(frames)]):
+        found += [bits >> word * len(first.level) + 16 * k & 0xFFFF for k in range(len(first.spikes))]
+        found += [((bits >> word * k) + 2 ** (word - 1)) % 2**word - 2 ** (word - 1) for k in range(len(first.level))]
+        found.append((bits >> flags & 1) + 2 * (bits >> flags + 2))
+    return np.array(found)
 
 
 def in_icarus(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> tuple[int, int]:
@@ -206,7 +305,10 @@ def table() -> Iterator[tuple]:
         "FPGA cycles",
         "LUT4, flip-flops, RAM blocks, multipliers",
     )
-    for example, number, keys in (("spacecraft", 2, {"hardware.tick": 0.001, "design.move_time": 10}), ("oven", 0, {})):
+    for example, number, keys in (
+        ("spacecraft", 2, {"hardware.tick": 0.001, "design.move_time": 10}),
+        ("oven", 0, {"agents.oven.trip_levels": [0, 120]}),
+    ):
         scenario = neuroctl.load_scenario(example).changed(keys | {"hardware.integer": True})
         design = neuroctl.design(scenario)
         agent, floating = design.agents[number], design.under(neuroctl.Hardware(tick=scenario.hardware.tick))

@@ -13,6 +13,7 @@ from importlib.metadata import version
 import chips
 import faults
 import flawed
+import guarding
 import hidden
 import moves
 import robustness
@@ -34,6 +35,8 @@ SECTIONS = {
     "flawed": flawed.campaign,
     "clean": flawed.clean,
     "steps": flawed.steps,
+    "check": guarding.checks,
+    "watchdog": guarding.watchdog,
     "rigs": hidden.campaign,
     "rows": hidden.cost,
     "faults": faults.campaign,

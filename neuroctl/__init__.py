@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from neuroctl.deploy.exporters.exporting import export
     from neuroctl.deploy.stepping import SteppingController, Tick
     from neuroctl.designs.design import Design
+    from neuroctl.later_logs import check
     from neuroctl.logs.log import Log
     from neuroctl.logs.source import read_log
     from neuroctl.pipeline import design, run, simulate
@@ -63,6 +64,7 @@ __all__ = [
     "StoppedError",
     "Tick",
     "Verdict",
+    "check",
     "design",
     "drive",
     "export",
@@ -106,6 +108,7 @@ _HOMES = {
     "rig.driving": ("drive",),
     "reporting.results": ("Result",),
     "pipeline": ("design", "run", "simulate"),
+    "later_logs": ("check",),
     "sweeps.sweeping": ("sweep",),
 }
 

@@ -120,14 +120,18 @@ class Channel:
         self._gathered[inputs] = 0.0
         return impulse
 
-    def actuate(self, inputs: np.ndarray, level: np.ndarray, tick: float) -> np.ndarray:
-        """Return the mean input over this tick, for levels that act `delay` late."""
+    def actuate(self, inputs: np.ndarray, level: np.ndarray, tick: float) -> list[np.ndarray]:
+        """Return the input over each time step of this tick, for levels that act `delay` late.
+
+        Where one level acts throughout, that is all.
+        """
         if self._faults.pulse_height is not None:
             height = np.broadcast_to(self._faults.pulse_height, len(self._holding))[inputs]
             level = np.clip(level, -height, height)
         if not self._faults.delay:
-            return level
-        whole, part = divmod(float(self._faults.delay) / tick, 1.0)
-        recent = self._levels.setdefault(int(inputs[0]), deque([level] * int(whole + 2), int(whole + 2)))
+            return [level]
+        stride = max(1, round(tick / self._dt))
+        ticks, steps = divmod(len(self._in_flight), stride)
+        recent = self._levels.setdefault(int(inputs[0]), deque([level] * (ticks + 2), ticks + 2))
         recent.append(level)
-        return part * recent[0] + (1 - part) * recent[1]
+        return [recent[0]] * steps + [recent[1]] * (stride - steps) if steps else [recent[1]]

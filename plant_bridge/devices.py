@@ -3,6 +3,7 @@
 import contextlib
 import io
 import random
+import time
 from collections.abc import Iterator
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,12 +12,18 @@ from numpy.typing import ArrayLike
 
 from plant_bridge.protocol import Plant
 
+# A board's reply takes a few milliseconds. Reading its two sensors must fit into the time that a call may take.
+_REPLY_TIME = 0.9
+_LONGEST_REPLY = 200
+
 
 @runtime_checkable
 class Device(Protocol):
     """A rig. It runs in real time, unless it also has `advance(seconds)`, which then stands in for waiting.
 
-    If it has `close()`, that is called last, and only on a device that a scenario's table opened.
+    If it has `close()`, that is called last, and only on a device that a scenario's table opened. If it has
+    `input_names` and `measured_names`, its signals are matched with the log's by name. A real device is called from a
+    thread of its own; and if a call hangs, `hold` is called from another.
     """
 
     def read(self) -> ArrayLike:
@@ -39,6 +46,7 @@ class PlantDevice:
         self._stepper = plant.start(tick)
         self._tick = tick
         self._states = states
+        self._left_over = 0.0  # of a tick
         self._held = np.zeros(plant.inputs)
 
     def read(self) -> np.ndarray:
@@ -48,7 +56,9 @@ class PlantDevice:
         self._held = np.array(inputs)
 
     def advance(self, seconds: float) -> None:
-        for _ in range(round(seconds / self._tick)):
+        steps, self._left_over = divmod(self._left_over + seconds / self._tick + 1e-6, 1.0)
+        self._left_over -= 1e-6
+        for _ in range(int(steps)):
             self._stepper.step(self._held)
 
 
@@ -154,10 +164,23 @@ class TCLabBoard(_Lab):
             try:
                 self._lab = package.TCLab(port)
             except (RuntimeError, OSError, ValueError):
-                package._connected = False
                 raise ValueError(
                     f"port: no board answers on {port}; check the name, the cable and your rights"
                 ) from None
+            finally:
+                package._connected = False  # or it would refuse a second board
+        self._lab.sp.timeout = self._lab.sp.write_timeout = _REPLY_TIME / 10
+        self._lab.receive = self._whole_reply
+
+    def _whole_reply(self) -> str:
+        """The package takes whatever has come when its time is up, even half of a number."""
+        deadline = time.monotonic() + _REPLY_TIME
+        reply = b""
+        while not reply.endswith(b"\n"):
+            if time.monotonic() > deadline or len(reply) > _LONGEST_REPLY:
+                raise OSError(f"the board's reply did not end within {_REPLY_TIME:g} s (got {reply[:20]!r})")
+            reply += self._lab.sp.read(1)
+        return reply.decode(errors="replace").strip()
 
     def hold(self, inputs: np.ndarray) -> None:
         """Set the heaters.
@@ -177,4 +200,3 @@ class TCLabBoard(_Lab):
                 self._lab.close()
         finally:
             self._lab.sp.close()
-            _tclab()._connected = False

@@ -111,7 +111,9 @@ class FusedLoop:
 class ClockGroup:
     """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
 
-    def __init__(self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float) -> None:
+    def __init__(
+        self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float, delay: float
+    ) -> None:
         def places(sizes: list[int]) -> np.ndarray:
             return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
 
@@ -126,7 +128,9 @@ class ClockGroup:
         self.measured = places([law.measured for law in laws])
         self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
         self.controller = LinearController([laws[k] for k in members], dt)
-        self.steppers = [plants[k].start(self.stride * dt) for k in members]
+        # A level that comes a part of a period late changes between two samples, so the plant needs the finer step.
+        whole_periods = round(delay / dt) % self.stride == 0
+        self.steppers = [plants[k].start(self.stride * dt if whole_periods else dt) for k in members]
         ends = np.cumsum([plants[k].inputs for k in members])
         self.parts = [slice(end - plants[k].inputs, end) for k, end in zip(members, ends, strict=True)]
 
@@ -152,7 +156,7 @@ class SteppedLoop:
             kinds.setdefault((law.period, law.holds), []).append(number)
         if len(plants) != len(laws):
             feedback.check_fits([(0, 0, 0)] * len(plants))
-        self._groups = [ClockGroup(members, plants, feedback, dt) for members in kinds.values()]
+        self._groups = [ClockGroup(members, plants, feedback, dt, float(faults.delay)) for members in kinds.values()]
         placed = {
             k: stepper for group in self._groups for k, stepper in zip(group.members, group.steppers, strict=True)
         }
@@ -230,11 +234,12 @@ class SteppedLoop:
             impulse = self._channel.transmit(_NO_SPIKES if spikes is None else spikes)
         due = [group for group in self._groups if not self._step % group.stride]
         for group in due:
-            applied = held[group.inputs]
+            pieces = [held[group.inputs]]
             if group.holds:
-                applied = self._channel.actuate(group.inputs, self._level(group), group.tick)
+                pieces = self._channel.actuate(group.inputs, self._level(group), group.tick)
             for stepper, part in zip(group.steppers, group.parts, strict=True):
-                stepper.step(applied[part])
+                for applied in pieces:
+                    stepper.step(applied[part])
                 if impulse is not None and not group.holds and (kick := impulse[group.inputs[part]]).any():
                     stepper.kick(kick)
         if due:

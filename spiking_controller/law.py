@@ -111,6 +111,7 @@ class LinearController:
         self._u0 = self.level * self._resting[1]
         self.zeta = np.concatenate([law.zeta0 for law in self._laws])
         self._chi = np.zeros(self._F.shape[0])
+        self._last_chi = self._chi
         self._owed = np.zeros(len(inputs))
         self._moved = np.zeros(0)
         self.clipped = np.zeros(len(inputs), bool)
@@ -139,6 +140,12 @@ class LinearController:
         if self._limited:
             self.level = np.clip(level, self._low, self._high)
             self._owed = self._keep * self._tick * (level - self.level)
+        self._last_chi = self._chi
         if len(self._chi):
             self._chi = self._F @ self._chi + self._G_m @ self._moved + self._G_u @ (self.level - self._u0)
         return self.level.copy()
+
+    @property
+    def regressor(self) -> np.ndarray:
+        """[m - m₀; χ; level - u₀] of the tick that was last delivered."""
+        return np.concatenate([self._moved, self._last_chi, self.level - self._u0])

@@ -67,7 +67,11 @@ class Firmware(threading.Thread):
         with open(self.master, "r+b", buffering=0, closefd=False) as line:
             try:
                 while words := line.readline().decode().split():
-                    line.write(f"{self.reply(*words)}\r\n".encode())
+                    reply = self.reply(*words)
+                    if isinstance(reply, bytes):  # a reply that stops halfway
+                        line.write(reply)
+                    else:
+                        line.write(f"{reply}\r\n".encode())
             except OSError:
                 pass  # the test has closed the terminal
 
@@ -87,6 +91,7 @@ class Firmware(threading.Thread):
 FAULTS = {
     "none": (lambda: None, 0, ""),
     "error": (lambda: "garbled", 4, "ValueError"),
+    "half a reply": (lambda: b"2", 4, "reply did not end"),
     "not finite": (lambda: "nan", 4, "T1 is nan"),
     "trip": (lambda: 96.0, 4, "past its trip level of 95"),
     "Ctrl+C": (lambda: os.kill(os.getpid(), signal.SIGINT), 130, "SIGINT"),
@@ -131,6 +136,34 @@ def test_a_board_is_left_safe_and_its_rows_are_kept(command, fault, quick_design
     rows = pd.read_csv(path)
     assert 3 <= len(rows) <= (4 if status else 7)
     assert (rows[["Q1", "Q2"]] >= 5).all().all()
+
+
+@needs_tclab
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="no pseudo-terminals")
+def test_two_boards_both_run_and_one_port_for_both_is_refused(monkeypatch):
+    import tclab.tclab
+
+    monkeypatch.setattr(tclab.tclab, "time", type("NoWait", (), {"sleep": staticmethod(lambda _: None)}))
+    boards = [Firmware(lambda: None), Firmware(lambda: None)]
+
+    def scenario(ports):
+        keys = {"target": [50, 40], "experiment": {"sample_time": 0.05, "samples": 4, "hold": 1}}
+        return neuroctl.Scenario(
+            agents=[{"name": f"lab{k}", "device": {"port": port}, **keys} for k, port in enumerate(ports)]
+        )
+
+    ports = [os.ttyname(board.slave) for board in boards]
+    with pytest.raises(InputError, match="same port"):
+        neuroctl.record(scenario([ports[0]] * 2))
+    for board in boards:
+        board.start()
+    assert len(neuroctl.record(scenario(ports)).logs) == 2
+    for board in boards:
+        os.close(board.slave)
+        board.join()
+        os.close(board.master)
+        assert max(heater for _, heater, _ in board.history) > 0
+        assert board.history[-1] == ("X", 0, 0)
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from brian_models import UnitGroup
 from neuroctl import Hardware, InputError, NeuroctlWarning, SteppingController
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
-from neuroctl.deploy.digital import IntegerController
+from neuroctl.deploy.integer_controller import IntegerController
 from neuroctl.deploy.recorded_ticks import RecordedTicks, TickRecord, record_ticks
 from neuroctl.designs.design import programs
 from neuroctl.integers.word_lengths import rounding_of
@@ -134,8 +134,9 @@ def test_and_so_does_the_verilog(rehearsed, tmp_path):
 @pytest.mark.parametrize("word", [16, 32])
 def test_extreme_inputs_saturate_alike_and_raise_the_flag(motor_design, tmp_path, units, word):
     design = motor_design.under(Hardware(tick=0.005, word_bits=word))
-    ((program,), agent), rng = (programs(design, units), design.agent()), np.random.default_rng(1)
-    chip, most, ticks = IntegerController(agent.units(units), program), 2 ** (word - 1) - 1, []
+    agent, rng = design.agent(), np.random.default_rng(1)
+    chip, most, ticks = IntegerController(design, agent.name, units), 2 ** (word - 1) - 1, []
+    program = chip.program
     for _ in range(150):
         counts = rng.choice([-most - 1, -1, 0, 2**design.formats.sensor_bits, most], len(program.samples.low) + 1)
         chip.retarget(0, program.outputs.low + counts[-1:] * program.outputs.step)

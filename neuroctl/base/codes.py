@@ -12,6 +12,10 @@ CONDITIONS = {
     "periodic-load": "the periodic load in the log stops",
     "unexplained-motion": "whatever else moved the rig in the log stays still",
     "unseen-resonance": "the rig has no sharp resonance that its log missed",
+    "thin-margins": "the model is right about the rig's quick motion",
+    "unknown-swing": "the periodic load needs no more input than the limits allow",
+    "may-stick": "the inputs stay off their limits on the way",
+    "too-little-motion": "the rig is unchanged in what this log did not move",
     "other-log": "the rig is still the one that the design was made for",
     "uncovered-hardware": "the hardware limits that the certificate leaves out do no harm",
 }
@@ -50,7 +54,6 @@ _OF_DESIGNS = (
     "rate-too-high",
     "slow-mode",
     "stored-warning",
-    "thin-margins",
     "unstabilisable",
     "zero",
 )
@@ -62,6 +65,7 @@ _OF_RUNS = (
     "limit-rounded-away",
     "not-settled",
     "overflow",
+    "rig-changed",
     "saturated",
 )
 KNOWN_CODES = frozenset((*CONDITIONS, *_OF_LOGS, *_OF_DESIGNS, *_OF_RUNS))

@@ -130,10 +130,13 @@ def staged(out: Path) -> Iterator[Path]:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
             yield Path(scratch)
-            names = sorted((path.name for path in Path(scratch).iterdir()), key=lambda name: name == "summary.json")
+            files = [path.relative_to(scratch) for path in Path(scratch).rglob("*") if path.is_file()]
+            names = sorted(files, key=lambda name: name == Path("summary.json"))
             with locked(out):
                 if taken := [name for name in names if (out / name).is_dir()]:
                     raise InputError(f"{out / taken[0]}: is a folder; move it, or choose another with --out")
+                for name in names:
+                    (out / name).parent.mkdir(exist_ok=True)
                 for name in names:
                     Path(scratch, name).replace(out / name)
 

@@ -93,3 +93,9 @@ def ranges_for(key: str, ranges: Sequence[Sequence[float]], size: int) -> np.nda
     if len(ranges) not in (1, size):
         raise InputError(f"{key}: must be one pair [low, high] or {size} (got {len(ranges)})")
     return np.resize(np.array(ranges, dtype=float), (size, 2))
+
+
+def is_multiple(span: float, step: float) -> bool:
+    """Whether `span` is a whole number of steps, to within rounding. Zero is."""
+    steps = span / step
+    return bool(abs(steps - round(steps)) <= 1e-6 * steps)

@@ -37,7 +37,9 @@ class Conditions:
     sensor_ranges: tuple[tuple[float, float], ...] | None = None
     sensor_bits: int | None = None
     word_bits: int | None = None
-    rounding: Mapping[str, Rounding] = field(default_factory=dict, compare=False, repr=False)  # follows from those
+    # These follow from the others, for each agent: its rounding, and the least and the most that its sensors count.
+    rounding: Mapping[str, Rounding] = field(default_factory=dict, compare=False, repr=False)
+    sensor_spans: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def of(cls, hardware: Hardware) -> "Conditions":
@@ -91,8 +93,7 @@ def owed_groups(agent: AgentDesign, kind: str, clocked: bool, limited: bool) -> 
     """Return the set that holds w, as a sum of (columns, whether they span a ball and not a hull)."""
     units = agent.units(kind)
     groups = [(hull, False) for hull in units.owed_set()]
-    if clocked and units.cascade_bound() > 1:
-        # On a clock a cascade takes several ticks. It can leave the polytope meanwhile, but not the ball about it.
+    if clocked and _needs_a_ball(agent, kind):
         groups = [(np.diag(agent.spike_weight[kind]) * _radius(agent, units), True)]
     if kind == "coupled" and limited and agent.input_limits is not None:
         # What a limit holds back stays owed, input by input.
@@ -103,6 +104,14 @@ def owed_groups(agent: AgentDesign, kind: str, clocked: bool, limited: bool) -> 
             for axis, row in zip(np.eye(len(ranges)), ranges, strict=True)
         ]
     return groups
+
+
+def _needs_a_ball(agent: AgentDesign, kind: str) -> bool:
+    """On a clock, coupled units can leave their polytope between two spikes, but not the ball about it.
+
+    Only a pair of units on one input is always back after a single spike.
+    """
+    return kind == "coupled" and agent.units(kind).count > 2
 
 
 def _radius(agent: AgentDesign, units: Units) -> float:
@@ -117,7 +126,7 @@ def load(agent: AgentDesign, kind: str, commands: np.ndarray, tick: float) -> fl
         return float(spikes.max())
     least = np.linalg.norm(units.directions / agent.spike_weight[kind][:, None], axis=0).min()
     radius = _radius(agent, units)
-    return float(np.linalg.norm(spikes) / (least if units.cascade_bound() == 1 else np.hypot(radius, least) - radius))
+    return float(np.linalg.norm(spikes) / (np.hypot(radius, least) - radius if _needs_a_ball(agent, kind) else least))
 
 
 def with_own_filters(
@@ -130,11 +139,10 @@ def with_own_filters(
     n, m = agent.models.B.shape
     q = agent.models.measured
     h = agent.step
-    whole, part = divmod(delay / h, 1.0)
-    waiting = int(np.ceil(delay / h - 1e-9))
+    waiting = round(delay / h)
     x, chi, late, u = np.vsplit(np.eye(2 * n - q + (waiting + 1) * m), np.cumsum([n, n - q, waiting * m]))
     ages = np.vsplit(np.vstack([u, late]), waiting + 1)
-    acting = np.vstack([x, (1 - part) * ages[int(whole)] + part * ages[min(int(whole) + 1, waiting)]])
+    acting = np.vstack([x, ages[waiting]])
     seen = np.vstack([x[:q], chi, u])
     centre = np.vstack([dynamics.centre @ acting, dynamics.centre[q:] @ seen, (np.vstack(ages)[:-m] - late) / h])
     size = len(centre)

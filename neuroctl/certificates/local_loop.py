@@ -124,6 +124,7 @@ def local_loop(
     signals |= {"true_y": true_y, "y_error": y - true_y} if real else {}
     signals |= {"carried": carried} if age else {}
     signals |= {"command": command} if conditions and agent.input_limits is not None else {}
+    signals |= {"measured": x[:q] + x_error} if rounding else {}
     signals |= {"x": x, "turning": K[:, n:] @ Pi @ zeta} if tick else {}
 
     owed = {kind: owed_groups(agent, kind, bool(tick), conditions is not None) for kind in REALIZATIONS}

@@ -14,12 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from neuroctl.base.quantities import is_multiple
 from neuroctl.base.wording import listing
 from neuroctl.certificates.certificate import Certificate, no_bound, withheld
 from neuroctl.certificates.conditions import Conditions, load
 from neuroctl.certificates.local_loop import local_loop
 from neuroctl.certificates.neighbourhood import Network, Peaks, peaks_of, with_constant_errors
 from neuroctl.certificates.peak_gain import UnstableError
+from neuroctl.certificates.ranges import beyond_limits, beyond_sensors
+from neuroctl.certificates.steady_state import steady_range
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.game import Game, cycles
 from neuroctl.scenario.options import REALIZATIONS
@@ -41,18 +44,29 @@ def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | 
     for agent in agents:
         if agent.models.objection is not None:
             return dict.fromkeys(REALIZATIONS, withheld(replace(agent.models.objection, agent=agent.name)))
-    if conditions and conditions.tick:
-        for agent in agents:
-            ticks = agent.step / conditions.tick
-            if abs(ticks - round(ticks)) > 1e-6 * ticks:
-                message = f"the tick does not divide the step of agent {agent.name!r}, {agent.step:g} s"
-                return _no_bound(message, "Choose a tick that does")
+    for agent in agents:
+        if conditions and agent.step and (misfit := _timing_misfit(agent, conditions)):
+            return misfit
     sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
     certificates = certify_sets(agents, game, sets, conditions=conditions)
     unbounded = any(certificate.reason for certificate in certificates.values())
     if unbounded and conditions and conditions.delay and not all(agent.step for agent in agents):
         return certify_sets(agents, game, sets, conditions=conditions, memory=_MEMORY)
     return certificates
+
+
+def _timing_misfit(agent: AgentDesign, conditions: Conditions) -> dict[str, Certificate] | None:
+    """A log shows how a rig answers a level that is held from one sample to the next, and nothing finer."""
+    its_step = f"the step of agent {agent.name!r}, {agent.step:g} s"
+    if conditions.tick and not is_multiple(agent.step, conditions.tick):
+        return _no_bound(f"the tick does not divide {its_step}", "Choose a tick that does")
+    if not is_multiple(conditions.delay, agent.step):
+        return _no_bound(
+            f"the delay is no whole multiple of {its_step}, and the log cannot show what the rig does with an input "
+            "that changes between its samples",
+            "Hold each level back to a whole number of steps; or record with the delay in place, and leave `delay` out",
+        )
+    return None
 
 
 def certify_sets(
@@ -183,13 +197,20 @@ class _Closure:
             return self.certificate(kind)
         goals = self._network.game.split(self._network.game.equilibrium)
         ranges = {}
+        readings = {}
         for agent in agents:
             name = agent.name
-            steady = agent.steady_inputs(goals[agent.name])
-            if conditions.timing(agent)[0]:
+            tick = conditions.timing(agent)[0]
+            if not (tick or conditions.integer or agent.input_limits is not None):
+                continue
+            q = agent.models.measured
+            centre, spread = steady_range(agent, goals[name])
+            steady = centre[q:]
+            reach = spread[q:] + (0.0 if agent.input_swing is None else agent.input_swing)
+            if tick:
                 leak = agent.leak * self._network.loops[name].most_owed[kind][: len(steady)]
-                commands = np.abs(steady - agent.law().bias) + self.peak(name, "carried", kind) + leak
-                share = load(agent, kind, commands, conditions.tick)
+                commands = np.abs(steady - agent.law().bias) + reach + self.peak(name, "carried", kind) + leak
+                share = load(agent, kind, commands, tick)
                 if share > 1:
                     return no_bound(
                         f"the units of agent {name!r} may fall behind: the tick is {share:.2g} times too long for "
@@ -197,23 +218,19 @@ class _Closure:
                         "Shorten the tick, or raise spike_weight",
                     )
             if agent.input_limits is not None:
-                ranges[name] = steady[:, None] + np.outer(self.peak(name, "command", kind), [-1, 1])
+                ranges[name] = _about(steady, reach + self.peak(name, "command", kind))
+            if conditions.integer:
+                readings[name] = _about(centre[:q], spread[:q] + self.peak(name, "measured", kind))
         for agent in agents:
-            if agent.name in ranges and (refused := _beyond_limits(agent, ranges[agent.name])):
+            refused = beyond_limits(agent, goals[agent.name], ranges.get(agent.name))
+            refused = refused or beyond_sensors(agent, readings.get(agent.name), conditions)
+            if refused:
                 return replace(refused, input_ranges=ranges)
         return replace(self.certificate(kind), input_ranges=ranges)
 
 
-def _beyond_limits(agent: AgentDesign, ranges: np.ndarray) -> Certificate | None:
-    for name, (least, most), (low, high) in zip(agent.input_names, ranges, agent.law().bounds, strict=True):
-        if least < low or most > high:
-            centre = (least + most) / 2
-            return no_bound(
-                f"input {name!r} of agent {agent.name!r} rests at {centre:.4g} with a ripple of up to "
-                f"±{(most - least) / 2:.2g}, which does not fit inside its limits, {low:g} to {high:g}",
-                "Lower spike_weight" if low < centre < high else "Choose a target that needs less input",
-            )
-    return None
+def _about(centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    return np.c_[centre - reach, centre + reach]
 
 
 def _least_solution(G: sparse.csc_array, constants: np.ndarray) -> np.ndarray | None:

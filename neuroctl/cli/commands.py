@@ -99,6 +99,28 @@ def design_command(
 
 
 @app.command()
+def check(
+    design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Later logs of the rig.", show_default=False)],
+    agent: Annotated[str | None, Option(metavar="NAME", help="Whose rig it is, if there are several.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write a report into this folder.")] = None,
+) -> None:
+    """Tell whether a later log agrees with a stored design."""
+    with command():
+        from neuroctl.reporting.answers import check_lines
+
+        verdict = neuroctl.check(design, logs, agent=agent, out=out)
+        first, *others = check_lines(verdict)
+        say(first)
+        for line in others:
+            say(f"  {line}")
+        if out is not None:
+            say(f"Wrote {out / 'check.html'}")
+    if verdict.answer == "no":
+        raise typer.Exit(neuroctl.NoDesignError.exit_status)
+
+
+@app.command()
 def record(scenario: _Scenario, out: _Out = Path("recording"), seed: _Seed = None) -> None:
     """Run the experiment on the scenario's device or plant, and write the log."""
     with command("nothing was applied"):
@@ -134,7 +156,8 @@ def _operated(operation: Callable[..., "Recording"]) -> "Recording":
         with live_readings() as watch:
             result = operation(watch=watch)
     except neuroctl.StoppedError as stop:
-        summarise(stop.result)
+        if stop.result is not None:
+            summarise(stop.result)
         raise
     summarise(result)
     return result

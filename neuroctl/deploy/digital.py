@@ -12,9 +12,7 @@ from neuroctl.designs.scheduled import with_later_targets_checked
 from neuroctl.forecasting.forecast import Forecast, forecast
 from neuroctl.scenario.options import Realization
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller.interpreter import IntegerInterpreter
 from spiking_controller.law import ControlLaw
-from spiking_controller.program import IntegerProgram
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +61,6 @@ class DigitalController:
     def patience(self) -> int:
         """From this many ticks in a row that end with a unit still active, the units are not keeping up."""
         return 1 if self.law.period else self.units.cascade_bound()
-
-
-class IntegerController(IntegerInterpreter):
-    """One agent's integer form, with its units."""
-
-    def __init__(self, units: Units, program: IntegerProgram) -> None:
-        super().__init__([program])
-        self._units = units.in_integers(program.thresholds, program.resets)
-        self._thresholds = units.thresholds
-        self._last_output = program.output_places.max()
-
-    def fire(self, measured: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the units that fire, and what is left of z, in the design's own units."""
-        apart = outputs if self._last_output >= len(measured) else outputs[:0]
-        z = self.command(np.concatenate([measured, apart, heard])).astype(float)
-        return self._units.fire(z), z / self._units.thresholds * self._thresholds
 
 
 def central_forecast(design: Design) -> Forecast:

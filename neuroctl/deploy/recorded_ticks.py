@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroctl.deploy.digital import IntegerController
-from neuroctl.designs.design import Design, programs
+from neuroctl.deploy.integer_controller import RUNNING, IntegerController
+from neuroctl.designs.design import Design
 from neuroctl.forecasting.forecast import fitting_step
 from neuroctl.scenario.schedule import NewTarget
 from plant_bridge import Plant
@@ -21,6 +21,7 @@ class TickRecord(NamedTuple):
     spikes: np.ndarray
     level: np.ndarray
     saturated: bool
+    stopped: int = RUNNING
 
 
 class RecordedTicks(NamedTuple):
@@ -42,8 +43,9 @@ def record_ticks(
     steppers = [plant.start(stride * dt) for plant, stride in zip(plants, strides, strict=True)]
     chips = []
     found = {}
-    for agent, plant, agent_units, program in zip(agents, plants, units, programs(design, realization), strict=True):
-        chips.append(chip := IntegerController(agent_units, program))
+    for agent, plant in zip(agents, plants, strict=True):
+        chip = IntegerController(design, agent.name, realization)
+        chips.append(chip)
         chip.reset(initial_inputs(plant))
         found[agent.name] = RecordedTicks(chip.integers("applied"), [])
     heard = dict[str, np.ndarray]()
@@ -62,11 +64,15 @@ def record_ticks(
                 target = chip.integers("target")
             others = np.concatenate([np.zeros(0), *(heard[other] for other in agent.cost.R_ij)])
             fired = chip.fire(stepper.y if agent.step else stepper.x, heard[agent.name], others)[0]
-            level = chip.deliver(spikes := np.bincount(fired, minlength=units[k].count))
+            spikes = np.bincount(fired, minlength=units[k].count)
+            level = chip.deliver(spikes)
+            if chip.stopped:
+                spikes = np.zeros_like(spikes)
             stepper.step(level if laws[k].holds else np.zeros_like(level))
-            if len(fired) and not laws[k].holds:
+            if spikes.any() and not laws[k].holds:
                 stepper.kick(units[k].directions @ spikes)
-            found[agent.name].ticks.append(
-                TickRecord(target, chip.integers("samples"), spikes, chip.integers("level"), chip.saturated)
+            record = TickRecord(
+                target, chip.integers("samples"), spikes, chip.level_counts, chip.saturated, chip.stopped
             )
+            found[agent.name].ticks.append(record)
     return found

@@ -1,7 +1,7 @@
 """One agent's controller, for the user's own loop. It imports neither cvxpy nor Brian2."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 
 from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.base.files import PathLike
-from neuroctl.deploy.digital import DigitalController, IntegerController, in_integers, tick_of
-from neuroctl.designs.design import Design, programs
+from neuroctl.checking.guard import guard_of
+from neuroctl.deploy.digital import DigitalController, in_integers, tick_of
+from neuroctl.deploy.integer_controller import NO_WATCHDOG, TRIPPED, IntegerController
+from neuroctl.designs.design import Design
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.integers.formats import SATURATED
 from neuroctl.scenario.options import SimulationOptions
+from neuroctl.scenario.safety import past_a_trip_level
 from neuroctl.storage.design_file import load_design
 from spiking_controller.arrays import checked
 from spiking_controller.law import LinearController
 from spiking_controller.moves import sigma
+from spiking_controller.watchdog import Watchdog
 
 Neighbors = Mapping[str, ArrayLike] | Sequence[ArrayLike]
 
@@ -54,7 +58,8 @@ class Tick(_Fired):
 class SteppingController:
     """One agent's controller, for your own loop. Call `step` once every `dt` seconds.
 
-    It gives the spikes of the `brian2` engine. `z` and `zeta` are its state.
+    It gives the spikes of the `brian2` engine. `z` and `zeta` are its state. Past a trip level, or once the rig
+    no longer answers, it gives the safe inputs until the next reset: see `stopped` and `rig_answers`.
 
     Parameters
     ----------
@@ -90,7 +95,11 @@ class SteppingController:
         self._chip = None
         if design.conditions.integer if integer is None else integer:
             design = in_integers(design, units, None if self._agent.step else self.dt)
-            self._chip = IntegerController(digital.units, *programs(design, units, self._agent.name))
+            self._chip = IntegerController(design, self._agent.name, units)
+            if not self._chip.watches:
+                warn([NO_WATCHDOG])
+        self._guard = guard_of(self._agent, design.certificate[units], self.dt)
+        self._warn: Callable[[str], None] = _warn
         self._target: np.ndarray | None = None
         self.neighbors = digital.neighbors
         self._R = digital.R
@@ -115,6 +124,16 @@ class SteppingController:
         """Whether a signal of the integer form has left its range since the last reset."""
         return bool(self._chip and self._chip.saturated)
 
+    @property
+    def rig_answers(self) -> bool:
+        """False once the watchdog has found a reading that is frozen, or that no longer answers the inputs."""
+        return self._silence is None
+
+    @property
+    def stopped(self) -> str | None:
+        """Why it gives the safe inputs until the next reset, or None while it controls the rig."""
+        return self._stopped
+
     def reset(self, inputs: ArrayLike | None = None) -> None:
         """Return to the state before the first tick.
 
@@ -132,6 +151,9 @@ class SteppingController:
         self._ticks_behind = 0
         self._ticks_moved = 0
         self._shift: np.ndarray | None = None
+        self._watchdog = Watchdog(self._guard.rule)
+        self._silence: str | None = None
+        self._stopped: str | None = None
 
     def set_target(self, values: ArrayLike) -> None:
         """Start a move to a new target. It takes the design's move time, and outlasts a reset.
@@ -151,8 +173,9 @@ class SteppingController:
         elif self._shift is not None:
             self._shift = self._fading() + before.Q_ii - self._cost.Q_ii
             self._ticks_moved = 0
-        if not self.neighbors:
-            warn(filter(None, [out_of_reach(self._agent, -np.linalg.solve(self._cost.S, self._cost.Q_ii))]))
+        goal = -np.linalg.solve(self._cost.S, self._cost.Q_ii)
+        if not self.neighbors and (finding := out_of_reach(self._agent, goal)):
+            self._warn(str(finding))
 
     def _fading(self) -> np.ndarray:
         assert self._shift is not None
@@ -184,6 +207,8 @@ class SteppingController:
             sample = checked("x", x if measured is None else measured, len(agent.state_names))
             outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
             heard = self._heard(neighbors)
+        if self._stopped and not self._chip:
+            return _without_spikes(self._guard.safe_inputs)
         if self._chip:
             spikes, self.z = self._chip.fire(sample, outputs, heard)
         else:
@@ -202,7 +227,44 @@ class SteppingController:
         level = self._chip.deliver(counts) if self._chip else self._linear.deliver(impulse)
         if self.saturated:
             self._warn_once(str(SATURATED))
+        if self._chip:
+            self._guard_chip(self._chip, sample)
+        else:
+            self._guard_rig(sample, *self._watchdog.update(self._linear.regressor, outputs, error))
+        if self._stopped:
+            return _without_spikes(level if self._chip else self._guard.safe_inputs)
         return Tick(spikes, impulse, level)
+
+    def _guard_rig(self, sample: np.ndarray, unanswered: np.ndarray, frozen: np.ndarray) -> None:
+        if self._guard.trips and (trip := past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)):
+            self._stop(trip)
+        elif self._silence is None and (unanswered.any() or frozen.any()):
+            name = self._agent.output_names[int((frozen if frozen.any() else unanswered).argmax())]
+            if frozen.any():
+                self._fall_silent(f"{name} has frozen, and no longer answers the inputs; check its sensor")
+            else:
+                self._fall_silent(
+                    f"{name} no longer answers the inputs; check that its sensor is in place, and the actuator"
+                )
+
+    def _guard_chip(self, chip: IntegerController, sample: np.ndarray) -> None:
+        if chip.stopped == TRIPPED:
+            trip = past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)
+            self._stop(trip or "a reading has reached its trip level, or the end of its sensor's range")
+        if self._silence is None and chip.alarm:
+            self._fall_silent("the rig no longer answers the inputs; check its sensors and its actuators")
+
+    def _fall_silent(self, reason: str) -> None:
+        self._silence = reason
+        if self._guard.stops:
+            self._stop(reason)
+        else:
+            self._warn(reason)
+
+    def _stop(self, reason: str) -> None:
+        if self._stopped is None:
+            self._stopped = reason
+            self._warn(f"{reason}. The controller gives the safe inputs until it is reset")
 
     def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:
         if not self._digital.outputs_are_states:
@@ -228,4 +290,17 @@ class SteppingController:
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(message, NeuroctlWarning, stacklevel=3)
+            self._warn(message)
+
+
+def _without_spikes(level: np.ndarray) -> Tick:
+    return Tick(np.zeros(0, int), np.zeros(len(level)), level.copy())
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, NeuroctlWarning, stacklevel=4)
+
+
+def send_warnings(controller: SteppingController, to: Callable[[str], None]) -> None:
+    """A loop that must never block cannot print, so it takes the controller's warnings itself."""
+    controller._warn = to

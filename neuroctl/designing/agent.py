@@ -10,6 +10,7 @@ from neuroctl.base.findings import Finding, Verdict, about
 from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.base.wording import counted
 from neuroctl.certificates.spike_weights import thrifty_leak
+from neuroctl.designing.swing import input_swing
 from neuroctl.forecasting.forecast import start_of
 from neuroctl.logs.log import Log, digest
 from neuroctl.scenario.experiment import simulated_logs
@@ -35,6 +36,7 @@ class AgentTask:
     units: UnitOptions
     seed: int
     loop_gain: float | None
+    delay: float  # the hardware's
 
 
 def design_or_error(task: AgentTask) -> tuple[AgentDesign, list[str]] | NeuroctlError:
@@ -57,20 +59,24 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
     _check_plant(agent, logs[0])
     inputs = logs[0].sizes[1]
     limits = agent.limits(inputs)
+    safety = agent.safety(limits, inputs, logs[0].sizes[0])
     weights = per_channel("units.spike_weight", units.spike_weight or (1.0,), inputs)
     with as_input_error():
         coupled_units(weights, directions=units.directions)
     # From here on, only the logs and the cost.
-    gain = synthesise(logs, agent.cost(), agent.modes(), options, task.loop_gain, recorded=bool(agent.log))
+    gain = synthesise(
+        logs, agent.cost(), agent.modes(), options, task.loop_gain, recorded=bool(agent.log), delay=task.delay
+    )
     guesses = dict.fromkeys(Finding("guessed-reading", "yes", line) for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))
     design = replace(_assembled(agent, logs[0], gain, units, weights, task.loop_gain), input_limits=limits)
+    design = replace(design, input_swing=input_swing(design, logs), safety=safety)
     if units.leak is None:
         design = replace(design, leak=round_down(thrifty_leak(design), 3))
     if options.method != "paper" or options.move_time:
         design = replace(design, move_time=options.move_time or 0.0, zeta0=np.zeros_like(design.zeta0))
     if agent.log:
-        design = replace(design, log_digest=digest(logs))
+        design = replace(design, log_digest=digest(logs), log_keys=logs[0].read_with)
     return design, [*notes, *gain.models.notes]
 
 

@@ -110,8 +110,9 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
 def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
     limits = loop_gain_limits(game)
     seed = scenario.simulation.seed
+    delay = scenario.hardware.delay
     tasks = [
-        AgentTask(agent.with_logs_read(), number, scenario.design, scenario.units, seed, limits.get(agent.name))
+        AgentTask(agent.with_logs_read(), number, scenario.design, scenario.units, seed, limits.get(agent.name), delay)
         for number, agent in enumerate(scenario.agents)
     ]
     outcomes = (design_or_error(task) for task in tasks)

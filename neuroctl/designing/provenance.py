@@ -45,7 +45,10 @@ def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
         agents = []
         for stored, agent in zip(design.agents, scenario.agents, strict=True):
             limits = stored.input_limits if agent.stated_limits() is None else agent.limits(len(stored.K))
-            agents.append(replace(stored, cost=replace(stored.cost, Q_ii=agent.cost().Q_ii), input_limits=limits))
+            with located(f"agent {agent.name!r}"):
+                safety = agent.safety(limits, len(stored.K), stored.models.measured).over(stored.safety)
+            cost = replace(stored.cost, Q_ii=agent.cost().Q_ii)
+            agents.append(replace(stored, cost=cost, input_limits=limits, safety=safety))
     if not np.array_equal(game.offset, design.game.offset):
         agents = [biased(*pair) for pair in zip(agents, game.split(game.equilibrium).values(), strict=True)]
     stated = scenario.model_dump(mode="json", include={"design", "units"})
@@ -105,7 +108,7 @@ def _log_problem(design: AgentDesign, agent: Agent) -> str | None:
 def _is_outside(design: AgentDesign, plant: LinearPlant) -> bool:
     models = design.models
     if (plant.inputs, len(plant.C) if design.step else len(plant.A)) != (len(design.K), models.measured):
-        return False  # the simulation refuses it, in its stored words
+        return False  # the simulation refuses it, in its own words
     if not design.step:
         C = models.outputs
         if len(plant.C) == len(C.centre):

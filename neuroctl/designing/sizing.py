@@ -9,6 +9,7 @@ from neuroctl.base.errors import refusal
 from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import round_down
 from neuroctl.certificates.spike_weights import reference_errors, weights_for
+from neuroctl.certificates.steady_state import steady_range
 from neuroctl.designs.design import Design, with_findings
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.model import Agent, Scenario
@@ -93,11 +94,16 @@ def meeting_on_hardware(epsilon: float, design: Design) -> Design:
 def fitted_to_limits(design: Design) -> Design:
     """Lower the weights, within reason, until the ripple of each command fits inside its limits."""
     factors = {}
+    goals = design.game.split(design.game.equilibrium)
     for kind, certificate in design.certificate.items():
         shares = [1.0]
         for name, ranges in certificate.input_ranges.items():
-            room = (design.agent(name).law().bounds - ranges.mean(axis=1, keepdims=True)) * [-1, 1]
-            shares += list(0.9 * room.min(axis=1) / (np.ptp(ranges, axis=1) / 2))
+            agent = design.agent(name)
+            # Smaller spikes shrink the ripple, and not what the models and the loads add to it.
+            fixed = steady_range(agent, goals[name]).spread[agent.models.measured :]
+            fixed = fixed + (0.0 if agent.input_swing is None else agent.input_swing)
+            room = ((agent.law().bounds - ranges.mean(axis=1, keepdims=True)) * [-1, 1]).min(axis=1) - fixed
+            shares += list(0.9 * room / (np.ptp(ranges, axis=1) / 2 - fixed))
         if certificate.reason and _LEAST_FACTOR <= min(shares) < 1:
             factors[kind] = round_down(min(shares), 1)
     return design.scaled(factors) if factors else design

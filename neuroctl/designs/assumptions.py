@@ -16,7 +16,7 @@ def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise:
         _about_plants(agents),
         _about_noise(noise),
         "In the logs, each input is exact, acts from its own row on, and is held until the next.",
-        "Disturbances are constant, or have the stated frequencies.",
+        "Disturbances are constant, or have the stated frequencies. Beside a limit or a range, they are the log's.",
         _about_timing(conditions),
         f"No spike is lost, and in the long run no actuator is at a limit. {arithmetic}",
         *(f"{capitalised(CONDITIONS[code])}." for code in untested),

@@ -10,7 +10,7 @@ from neuroctl.base.findings import Finding, about
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
-from neuroctl.designs.reach import out_of_reach
+from neuroctl.designs.reach import may_stick, out_of_reach, unknown_swing
 from neuroctl.integers.formats import Formats
 from neuroctl.integers.word_lengths import fitted_formats
 from neuroctl.models.untested import beyond_the_log
@@ -19,7 +19,14 @@ from neuroctl.scenario.schedule import NewTarget, stages
 from neuroctl.synthesis.controller import AgentDesign
 
 # The findings that depend on the targets, the limits and the hardware. They go when a design is certified anew.
-REAL_LOOP_CODES = ("out-of-reach", "no-bound-on-hardware", "later-target", "beyond-the-log")
+REAL_LOOP_CODES = (
+    "out-of-reach",
+    "no-bound-on-hardware",
+    "later-target",
+    "beyond-the-log",
+    "unknown-swing",
+    "may-stick",
+)
 _MOST_AGENTS_NAMED = 12
 
 
@@ -51,15 +58,22 @@ def certify_real_loop(
     for agent in agents:
         if finding := out_of_reach(agent, goals[agent.name]):
             unreachable += about(agent.name, [finding])
-        elif finding := beyond_the_log(agent.models, agent.output_names, goals[agent.name]):
-            untested += about(agent.name, [finding])
+        else:
+            goal = goals[agent.name]
+            doubts = [
+                beyond_the_log(agent.models, agent.output_names, goal),
+                unknown_swing(agent),
+                may_stick(agent, goal),
+            ]
+            untested += about(agent.name, filter(None, doubts))
     unreachable = unreachable[:_MOST_AGENTS_NAMED]
     untested = untested[:_MOST_AGENTS_NAMED]
     limited = any(agent.input_limits is not None for agent in agents)
     if (conditions.ideal and not limited) or any(certificate.reason for certificate in ideal.values()):
         return RealLoop(None, formats, unreachable + untested)
+    spans = {agent.name: formats.span(agent) for agent in agents} if formats else {}
     with threadpool_limits(1):
-        certificates = certify(agents, game, replace(conditions, rounding=rounding))
+        certificates = certify(agents, game, replace(conditions, rounding=rounding, sensor_spans=spans))
     if formats is not None:
         certificates = {kind: formats.checked(agents, goals, found) for kind, found in certificates.items()}
     certificates = {kind: _naming(conditions, found) for kind, found in certificates.items()}

@@ -1,9 +1,16 @@
-"""Which outputs the central model can be held at, within the input limits."""
+"""Which outputs the central model can be held at, within the input limits, and whether the loop gets there."""
+
+import itertools
 
 import numpy as np
 
 from neuroctl.base.findings import Finding
+from neuroctl.base.systems import decay_of
+from neuroctl.base.wording import listing
 from neuroctl.synthesis.controller import AgentDesign
+
+# Each input can be free or at either limit, so the cases to try grow as a power of three.
+_MOST_INPUTS = 5
 
 
 def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
@@ -54,3 +61,44 @@ def _range(agent: AgentDesign, goal: np.ndarray, free: int | None) -> tuple[floa
             return None
         ends.append(-sign * np.inf if solved.status else sign * solved.fun + point.output_offset[free or 0])
     return ends[0], ends[1]
+
+
+def unknown_swing(agent: AgentDesign) -> Finding | None:
+    if agent.input_limits is None or agent.input_swing is not None or not agent.models.exosystem.frequencies:
+        return None
+    message = "the log does not show how large the periodic load is, so cancelling it may need more input than there is"
+    return Finding("unknown-swing", "only-if", message, "Record for a whole period of it, and design again")
+
+
+def may_stick(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
+    """With several inputs, the anti-windup can balance an error, and so hold the loop at a limit for good."""
+    if agent.input_limits is None or not 1 < len(agent.K) <= _MOST_INPUTS:
+        return None
+    choices = [[np.nan, *limits[np.isfinite(limits)]] for limits in agent.input_limits]
+    for held in map(np.array, itertools.product(*choices)):
+        if np.isfinite(held).any() and _rests_with(agent, goal, held):
+            names = [name for name, value in zip(agent.input_names, held, strict=True) if np.isfinite(value)]
+            message = f"once {listing(names)} reaches its limit, the loop can stay there, short of the target"
+            return Finding("may-stick", "only-if", message, "Lengthen move_time, or widen the limits")
+    return None
+
+
+def _rests_with(agent: AgentDesign, goal: np.ndarray, held: np.ndarray) -> bool:
+    """Whether the central model has a stable point of rest with these inputs at a limit. The others are NaN."""
+    models = agent.models
+    law = agent.law()
+    n = len(models.A)
+    limited = np.isfinite(held)
+    tick = agent.step or 0.01 / agent.decay_rate
+    # What a limit cuts off, held - command, acts on the plant and is fed back to the internal model.
+    cut_acts = np.vstack([models.B, law.unwind / tick])[:, limited]
+    loop = agent.closed_loop() - cut_acts @ agent.K[limited]
+    if not decay_of(loop, agent.step) > 1e-6 * agent.decay_rate:
+        return False
+    into_zeta = models.internal_model(len(goal))[1] @ agent.cost.S
+    forcing = np.r_[models.point.drift + models.B @ agent.trim, into_zeta @ (models.point.output_offset - goal)]
+    state = -np.linalg.solve(loop, forcing + cut_acts @ (held - agent.trim)[limited])
+    command = agent.trim + agent.K @ state
+    clipped = np.clip(command, *law.bounds.T)
+    as_supposed = np.array_equal(clipped, np.where(limited, held, command))
+    return as_supposed and not np.allclose(models.outputs_at(state[:n]), goal, 0, 1e-3 * models.point.output_scale)

@@ -14,9 +14,11 @@ import numpy as np
 from neuroctl.base.errors import InputError
 from neuroctl.certificates.conditions import Rounding
 from neuroctl.integers.formats import Formats
+from neuroctl.integers.watchdog_rows import WatchdogRows
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.arrays import zero_order_hold
 from spiking_controller.program import Bank, Counts, IntegerProgram, ProgramBuilder, WordTooShortError
+from spiking_controller.watchdog import WatchdogRule
 
 # Spikes that a unit can owe beyond those of one tick, before its state saturates.
 _BACKLOG = 8
@@ -31,9 +33,17 @@ _HALF_COUNT = 0.50001
 
 
 def integer_forms(
-    agents: Sequence[AgentDesign], kind: str, dt: float, formats: Formats, only: str | None = None
+    agents: Sequence[AgentDesign],
+    kind: str,
+    dt: float,
+    formats: Formats,
+    only: str | None = None,
+    watchdog: WatchdogRule | None = None,
 ) -> list[tuple[IntegerProgram, Rounding]]:
-    """Return the program of each agent, or of the one that is named, with its rounding."""
+    """Return the program of each agent, or of the one that is named, with its rounding.
+
+    That one may have a `watchdog`, which raises the bank "alarm" and changes nothing else.
+    """
     index_of = {agent.name: k for k, agent in enumerate(agents)}
     wanted = agents if only is None else [agents[index_of[only]]]
     forms = []
@@ -44,7 +54,7 @@ def integer_forms(
             _, output_counts, _ = formats.counts(agents[index])
             neighbor_counts[index] = output_counts
         compiler = _Compiler(agent, kind, agent.step or dt, formats, neighbor_counts)
-        forms.append(compiler.compiled())
+        forms.append(compiler.compiled(watchdog))
     return forms
 
 
@@ -76,14 +86,18 @@ class _Compiler:
         self.builder.bank("spikes", np.ones(self.units.count), self.units.rounds)
         self.builder.bank("again", [1.0], 1)
 
-    def compiled(self) -> tuple[IntegerProgram, Rounding]:
+    def compiled(self, watchdog: WatchdogRule | None) -> tuple[IntegerProgram, Rounding]:
         agent = self.agent
         law = self.law
         builder = self.builder
         error, e_error = self._pseudo_gradient()
         v_error, zeta_error = self._command(error)
         thresholds, resets, w_error = self._units()
-        level_error, chi_error = self._delivery()
+        level_error = self._delivery()
+        alarm = self._state("alarm", [1.0])
+        if watchdog is not None:
+            self._watchdog(watchdog, error, alarm)
+        chi_error = self._filters()
         program = IntegerProgram(
             builder.word,
             builder.banks,
@@ -344,8 +358,8 @@ class _Compiler:
         # Go again if a unit fired and rounds are left.
         builder.linear(again, (np.ones((1, count)), wins), (1, more), constant=-1.0, within=bit)
 
-    def _delivery(self) -> tuple[np.ndarray, np.ndarray]:
-        """Turn the tick's spikes into a held input level, and update χ. Return the rounding errors of both."""
+    def _delivery(self) -> np.ndarray:
+        """Turn the tick's spikes into a held input level. Return its rounding error."""
         builder = self.builder
         law = self.law
         banks = self.builder.banks
@@ -364,12 +378,25 @@ class _Compiler:
         # What the limits held back is owed in the next tick, less the leak.
         kept = 0.0 if law.limits is None else np.exp(-law.leak * self.tick)
         level_error += builder.linear(owed, (kept, due), (-kept, level))
-        G_m, G_u = law.feeds
+        # A plant that gets the spikes themselves never gets the rounded level.
+        return level_error if law.holds else np.zeros_like(level_error)
+
+    def _watchdog(self, rule: WatchdogRule, error: Bank, alarm: Bank) -> None:
+        builder = self.builder
+        banks = builder.banks
+        change = builder.bank("level_change", 2 * self.command_scale)
+        builder.linear(change, (1, banks["level"]), (-1, banks["trim"]))
+        outputs = Bank(*(part[self.output_places] for part in banks["read"]))
+        WatchdogRows(builder, rule, [banks["moved"], banks["chi"], change], outputs).add(error, alarm)
+
+    def _filters(self) -> np.ndarray:
+        """Update χ, and return its rounding error."""
+        builder = self.builder
+        banks = builder.banks
+        G_m, G_u = self.law.feeds
         chi = banks["chi"]
-        feeds = [(law.F, chi), (G_m, banks["moved"]), (G_u, level), (-G_u, banks["trim"])]
+        feeds = [(self.law.F, chi), (G_m, banks["moved"]), (G_u, banks["level"]), (-G_u, banks["trim"])]
         next_chi = builder.bank("next_chi", chi.scale)
         chi_error = builder.linear(next_chi, *feeds, constant=G_m @ self.origin)
         builder.linear(chi, (1, next_chi))
-        if not law.holds:  # the plant gets the spikes themselves, and never the rounded level
-            level_error = np.zeros_like(level_error)
-        return level_error, chi_error
+        return chi_error

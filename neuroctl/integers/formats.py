@@ -46,6 +46,11 @@ class Formats:
         outputs = Counts(least, np.abs(C) @ measured.step)
         return Counts.joined([measured, outputs]), outputs, len(low) + np.arange(len(C))
 
+    def span(self, agent: AgentDesign) -> np.ndarray:
+        """Return the least and the most that each of the agent's sensors can count."""
+        low, high = self.ranges[agent.name].measured.T
+        return np.c_[low, high - (high - low) / 2**self.sensor_bits]
+
     def checked(
         self, agents: Sequence[AgentDesign], goals: Mapping[str, np.ndarray], found: Certificate
     ) -> Certificate:

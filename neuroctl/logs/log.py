@@ -12,6 +12,7 @@ from neuroctl.base.quantities import seconds, stamps_in_seconds
 from neuroctl.base.tables import listed
 
 MAX_ROWS = 10_000_000
+RECORDED_TIME = "time (s)"  # the time column of the logs that neuroctl writes
 MAX_STATES = 60
 MAX_INPUTS = 30
 MAX_MEASURED = 12  # outputs and sensors, in a log without states
@@ -92,6 +93,7 @@ class Log:
         self.inputs_before = _inputs_before(inputs_before, self.u.shape[1])
         self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
         self.notes: tuple[str, ...] = ()  # and what it did to the signals
+        self.read_with: dict[str, Any] = {}  # the keys for its file's times and numbers, which later logs share
         # For each output, the state that it repeats, or None if it is measured apart.
         self.output_states = tuple(
             next((i for i in range(n) if np.array_equal(column, self.x[:, i], equal_nan=True)), None)

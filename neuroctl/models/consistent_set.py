@@ -80,6 +80,7 @@ class OperatingPoint:
     offset: bool  # whether the log lies far from the origin, held there by the constant term
     inputs: np.ndarray | None = None  # that go with x0; with filters, the central model rests there
     output_ranges: np.ndarray | None = None  # [low, high] of each output, if the log was recorded on a rig
+    mean: np.ndarray | None = None  # of [x; u], where the log pins the constant term down best
 
 
 @dataclass(frozen=True, eq=False)

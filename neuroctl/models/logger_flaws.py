@@ -90,9 +90,10 @@ def _smoothed(log: Log) -> LoggerFlaw | None:
     correlations = np.array([increments.autocorrelation(width) for width in widths])
     chance = 5 / np.sqrt(increments.known.sum())
     for name, column in zip(log.state_names, correlations.T, strict=True):
-        width = int(column.argmin()) + 1
         # A ringing mode that the fit missed gives a broad dip, and a running mean a sharp one.
-        dip = np.r_[1.0, column, 0.0][[width - 1, width + 1]].min() - column.min()
-        if width > 1 and column[0] > -0.2 and min(-column.min(), dip) > max(0.2, chance):
+        padded = np.r_[1.0, column, 0.0]
+        dips = np.minimum(padded[:-2], padded[2:]) - column
+        width = int(dips.argmax()) + 1
+        if width > 1 and column[0] > -0.2 and dips.max() > max(0.2, chance):
             return LoggerFlaw(f"{name!r} was smoothed over about {width} rows", width / 8)
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from neuroctl.base.codes import CONDITIONS
 from neuroctl.base.findings import Verdict, warning_lines
 from neuroctl.base.quantities import round_up
-from neuroctl.base.wording import counted
+from neuroctl.base.wording import capitalised, counted
 from neuroctl.designing.move_time import softened
 from neuroctl.designs.design import Design
 from neuroctl.simulation.run import Run
@@ -58,6 +58,17 @@ def verdict_lines(design: Design, verdict: Verdict) -> list[str]:
     if deciding:
         line += ", but see the warning" if len(deciding) == 1 else ", but see the warnings"
     return [line]
+
+
+def check_lines(verdict: Verdict) -> list[str]:
+    """Return the verdict of `check` in words."""
+    opening = {
+        "yes": "Yes: the log agrees with the design, and would have shown a change that matters",
+        "only-if": "It cannot tell: nothing contradicts the design, but the log could not test all of it",
+        "no": "No: the log contradicts the design",
+    }
+    messages = [capitalised(finding.message) for finding in verdict.findings]
+    return [opening[verdict.answer], *messages, *dict.fromkeys(finding.remedy for finding in verdict.findings)]
 
 
 def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
@@ -124,6 +135,7 @@ def _output_promises(design: Design, agent: AgentDesign, goal: np.ndarray) -> It
             line += f" (±{with_coupled:g} with coupled units)"
         if agent.step:
             line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings"
+            line += f" (all at the samples, {agent.step:g} s apart)"
         yield line
 
 

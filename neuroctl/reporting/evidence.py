@@ -57,6 +57,10 @@ def prediction_figure(agent: AgentDesign, prediction: Prediction) -> Figure:
     return figure
 
 
+def about_restarts(prediction: Prediction) -> str:
+    return f"It runs on the inputs alone for {prediction.horizon:.3g} s at a time, and then starts again from the log."
+
+
 def _members(models: ConsistentSet, count: int) -> list[ConsistentSet]:
     """Return models from the boundary of the set."""
     rng = np.random.default_rng(0)

@@ -11,8 +11,10 @@ from neuroctl.base.errors import NeuroctlError
 from neuroctl.base.files import write_text
 from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
+from neuroctl.checking.comparison import Comparison
 from neuroctl.designing.agent import agent_logs
 from neuroctl.models.filtered.prediction import held_out
+from neuroctl.models.preparing import prepared
 from neuroctl.reporting import evidence, loads, motion, spikes, tables
 from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
@@ -106,12 +108,16 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
         yield ("log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}.")
         horizon = LoopPerformance(agent.models, agent.cost, agent.K).settling
-        if agent.step and (prediction := held_out(logs, agent.models, horizon)):
-            caption = (
-                "The end of the log, against a model of the same form that was fitted without it. The model runs on "
-                f"the inputs alone for {prediction.horizon:.3g} s at a time, and then starts again from the log."
-            )
+        if agent.models.sensor_noise is not None and (prediction := Comparison(agent, prepared(logs)[0]).prediction()):
+            caption = f"The log, against the simple model that was fitted to it. {evidence.about_restarts(prediction)}"
             yield "prediction", partial(evidence.prediction_figure, agent, prediction), caption
+        elif agent.step and (prediction := held_out(prepared(logs)[0], agent.models, horizon)):
+            caption = "The end of the log, against a model of the same form that was fitted without it."
+            yield (
+                "prediction",
+                partial(evidence.prediction_figure, agent, prediction),
+                f"{caption} {evidence.about_restarts(prediction)}",
+            )
     except NeuroctlError:
         pass  # a stored design runs without its logs
     members = f"the boundary of the set, for agent {agent.name!r}"

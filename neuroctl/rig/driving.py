@@ -1,10 +1,9 @@
 """`drive`: close the loop on each agent's device, in real time where it is real."""
 
-from collections import Counter
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 
@@ -17,12 +16,15 @@ from neuroctl.designing.provenance import adopted
 from neuroctl.designs.design import Design
 from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.forecasting.forecast import forecast
-from neuroctl.rig.connections import connect, fresh_path, fresh_paths, open_device
+from neuroctl.rig.closed_loops import ClosedLoops
+from neuroctl.rig.connections import Connection, check_devices_apart, open_device
+from neuroctl.rig.log_files import fresh_path, fresh_paths
 from neuroctl.rig.recording import Recording
-from neuroctl.rig.session import Connection, Watch, operate
+from neuroctl.rig.session import Session, Watch
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Agent, Scenario
 from neuroctl.scenario.options import Realization
+from neuroctl.scenario.safety import Safety
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Device
 from plant_bridge.devices import PlantDevice
@@ -58,6 +60,7 @@ def drive(
         Seconds. Left out, a real device runs until it is stopped.
     watch : callable, optional
         Called after each tick with the time in seconds, the agent's name, its readings and its inputs, both by name.
+        If it falls behind a real device, the loop goes on without it.
     """
     loaded = resolve(scenario, duration=duration)
     choice("units", units, Realization)
@@ -66,43 +69,29 @@ def drive(
             raise InputError(f"agent {agent.name!r}: has nothing to drive; add [agents.device] or [agents.plant]")
     if out is not None:
         check_writable(Path(out))
+    check_devices_apart(loaded.agents)
     adopted_design = adopted(design, loaded)
     warn(adopted_design.warnings)
-    controllers = _controllers(adopted_design, units, loaded)
-    pending_targets = list(adopted_design.schedule)
-    spikes = Counter[str](dict.fromkeys(controllers, 0))
-
-    def next_level(connection: Connection, latest: dict[str, np.ndarray]) -> np.ndarray:
-        """Step one agent's controller on the latest readings, and return the inputs to hold."""
-        controller = controllers[connection.name]
-        now = connection.ticks * connection.tick
-        cutoff = now + 1e-6 * connection.tick  # so that rounding cannot put a target off by a tick
-        due = [entry for entry in pending_targets if entry.agent == connection.name and entry.time <= cutoff]
-        for entry in due:
-            with catch_warnings(action="ignore"):  # its warnings were given before the start
-                controller.set_target(entry.target)
-            pending_targets.remove(entry)
-        neighbor_outputs = {
-            name: adopted_design.agent(name).models.outputs_at(latest[name]) for name in controller.neighbors
-        }
-        tick = controller.step(latest[connection.name], neighbor_outputs)
-        spikes[connection.name] += len(tick.spikes)
-        return tick.level
-
-    with ExitStack() as opened:
-        connections = [
-            _connection(agent, designed, controllers[designed.name], loaded.simulation.seed, opened)
-            for agent, designed in zip(loaded.agents, adopted_design.agents, strict=True)
-        ]
+    adopted_design = _with_safe_inputs(adopted_design)
+    session = Session()
+    with session.connecting() as opened:
+        controllers = _controllers(adopted_design, units, loaded)
+        for agent, designed in zip(loaded.agents, adopted_design.agents, strict=True):
+            session.connections.append(
+                _connection(agent, designed, controllers[agent.name], loaded.simulation.seed, opened)
+            )
+        connections = session.connections
         if out is not None:
             paths = fresh_paths(Path(out), loaded.agents, "-driven")
             for connection, path in zip(connections, paths, strict=True):
                 connection.path = path
         seconds = loaded.simulation.duration or np.inf
-        all_simulated = all(hasattr(connection.device, "advance") for connection in connections)
-        if seconds == np.inf and all_simulated:
+        if seconds == np.inf and all(connection.is_simulated for connection in connections):
             seconds = _forecast_duration(adopted_design)
-        stop = operate(connections, next_level, seconds, watch)
+        loops = ClosedLoops(adopted_design, controllers, session)
+        stop = session.operate(loops.next_level, seconds, watch)
+    warn(loops.last_mismatches() if stop is None else ())
+    spikes = loops.spikes
     missed = {connection.name: connection.missed for connection in connections}
     files = [connection.path for connection in connections if connection.path]
     if out is not None:
@@ -132,6 +121,15 @@ def drive(
         stop.result = result
         raise stop
     return result
+
+
+def _with_safe_inputs(design: Design) -> Design:
+    """A driven rig always has safe inputs, also where its controller gives impulses and the scenario names none."""
+    agents = []
+    for agent in design.agents:
+        safety = agent.safety or Safety()
+        agents.append(replace(agent, safety=replace(safety, safe_inputs=safety.inputs_within(agent.law().bounds))))
+    return replace(design, agents=tuple(agents))
 
 
 def _controllers(design: Design, units: str, scenario: Scenario) -> dict[str, SteppingController]:
@@ -165,7 +163,8 @@ def _connection(
         device = open_device(agent, seed, opened)
     names = (designed.input_names, designed.state_names)
     outputs = len(designed.output_names) if designed.step else None
-    connection = connect(agent, device, controller.dt, names, outputs, designed.input_limits)
+    assert designed.safety is not None
+    connection = Connection(agent.name, device, controller.dt, *names, outputs, designed.law().bounds, designed.safety)
     if agent.device is None and plant is not None:
         controller.reset(initial_inputs(plant))
     else:

@@ -14,10 +14,11 @@ import tomli_w
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.files import PathLike, as_text, check_writable, write_text
 from neuroctl.base.quantities import per_channel
-from neuroctl.logs.log import Log
+from neuroctl.logs.log import RECORDED_TIME, Log
 from neuroctl.logs.source import LogFile
-from neuroctl.rig.connections import connect, fresh_path, fresh_paths, open_device
-from neuroctl.rig.session import Connection, Watch, operate
+from neuroctl.rig.connections import Connection, check_devices_apart, open_device
+from neuroctl.rig.log_files import fresh_path, fresh_paths
+from neuroctl.rig.session import Session, Watch
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.loading import load_scenario, scenario_keys
 from neuroctl.scenario.model import Agent, Scenario
@@ -76,9 +77,11 @@ def record(
     paths = dict(zip((a.name for a in agents), fresh_paths(Path(out), agents), strict=True)) if out is not None else {}
     logs = {}
     files = dict[str, list[Path]]()
-    connections = []
+    check_devices_apart(agents)
+    session = Session()
+    connections = session.connections
     probes = {}
-    with ExitStack() as opened:
+    with session.connecting() as opened:
         for number, agent in enumerate(loaded.agents):
             rng = np.random.default_rng([seed, number])
             if agent.device is not None:
@@ -96,7 +99,7 @@ def record(
         duration = max(
             (connection.tick * (len(probes[connection.name]) - 1) for connection in connections), default=0.0
         )
-        stop = operate(connections, next_step, duration, watch) if connections else None
+        stop = session.operate(next_step, duration, watch) if connections else None
     logs |= {connection.name: (log,) for connection in connections if (log := connection.log())}
     files |= {connection.name: [connection.path] for connection in connections if connection.path}
     written = [path for agent_files in files.values() for path in agent_files]
@@ -136,8 +139,10 @@ def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitSta
             count = len(measured) if measured else np.size(device.read())
         except Exception as error:  # a device may fail in any way, and nothing has been applied yet
             raise InputError(f"its device cannot be read ({type(error).__name__}: {error})") from error
+        safety = agent.safety(limits, m, count)
     names = (_names(inputs, "u", m), _names(measured, "y", count))
-    connection = connect(agent, device, plan.sample_time, names, None if has_states else p, limits)
+    bounds = np.tile([-np.inf, np.inf], (m, 1)) if limits is None else limits
+    connection = Connection(agent.name, device, plan.sample_time, *names, None if has_states else p, bounds, safety)
     with located(f"agent {agent.name!r}"):
         return connection, _probe(plan, plan.samples + 1, connection, rng)
 
@@ -174,7 +179,7 @@ def _simulated(agent: Agent, rng: np.random.Generator) -> tuple[Log, ...]:
 def _columns(log: Log) -> dict[str, np.ndarray]:
     columns = dict(zip((*log.input_names, *log.state_names), np.c_[log.u, log.x].T, strict=True))
     return (
-        {"time (s)": log.t}
+        {RECORDED_TIME: log.t}
         | columns
         | {name: output for name, output in zip(log.output_names, log.y.T, strict=True) if name not in columns}
     )
@@ -211,7 +216,7 @@ def _write_scenario(
             {"states": log.state_names} if log.has_states else {"sensors": log.state_names[len(log.output_names) :]}
         )
         named = {role: list(map(as_text, names)) for role, names in roles.items() if names}
-        table["log"] = {"file": [path.name for path in files[agent.name]], "time": "time (s)", **named}
+        table["log"] = {"file": [path.name for path in files[agent.name]], "time": RECORDED_TIME, **named}
     if scenario.design.method == "paper":
         # The logs hold no derivatives.
         keys["design"] = {key: value for key, value in keys["design"].items() if key.casefold() != "method"}

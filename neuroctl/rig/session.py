@@ -1,216 +1,278 @@
-"""Keeping time on devices, writing down what happens, and always leaving the inputs safe."""
+"""Keeping time on devices, and always leaving their inputs safe.
 
-import csv
+With a real device, three threads share the work. One runs the loop, and does nothing that could wait for a person.
+The caller's thread shows the readings and the warnings, and may block. The third only watches the clock, and makes
+the inputs safe if the loop does not come round.
+"""
+
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TextIO
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from neuroctl.base.errors import StoppedError
-from neuroctl.base.files import as_text, writing_to
-from neuroctl.logs.log import Log
-from plant_bridge import Device
+from neuroctl.base.errors import StoppedError, warn
+from neuroctl.rig.connections import Connection, Trip
+from neuroctl.rig.log_files import written
+from neuroctl.rig.signals import Signals
+from plant_bridge.devices import PlantDevice
 
 # Called after each tick with the time, the agent's name, its measured signals and its inputs, each by name.
 Watch = Callable[[float, str, dict[str, float], dict[str, float]], None]
+# Returns the inputs to hold, from every agent's latest readings. It may raise Trip.
+Decide = Callable[[Connection, dict[str, np.ndarray]], np.ndarray]
+
+# A call to a device may take three ticks, but at least and at most these seconds.
+_LEAST_PATIENCE = 2.0
+_MOST_PATIENCE = 30.0
+# Under a longer tick than this, the trip levels are also looked at every so many seconds.
+_LONG_TICK = 3.0
+_BETWEEN_LOOKS = 1.0
+_NAP = 0.02
+_ATTEMPTS = 3
+# A `watch` that falls further behind misses the oldest ticks.
+_MOST_WAITING = 1000
 
 
-@dataclass(eq=False)
-class Connection:
-    """One agent's device, with what may be done to it and what has been seen."""
+class _Call(NamedTuple):
+    """A call to a device that is under way."""
 
-    name: str
-    device: Device
-    tick: float
-    input_names: Sequence[str]
-    measured_names: Sequence[str]
-    outputs: int | None  # how many of the measured signals are outputs; None if they are the states
-    limits: np.ndarray
-    safe: np.ndarray
-    trip_levels: np.ndarray
-    path: Path | None = None
-    missed: int = 0
-    ticks: int = 0  # that have come, missed ones too
-    rows: list[list[float]] = field(default_factory=list)
-    file: TextIO | None = None
-
-    def read(self) -> np.ndarray:
-        measured = np.asarray(self.device.read(), dtype=float).ravel()
-        if len(measured) != len(self.measured_names):
-            raise _Trip(f"its device reads {len(measured)} signals, not {len(self.measured_names)}")
-        return measured
-
-    def check(self, measured: np.ndarray) -> None:
-        for name, value, (low, high) in zip(self.measured_names, measured, self.trip_levels, strict=True):
-            if not np.isfinite(value):
-                raise _Trip(f"{name} is {value}; check the sensor")
-            if not low <= value <= high:
-                raise _Trip(f"{name} = {value:.6g} is past its trip level of {high if value > high else low:g}")
-
-    def note(self, inputs: np.ndarray, measured: np.ndarray) -> None:
-        self.rows.append([float(f"{self.ticks * self.tick:.12g}"), *map(float, inputs), *map(float, measured)])
-        if self.file is not None:
-            csv.writer(self.file, lineterminator="\n").writerow(self.rows[-1])
-            self.file.flush()
-
-    def log(self) -> Log | None:
-        if len(self.rows) < 2:
-            return None
-        t, inputs, measured = np.hsplit(np.array(self.rows), [1, 1 + len(self.input_names)])
-        names = list(self.measured_names)
-        p = self.outputs
-        keys: dict[str, Any] = {"states": measured, "state_names": names}
-        if p is not None:
-            keys = {"outputs": measured[:, :p], "output_names": names[:p]}
-            keys |= {"sensors": measured[:, p:], "sensor_names": names[p:]} if names[p:] else {}
-        return Log(t=t, inputs=inputs, input_names=self.input_names, source=str(self.path or self.name), **keys)
+    began: float
+    connection: Connection
+    task: str
 
 
-class _Trip(Exception):
-    """A reason to stop that the loop found by itself."""
-
-
-class _Signals:
-    """A signal only sets a flag, so that it cannot cut an exchange with a device in two. A second one does."""
-
+class Session:
     def __init__(self) -> None:
-        self.number: int | None = None
-        self.stopping = False
-
-    def _handle(self, number: int, _: Any) -> None:
-        again = self.number is not None
-        self.number = number
-        if again and not self.stopping:
-            raise KeyboardInterrupt
+        self.connections: list[Connection] = []
+        self._signals = Signals()
+        self._warnings = deque[str]()
+        self._views = deque[Callable[[], None]](maxlen=_MOST_WAITING)
+        self._cause: StoppedError | None = None
+        self._stopping = threading.Event()
+        self._ended = threading.Event()  # the inputs are safe, or all has been tried
+        self._left = threading.Event()  # the caller's thread is no longer in the user's code
+        self._call: _Call | None = None
+        self._made_safe: set[Connection] = set()
+        self._problems: dict[Connection, str] = {}
+        self.is_real = True  # whether any device runs by the clock
 
     @contextmanager
-    def caught(self) -> Iterator[None]:
-        with ExitStack() as restore:
-            for name in (
-                ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-            ):
-                if (number := getattr(signal, name, None)) and signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    restore.callback(signal.signal, number, signal.signal(number, self._handle))
-            yield
-
-    def sleep_until(self, deadline: float) -> None:
-        while self.number is None and (left := deadline - time.monotonic()) > 0:
-            time.sleep(min(left, 0.05))
-
-
-def operate(
-    connections: Sequence[Connection],
-    decide: Callable[[Connection, dict[str, np.ndarray]], np.ndarray],
-    duration: float,
-    watch: Watch | None,
-) -> StoppedError | None:
-    """Read each connection on its tick, and hold what `decide` makes of the latest readings. Return any early stop."""
-    signals = _Signals()
-    stop = None
-    with signals.caught(), ExitStack() as files:
-        for connection in connections:
-            files.enter_context(_written(connection))
-        try:
-            _loop(connections, decide, duration, watch, signals)
-        except _Trip as trip:
-            stop = StoppedError(str(trip))
-        except KeyboardInterrupt:
-            signals.number = signals.number or signal.SIGINT
-        except Exception as error:  # a device may fail in any way
-            stop = StoppedError(f"{type(error).__name__}: {error}")
-            stop.__cause__ = error
-        finally:
-            signals.stopping = True
-            unsafe = [problem for connection in connections if (problem := _made_safe(connection))]
-    if signals.number is not None:
-        stop = StoppedError(f"stopped by {signal.Signals(signals.number).name}")
-        stop.exit_status = 128 + signals.number
-    if unsafe:
-        stop = StoppedError("; ".join([*([str(stop)] if stop else []), *unsafe]))
-    elif stop is not None:
-        stop.args = (f"{stop}. The inputs are at their safe values",)
-    return stop
-
-
-def _loop(
-    connections: Sequence[Connection],
-    decide: Callable[[Connection, dict[str, np.ndarray]], np.ndarray],
-    duration: float,
-    watch: Watch | None,
-    signals: _Signals,
-) -> None:
-    real = not all(hasattr(connection.device, "advance") for connection in connections)
-    started = time.monotonic()
-    latest = dict[str, np.ndarray]()
-    reached = dict.fromkeys(connections, 0.0)
-    while (now := min(connection.ticks * connection.tick for connection in connections)) <= duration * (1 + 1e-9):
-        if real:
-            signals.sleep_until(started + now)
-        if signals.number is not None:
-            return
-        due = [connection for connection in connections if connection.ticks * connection.tick <= now * (1 + 1e-9)]
-        for connection in due:
-            if advance := getattr(connection.device, "advance", None):
-                advance(now - reached[connection])
-            reached[connection] = now
+    def connecting(self) -> Iterator[ExitStack]:
+        """Catch signals from here on, and yield the stack that closes the devices last."""
+        with self._signals.caught(), ExitStack() as opened:
             try:
-                latest[connection.name] = connection.read()
-                connection.check(latest[connection.name])
-            except _Trip as trip:
-                raise _Trip(f"agent {connection.name!r}, at {now:g} s: {trip}") from None
-        for connection in due:
-            inputs = np.clip(decide(connection, latest), *connection.limits.T)
-            if not np.isfinite(inputs).all():
-                raise _Trip(f"agent {connection.name!r}, at {now:g} s: the command is not finite")
-            connection.device.hold(inputs)
-            connection.note(inputs, latest[connection.name])
-            if watch is not None:
-                named = zip(
-                    (connection.measured_names, connection.input_names), (latest[connection.name], inputs), strict=True
-                )
-                watch(
-                    now, connection.name, *(dict(zip(names, values.tolist(), strict=True)) for names, values in named)
-                )
-            # A tick that is over half gone is skipped, so that the later ones keep their times.
-            behind = int((time.monotonic() - started) / connection.tick + 0.5) - connection.ticks - 1 if real else 0
-            connection.missed += max(behind, 0)
-            connection.ticks += 1 + max(behind, 0)
+                yield opened
+            except KeyboardInterrupt:
+                self._signals.impatient = False
+                self._signals.number = self._signals.number or signal.SIGINT
+                self._make_safe_at_once()
+                raise self._outcome() or StoppedError() from None
 
+    @property
+    def interrupted(self) -> bool:
+        return self._signals.number is not None
 
-def _made_safe(connection: Connection) -> str | None:
-    problem = None
-    for _ in range(3):
+    def warn(self, message: str) -> None:
+        """Any thread may call this, and it never blocks."""
+        self._warnings.append(message)
+
+    def operate(self, decide: Decide, duration: float, watch: Watch | None) -> StoppedError | None:
+        """Read each connection on its tick, and hold what `decide` makes of it. Return any early stop."""
+        self.is_real = not all(connection.is_simulated for connection in self.connections)
+        self._signals.impatient = False
+        run = partial(self._run, decide, duration, watch)
+        with ExitStack() as files:
+            for connection in self.connections:
+                files.enter_context(written(connection))
+            threading.Thread(target=self._supervise, name="neuroctl supervisor", daemon=True).start()
+            try:
+                with self._signals.abandonable():
+                    if self.is_real:
+                        threading.Thread(target=run, name="neuroctl loop", daemon=True).start()
+                        self._show_until_the_end()
+                    else:
+                        run()
+            except BaseException as error:  # from `watch`, or a warning that is an error
+                self._stop_for(error)
+            self._ended.wait()
+            self._left.set()
+        warn(self._warnings)
+        return self._outcome()
+
+    def _show_until_the_end(self) -> None:
+        while not self._ended.is_set():
+            if self._warnings:
+                warn([self._warnings.popleft()])
+            elif self._views:
+                self._views.popleft()()
+            else:
+                self._ended.wait(_NAP)
+        last_call = time.monotonic() + _LEAST_PATIENCE / 2
+        while self._views and time.monotonic() < last_call:
+            self._views.popleft()()
+
+    def _stop_for(self, error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            self._signals.number = self._signals.number or signal.SIGINT
+        elif self._cause is None:
+            self._cause = StoppedError(str(error) if isinstance(error, Trip) else f"{type(error).__name__}: {error}")
+            self._cause.__cause__ = None if isinstance(error, Trip) else error
+        self._stopping.set()
+
+    def _run(self, decide: Decide, duration: float, watch: Watch | None) -> None:
         try:
-            connection.device.hold(connection.safe)
-            return None
-        except Exception as error:  # as above, and the other connections must still get their turn
-            problem = error
-    return f"THE INPUTS OF AGENT {connection.name!r} COULD NOT BE MADE SAFE ({problem}); switch the device off by hand"
+            self._loop(decide, duration, watch)
+        except BaseException as error:  # a device may fail in any way
+            if not self._ended.is_set():
+                self._stop_for(error)
+        self._stopping.set()
+        # A call that hung may have come back after all, and changed the inputs. So this is never left out.
+        for connection in self.connections:
+            with self._timed(connection, "take its safe inputs"):
+                self._make_safe(connection)
+        self._ended.set()
+
+    def _loop(self, decide: Decide, duration: float, watch: Watch | None) -> None:
+        started = time.monotonic()
+        latest: dict[str, np.ndarray] = {}
+        last_read = dict.fromkeys(self.connections, 0.0)
+        while min(map(_next_tick, self.connections)) <= duration * (1 + 1e-9):
+            looks = {connection: _next_look(connection, when) for connection, when in last_read.items()}
+            now = min(looks.values())
+            if not self._waited_until(started + now):
+                return
+            due = [connection for connection, when in looks.items() if when <= now * (1 + 1e-9)]
+            for connection in due:
+                with self._timed(connection, "give a reading"), _blamed(connection, now):
+                    if advance := getattr(connection.device, "advance", None):
+                        advance(now - last_read[connection])
+                    last_read[connection] = now
+                    latest[connection.name] = connection.read()
+            for connection in due:
+                if _next_tick(connection) <= now * (1 + 1e-9) and not self._stopping.is_set():
+                    with self._timed(connection, "take its inputs"), _blamed(connection, now):
+                        inputs = _act(connection, decide, latest)
+                    if watch is not None:
+                        self._show(partial(_watched, watch, now, connection, latest[connection.name], inputs))
+                    self._count_tick(connection, time.monotonic() - started)
+
+    def _waited_until(self, deadline: float) -> bool:
+        """Return whether to go on."""
+        while not (self.interrupted or self._stopping.is_set()):
+            left = deadline - time.monotonic() if self.is_real else 0.0
+            if left <= 0:
+                return True
+            time.sleep(min(left, _NAP))
+        return False
+
+    def _show(self, view: Callable[[], None]) -> None:
+        if self.is_real:
+            self._views.append(view)
+        else:
+            view()  # simulated time can wait for it
+
+    def _count_tick(self, connection: Connection, elapsed: float) -> None:
+        """A tick that is over half gone is skipped, so that the later ones keep their times."""
+        behind = max(int(elapsed / connection.tick + 0.5) - connection.ticks - 1, 0) if self.is_real else 0
+        connection.missed += behind
+        connection.ticks += 1 + behind
+
+    @contextmanager
+    def _timed(self, connection: Connection, task: str) -> Iterator[None]:
+        self._call = _Call(time.monotonic(), connection, task)
+        try:
+            yield
+        finally:
+            self._call = None
+
+    def _supervise(self) -> None:
+        while not self._ended.wait(_NAP):
+            call = self._call
+            if call is not None and time.monotonic() > call.began + (seconds := _patience(call.connection)):
+                late = f"agent {call.connection.name!r}: its device did not {call.task} within {seconds:g} s"
+                self._stop_for(Trip(late))
+                self._make_safe_at_once()
+                self._ended.set()
+        while not self._left.wait(_LEAST_PATIENCE):
+            self._signals.abandon()
+
+    def _make_safe(self, connection: Connection) -> None:
+        for _ in range(_ATTEMPTS):
+            try:
+                connection.hold(connection.safe)
+            except (Exception, KeyboardInterrupt) as error:  # the other connections must still get their turn
+                self._problems[connection] = str(error)
+            else:
+                self._made_safe.add(connection)
+                return
+
+    def _make_safe_at_once(self) -> None:
+        """Each device gets a thread, so that one that hangs does not keep the others on."""
+        waiting = [connection for connection in self.connections if connection not in self._made_safe]
+        threads = [threading.Thread(target=self._make_safe, args=(connection,), daemon=True) for connection in waiting]
+        deadline = time.monotonic() + max(map(_patience, waiting), default=0.0)
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join(max(deadline - time.monotonic(), 0.0))
+
+    def _outcome(self) -> StoppedError | None:
+        stop = self._cause
+        if self._signals.number is not None:
+            stop = StoppedError(f"stopped by {signal.Signals(self._signals.number).name}")
+            stop.exit_status = 128 + self._signals.number
+        unsafe = [
+            f"THE INPUTS OF AGENT {connection.name!r} COULD NOT BE MADE SAFE "
+            f"({self._problems.get(connection, 'it does not answer')}); switch the device off by hand"
+            for connection in self.connections
+            if connection not in self._made_safe
+        ]
+        if unsafe:
+            return StoppedError("; ".join([str(stop), *unsafe] if stop else unsafe))
+        if stop is not None:
+            stop.args = (f"{stop}. The inputs are at their safe values" if self.connections else str(stop),)
+        return stop
+
+
+def _patience(connection: Connection) -> float:
+    """A simulated plant harms nothing while it computes."""
+    ticks = np.inf if isinstance(connection.device, PlantDevice) else 3 * connection.tick
+    return float(np.clip(ticks, _LEAST_PATIENCE, _MOST_PATIENCE))
+
+
+def _next_tick(connection: Connection) -> float:
+    return connection.ticks * connection.tick
+
+
+def _next_look(connection: Connection, last_read: float) -> float:
+    if connection.tick > _LONG_TICK and connection.has_trip_levels:
+        return min(_next_tick(connection), last_read + _BETWEEN_LOOKS)
+    return _next_tick(connection)
+
+
+def _act(connection: Connection, decide: Decide, latest: dict[str, np.ndarray]) -> np.ndarray:
+    inputs = np.clip(decide(connection, latest), *connection.limits.T)
+    if not np.isfinite(inputs).all():
+        raise Trip("the command is not finite")
+    connection.hold(inputs)
+    connection.note(inputs, latest[connection.name])
+    return np.asarray(inputs)
+
+
+def _watched(watch: Watch, now: float, connection: Connection, measured: np.ndarray, inputs: np.ndarray) -> None:
+    readings = dict(zip(connection.measured_names, measured.tolist(), strict=True))
+    watch(now, connection.name, readings, dict(zip(connection.input_names, inputs.tolist(), strict=True)))
 
 
 @contextmanager
-def _written(connection: Connection) -> Iterator[None]:
-    """Rows go to a .part file as they come, so that even a killed process keeps them. It takes its name at the end."""
-    if connection.path is None:
-        yield
-        return
-    part = connection.path.with_name(connection.path.name + ".part")
-    with writing_to(connection.path.parent):
-        connection.path.parent.mkdir(parents=True, exist_ok=True)
-        connection.file = part.open("x", encoding="utf-8", newline="")
-        csv.writer(connection.file, lineterminator="\n").writerow(
-            map(as_text, ["time (s)", *connection.input_names, *connection.measured_names])
-        )
+def _blamed(connection: Connection, now: float) -> Iterator[None]:
     try:
         yield
-    finally:
-        with suppress(OSError):
-            connection.file.close()
-        with writing_to(connection.path.parent):
-            part.replace(connection.path)
+    except Trip as trip:
+        raise Trip(f"agent {connection.name!r}, at {now:g} s: {trip}") from None

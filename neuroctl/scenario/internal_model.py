@@ -38,6 +38,11 @@ class Exosystem:
     def with_ramp(self) -> "Exosystem":
         return self if self.roots.count(0) > 1 else Exosystem((0j, *self.roots))
 
+    @property
+    def frequencies(self) -> list[float]:
+        """Of the modes that oscillate, in rad/s."""
+        return sorted({root.imag for root in self.roots if root.imag})
+
     def internal_model(self, outputs: int) -> tuple[np.ndarray, np.ndarray]:
         """Return (Π, Π̂): for each output, a chain of one small companion block for each root.
 

@@ -8,13 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from neuroctl.base.errors import InputError, UnknownKeyError, located, suggestion
-from neuroctl.base.quantities import ranges_for
-from neuroctl.base.tables import Listed, Matrix, Ranges, Rate, Table, Vector
+from neuroctl.base.quantities import per_channel, ranges_for
+from neuroctl.base.tables import Listed, Matrix, Ranges, Rate, Table, Vector, Word
 from neuroctl.logs.log import Log
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.game import Cost, Game
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
+from neuroctl.scenario.safety import OnMismatch, Safety
 from neuroctl.scenario.sources import DeviceTable, Experiment, PlantTable, ScheduledTarget
 from plant_bridge import BasiliskPlant, Device, LinearPlant, Plant
 
@@ -72,6 +73,9 @@ class Agent(Table):
         What a device holds at the end and on any fault.
     trip_levels : array (measured, 2), optional
         A reading outside these stops a device.
+    on_mismatch : str, optional
+        "stop" or "warn", when the rig does not behave as the design expects. Left out, a rig that no longer answers
+        stops the run, and any other mismatch warns.
     """
 
     name: _Name
@@ -90,6 +94,7 @@ class Agent(Table):
     input_limits: Ranges | None = None
     safe_inputs: Vector | None = None
     trip_levels: Ranges | None = None
+    on_mismatch: Annotated[OnMismatch, Word] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -148,6 +153,22 @@ class Agent(Table):
         if (limits[:, 0] >= limits[:, 1]).any():
             raise InputError(f"input_limits: leave nothing of the device's own range, {stated[-1].tolist()}")
         return limits
+
+    def safety(self, limits: np.ndarray | None, inputs: int, measured: int) -> Safety:
+        """Return `safe_inputs`, `trip_levels` and `on_mismatch`, with one entry for each signal.
+
+        Parameters
+        ----------
+        limits : array (inputs, 2) or None
+            The input limits in force. The safe inputs must lie within them.
+        inputs, measured : int
+            The numbers of inputs and of measured signals.
+        """
+        safe = None if self.safe_inputs is None else per_channel("safe_inputs", self.safe_inputs, inputs)
+        if safe is not None and limits is not None and ((safe < limits[:, 0]) | (safe > limits[:, 1])).any():
+            raise InputError("safe_inputs: must lie within input_limits")
+        trips = None if self.trip_levels is None else ranges_for("trip_levels", self.trip_levels, measured)
+        return Safety(safe, trips, self.on_mismatch)
 
     def recorded_logs(self) -> list[Log]:
         """Return the agent's logs, reading any files."""

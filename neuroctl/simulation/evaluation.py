@@ -119,7 +119,9 @@ def _about_the_error(
         message = f"a backlog of up to {trace.backlog:.0f} spikes built up, as a unit fires once a step"
         yield Finding("backlog", "yes", message, cause)
     peak = expected.remaining[0]
-    if checked.violated and certificate is not None:
+    # What is left of the transient excuses no error, where the central models themselves never get inside the bound.
+    lasting = min(checked.observed_delta, expected.envelope(0.75 * expected.t[-1:]).item())
+    if certificate is not None and certificate.delta and (checked.violated or lasting > certificate.delta):
         message = (
             f"THE ERROR IS ABOVE THE CERTIFICATE after the transient: ‖F‖ reached {checked.observed_delta:.3g} "
             f"(δ = {certificate.delta:.3g}) and a regret {checked.observed_epsilon:.3g} (each agent's ε is at most "

@@ -7,7 +7,7 @@ from typing import Any
 
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.files import PathLike, decode, read_bytes, write_json
-from neuroctl.base.findings import Finding, verdict_record
+from neuroctl.base.findings import ANSWERS, Finding, verdict_record
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design, with_findings
@@ -64,11 +64,22 @@ def load_design(path: PathLike) -> Design:
             raise InputError("is a scenario; run `neuroctl design` on it, and give the folder that it writes")
         try:
             text = decode(read_bytes(path, MAX_BYTES))
-            content = migrated(json.loads(text))
-            return _read_design(content)
+            content = json.loads(text)
+            is_old = content["format"] != FORMAT
+            design = _read_design(migrated(content))
+            return _proved_again(design) if is_old else design
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
             raise InputError(f"is not a whole design ({problem}); make one with `neuroctl design`") from None
+
+
+def _proved_again(design: Design) -> Design:
+    """Earlier releases gave some bounds on real hardware that do not hold. Those are withdrawn, and the rest stay."""
+    if design.ideal is None:
+        return design
+    again = design.certified(design.conditions)
+    worse = ANSWERS.index(again.verdict.answer) > ANSWERS.index(design.verdict.answer)
+    return again if worse else design
 
 
 def _read_certificates(record: dict[str, Any]) -> dict[str, Certificate]:

@@ -65,7 +65,8 @@ def _from_2(content: dict[str, Any]) -> None:
     for agent in content["agents"]:
         models = agent["models"]
         models.update(sensor_noise=None)
-        models["point"].update(output_ranges=None)
+        models["point"].update(output_ranges=None, mean=None)
+        agent.update(input_swing=None, safety=None, log_keys={})
         lines = dict.fromkeys(filter(None, [*models["warnings"], models["doubt"]]))
         models["findings"] = [_log_finding(line, line == models["doubt"]) for line in lines]
         findings += [finding | {"agent": agent["name"]} for finding in models["findings"]]

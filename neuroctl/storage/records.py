@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import ranges_for
-from neuroctl.base.tables import Ranges
+from neuroctl.base.tables import Ranges, choice
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.integers.formats import Formats, Registers
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
@@ -19,6 +19,7 @@ from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware
+from neuroctl.scenario.safety import OnMismatch, Safety
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.arrays import checked, square
@@ -51,7 +52,8 @@ def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None) -> s
 def agent_record(agent: AgentDesign) -> dict[str, Any]:
     models = asdict(agent.models) | {"exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]}
     record = {field.name: getattr(agent, field.name) for field in fields(agent)}
-    return record | {"cost": asdict(agent.cost), "models": models, "spike_weight": dict(agent.spike_weight)}
+    parts = {"cost": asdict(agent.cost), "safety": agent.safety and asdict(agent.safety)}
+    return record | parts | {"models": models, "spike_weight": dict(agent.spike_weight)}
 
 
 def read_agent(record: dict[str, Any]) -> AgentDesign:
@@ -78,10 +80,13 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
             spike_weight={kind: checked("spike_weight", record["spike_weight"][kind], m) for kind in REALIZATIONS},
             directions=_array(record, "directions", m, None),
             log_digest=record["log_digest"] and str(record["log_digest"]),
-            input_limits=_limits(record["input_limits"], m),
+            input_limits=_ranges(record, "input_limits", m),
             move_time=None if record["move_time"] is None else DesignOptions(move_time=record["move_time"]).move_time,
             bias=_array(record, "bias", m),
             start_inputs=_array(record, "start_inputs", m),
+            input_swing=_array(record, "input_swing", m),
+            safety=record["safety"] and _safety(record["safety"], m, measured),
+            log_keys=dict(record["log_keys"]),
             **names,
         )
         for kind in REALIZATIONS:
@@ -95,8 +100,13 @@ def _array(record: dict[str, Any], key: str, *shape: int | None) -> np.ndarray |
     return None if record[key] is None else checked(key, record[key], *shape)
 
 
-def _limits(pairs: Any, inputs: int) -> np.ndarray | None:
-    return None if pairs is None else ranges_for("input_limits", TypeAdapter(Ranges).validate_python(pairs), inputs)
+def _ranges(record: dict[str, Any], key: str, count: int) -> np.ndarray | None:
+    return None if record[key] is None else ranges_for(key, TypeAdapter(Ranges).validate_python(record[key]), count)
+
+
+def _safety(record: dict[str, Any], inputs: int, measured: int) -> Safety:
+    on_mismatch = record["on_mismatch"] and choice("on_mismatch", record["on_mismatch"], OnMismatch)
+    return Safety(_array(record, "safe_inputs", inputs), _ranges(record, "trip_levels", measured), on_mismatch)
 
 
 def _filters(record: dict[str, Any] | None, measured: int, inputs: int) -> Filters | None:
@@ -123,6 +133,7 @@ def _models(record: dict[str, Any], filters: Filters | None, n: int, m: int, p: 
             offset=bool(point["offset"]),
             inputs=checked("inputs", point["inputs"], m) if filters else _array(point, "inputs", m),
             output_ranges=_array(point, "output_ranges", p, 2),
+            mean=_array(point, "mean", n + m),
         ),
         noise="stated" if record["noise"] == "stated" else "estimated",
         confidence=_optional(record["confidence"]),

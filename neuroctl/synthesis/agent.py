@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from neuroctl.base.errors import InputError, NoDesignError, cause_of, refusal, refusal_for
 from neuroctl.base.findings import Finding
 from neuroctl.logs.log import MAX_MEASURED, Log, check_alike
+from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.models.preparing import prepared
 from neuroctl.models.states.residuals import LEAVE_STATES_OUT
 from neuroctl.models.untested import output_ranges, untested_by_inputs
@@ -29,10 +32,12 @@ def synthesise(
     loop_gain: float | None = None,
     *,
     recorded: bool = False,
+    delay: float = 0.0,
 ) -> Gain:
     """Return a gain that gives every model of the logs' set the decay rate, or say why there is none.
 
     Logs that were `recorded` on a rig, and not made by the simulator, may have bad readings and a limited range.
+    Where the step can be chosen, it divides `delay`, the hardware's.
     """
     check_alike(logs)
     _, m, p = logs[0].sizes
@@ -53,11 +58,13 @@ def synthesise(
     if logs[0].has_states:
         gain = _from_states(logs, cost, exosystem, options, loop_gain)
     else:
-        gain = filtered_gain(logs, cost, exosystem, options, loop_gain)
+        gain = filtered_gain(logs, cost, exosystem, options, loop_gain, delay)
     gain = with_unseen_resonances(gain, logs, cost)
     models = gain.models
     findings += [*models.findings, *untested_by_inputs(logs)]
-    point = replace(models.point, output_ranges=output_ranges(logs, models)) if recorded else models.point
+    point = replace(models.point, mean=_mean(logs, models))
+    if recorded:
+        point = replace(point, output_ranges=output_ranges(logs, models))
     return replace(gain, models=replace(models, findings=tuple(findings), point=point))
 
 
@@ -81,3 +88,11 @@ def _from_states(
                 hidden = Finding("hidden-states", "no", message, LEAVE_STATES_OUT)
                 error = refusal_for(hidden) if error.cause == "too-noisy" else refusal_for(cause_of(error), hidden)
         raise error from None
+
+
+def _mean(logs: Sequence[Log], models: ConsistentSet) -> np.ndarray:
+    """Return the mean of [x; u] over the log that the constant term comes from."""
+    log = next(log for log in logs if log.usable.any())
+    measured = log.x[:-1][log.usable].mean(axis=0)
+    inputs = log.u[:-1][log.usable].mean(axis=0)
+    return np.r_[models.filters.at_rest(measured, inputs) if models.filters else measured, inputs]

@@ -1,9 +1,9 @@
 """One agent's controller, with the models that it was made for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from neuroctl.base.wording import listing, shortened
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.options import Realization
+from neuroctl.scenario.safety import Safety
 from neuroctl.synthesis.loop import Loop, Margins, controller_of
 from plant_bridge import LinearPlant
 from plant_bridge.sampled import SampledPlant
@@ -70,6 +71,12 @@ class AgentDesign:
         The least and the most of each input.
     move_time : float or None
         Seconds for the soft start and each new target. None is the paper's start, a step from ζ = zeta0.
+    input_swing : array (inputs,) or None
+        How far each input swings at rest to cancel the log's periodic loads. None if the log did not show that.
+    safety : Safety or None
+        The safe inputs, the trip levels and what a mismatch does. None in a design of an earlier release.
+    log_keys : mapping
+        How the times of its log were read, so that `check` can read a later one alike.
     """
 
     name: str
@@ -94,6 +101,9 @@ class AgentDesign:
     log_digest: str | None = None
     input_limits: np.ndarray | None = None
     move_time: float | None = None
+    input_swing: np.ndarray | None = None
+    safety: Safety | None = None
+    log_keys: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         timing = f"a step of {self.step:g} s" if self.step else "continuous time"
@@ -206,13 +216,29 @@ class AgentDesign:
         outputs : array (outputs,)
             In the log's units.
         """
+        return self.steady_state(outputs)[len(self.models.A) :]
+
+    def steady_state(self, outputs: np.ndarray) -> np.ndarray:
+        """Return [x; u] at which this controller holds the central model's outputs at these values.
+
+        Parameters
+        ----------
+        outputs : array (outputs,)
+            In the log's units.
+        """
         models = self.models
-        point = self.models.point
-        n, m = self.models.B.shape
-        law = self.law()
-        u0 = np.zeros(m) if self.start_inputs is None else self.start_inputs
-        trim = u0 - self.K[:, :n] @ self.start if law.from_rest else np.zeros(m)
+        point = models.point
+        trim = self.trim
         Pi_hat = models.internal_model(len(outputs))[1]
         forcing = np.r_[point.drift + models.B @ trim, Pi_hat @ self.cost.S @ (point.output_offset - outputs)]
         loop, scale = balance(self.closed_loop())
-        return trim - self.K @ (scale * np.linalg.solve(loop, forcing / scale))
+        state = -scale * np.linalg.solve(loop, forcing / scale)
+        return np.r_[state[: len(models.A)], trim + self.K @ state]
+
+    @property
+    def trim(self) -> np.ndarray:
+        """The constant in the command trim + K [x; ζ], which makes the scenario's start bumpless."""
+        if self.move_time is None:
+            return np.zeros(len(self.K))
+        applied = np.zeros(len(self.K)) if self.start_inputs is None else self.start_inputs
+        return applied - self.K[:, : len(self.start)] @ self.start

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuroctl.base.quantities import is_multiple
 from neuroctl.base.systems import decay_of
 from neuroctl.logs.log import Log
 from neuroctl.models.alternatives import AlternativeModel
@@ -96,7 +97,8 @@ class FilterSearch:
 
         With `likeliest_only`, the gain need only hold for a smaller set, which cannot bear a certificate.
         """
-        waiting = [1, *(k for k in _MULTIPLES if self.finest.tests.ranking.rows >= k * _ROWS_LEFT)]
+        fitting = [k for k in _MULTIPLES if is_multiple(self.wanted.delay, k * self.log_step)]
+        waiting = [1, *(k for k in fitting if self.finest.tests.ranking.rows >= k * _ROWS_LEFT)]
         found = None
         attempts = 0
         while waiting:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from neuroctl.base.errors import InputError, NoDesignError
 from neuroctl.base.findings import Finding, first_objection
+from neuroctl.base.systems import System
 from neuroctl.logs.log import Log
 from neuroctl.models import signals
 from neuroctl.models.alternatives import AlternativeModel
@@ -28,7 +29,7 @@ from neuroctl.synthesis.filter_search import Choice, FilterSearch
 from neuroctl.synthesis.filtered_refusals import without_a_bound
 from neuroctl.synthesis.lmi import Gain
 from neuroctl.synthesis.performance import SOUND_SENSITIVITY
-from neuroctl.synthesis.robustness import Tolerance
+from neuroctl.synthesis.robustness import Tolerance, needs_lead
 from neuroctl.synthesis.sampled_family import Requirements, clearly_better
 from neuroctl.synthesis.simple_gain import is_credible, simple_candidate, simple_findings
 from neuroctl.synthesis.speed import Candidate
@@ -42,17 +43,27 @@ _ROWS_OF_DELAY = 1.0
 _STEP_TEST = 4
 # The loop responds in about this share of its settling time.
 _RESPONSE = 0.5
+# No loop settles much sooner than in this many times its dead time and its smaller lags.
+_QUICK = 6.0
+_FAR_FASTER = 0.4
 
 
 def filtered_gain(
-    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+    logs: Sequence[Log],
+    cost: Cost,
+    exosystem: Exosystem,
+    options: DesignOptions,
+    loop_gain: float | None,
+    delay: float = 0.0,
 ) -> Gain:
     if options.method == "paper":
         raise InputError('method = "paper" needs the whole state; name the `states`, or leave `method` out')
     obstacles.check_excited(on_grid(logs, log_step(logs)), logs[0])
-    synthesis = _Synthesis(logs, cost, exosystem, options, loop_gain)
+    synthesis = _Synthesis(logs, cost, exosystem, options, loop_gain, delay)
     candidate, findings = synthesis.chosen()
     findings = [*findings, *synthesis.findings, *_remarks(candidate, logs[0], options)]
+    # Two tests may notice the same thing.
+    findings = list({(finding.code, finding.effect): finding for finding in findings}.values())
     models = candidate.gain.models
     notes = (*grid_notes(logs, log_step(logs)), *models.notes)
     return replace(candidate.gain, models=replace(models, notes=notes, findings=tuple(findings)))
@@ -62,7 +73,13 @@ class _Synthesis:
     """One agent's logs, with what they show by themselves. That sets the margins, and which models are tried."""
 
     def __init__(
-        self, logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+        self,
+        logs: Sequence[Log],
+        cost: Cost,
+        exosystem: Exosystem,
+        options: DesignOptions,
+        loop_gain: float | None,
+        delay: float = 0.0,
     ) -> None:
         self.logs = logs
         self.exosystem = exosystem
@@ -77,7 +94,7 @@ class _Synthesis:
         self.findings += periodic_findings(self.load)
         rows = _ROWS_OF_DELAY + (self.flaw.blur if self.flaw else 0.0)
         tolerance = Tolerance(_GAIN_MARGIN, rows * log_step(logs), uneven.highest if uneven else 1.0)
-        self.wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance)
+        self.wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance, delay)
 
     def chosen(self) -> tuple[Candidate, list[Finding]]:
         if self.step_test and (simple := self._simple_candidate(())):
@@ -98,19 +115,24 @@ class _Synthesis:
             choice, objection = without_a_bound(search, self.wanted.rate)
             return _described(choice), [objection, *choice.sampling.challenge.findings]
         findings = [*choice.sampling.challenge.findings, *self._prediction_findings(search, choice.candidate)]
-        if self._simple_model_competes(choice, findings):
-            simple = self._simple_candidate([AlternativeModel("the fit of high order", tests.ranking.best.plant())])
-            if simple and clearly_better(simple, choice.candidate):
-                return simple, [*findings, *self._simple_findings()]
+        if simple := self._better_simple_candidate(choice, findings, tests.ranking.best.plant()):
+            return simple, [*findings, *self._simple_findings()]
         return _described(choice), findings
 
-    def _simple_model_competes(self, choice: Choice, findings: Sequence[Finding]) -> bool:
-        """A log that has earned a plain yes does not trade it for speed, unless its set is what holds the loop back."""
-        if any(finding.effect != "yes" for finding in (*self.findings, *findings)):
-            return True
-        if choice.candidate.performance.at_its_limits or self._simple_fit is None:
-            return False
-        return not (choice.candidate.performance.sound and any(self._simple_findings()))
+    def _better_simple_candidate(self, choice: Choice, findings: list[Finding], best_fit: System) -> Candidate | None:
+        """A sound loop that has earned a plain yes is traded only for one that is far faster."""
+        performance = choice.candidate.performance
+        earned_a_yes = performance.sound and all(finding.effect == "yes" for finding in (*self.findings, *findings))
+        if self._simple_fit is None:
+            return None
+        lags = self._simple_fit.model.delay + self._simple_fit.model.second_lag + choice.candidate.gain.models.step
+        if earned_a_yes and performance.settling < _QUICK * lags:
+            return None
+        simple = self._simple_candidate([AlternativeModel("the fit of high order", best_fit)])
+        if simple is None or not clearly_better(simple, choice.candidate):
+            return None
+        keeps_the_answer = not (earned_a_yes and any(self._simple_findings()))
+        return simple if keeps_the_answer or simple.performance.slowness < _FAR_FASTER * performance.slowness else None
 
     def _search(self, load: Load) -> FilterSearch:
         return FilterSearch(self.logs, self.exosystem, self.wanted, self.confidence, load)
@@ -186,9 +208,11 @@ class _Synthesis:
 def _remarks(candidate: Candidate, log: Log, options: DesignOptions) -> Iterator[Finding]:
     peak = candidate.performance.loop.sensitivity
     if peak > _THIN:
+        # A plant that needs no lead should have had a sound default gain. If it has none, its model is suspect.
+        suspect = options.decay_rate is None and not needs_lead(candidate.performance.loop)
         yield Finding(
             "thin-margins",
-            "yes",
+            "only-if" if suspect else "yes",
             f"the margins are thin: the sensitivity peaks at {peak:.2g}, and {SOUND_SENSITIVITY:g} is sound",
             "Lower decay_rate" if options.decay_rate else "Sample faster, or add a sensor",
         )

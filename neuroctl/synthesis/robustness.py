@@ -62,8 +62,11 @@ def roll_off_usage(loop: Loop) -> float:
     plant = loop.models.plant()
     reaction = np.abs(loop.reaction(frequencies))
     usage = _spectral_radius(reaction @ np.abs(plant.response(frequencies[:1])[0])).max()
-    needs_lead = _is_unstable(loop) or _rings(loop, frequencies[0])
-    return float(usage / (_ROLL_OFF_WITH_LEAD if needs_lead else _ROLL_OFF))
+    return float(usage / (_ROLL_OFF_WITH_LEAD if needs_lead(loop) else _ROLL_OFF))
+
+
+def needs_lead(loop: Loop) -> bool:
+    return _is_unstable(loop) or _rings(loop, loop.frequencies[crossover_index(loop)])
 
 
 def _is_unstable(loop: Loop) -> bool:

@@ -38,6 +38,7 @@ class Requirements:
     rate: float | None  # stated by the user
     loop_gain: float | None
     tolerance: Tolerance
+    delay: float = 0.0  # the hardware's. A certificate needs it to be whole steps
     alternatives: Sequence[AlternativeModel] = ()
 
 

@@ -31,7 +31,7 @@ def is_credible(fit: SimpleFit) -> bool:
 def simple_candidate(
     fit: SimpleFit, logs: Sequence[Log], exosystem: Exosystem, wanted: Requirements, confidence: float
 ) -> Candidate | None:
-    sets = list(simple_sets(fit, log_step(logs), exosystem, confidence))
+    sets = list(simple_sets(fit, log_step(logs), exosystem, confidence, wanted.delay))
     if not _only_noise_is_left(fit):
         # What the model misses may be a dead time that it took for a lag.
         doubt = _DOUBTFUL_LAG * fit.model.second_lag

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike, identifiers, staged
 from neuroctl.base.tables import choice
+from neuroctl.checking.guard import guard_of
 from neuroctl.deploy.digital import DigitalController, central_forecast, in_integers, step_of_units
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
@@ -68,14 +69,21 @@ def exported(
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
+    if to in ("brian2", "nir") and any(each.safety and each.safety.stated for each in wanted):
+        warn([f"the {to} export holds safe_inputs and trip_levels as data, and leaves it to its host to act on them"])
     controllers = [DigitalController.of(each, units, fine) for each in wanted]
     names = loaded.game.costs
     stems = {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
     contents = dict(_WRITERS[to](_Request(loaded, controllers, units, fine, expected.duration, stems)))
     with staged(Path(out)) as stage:
         for name, content in contents.items():
+            (stage / name).parent.mkdir(exist_ok=True)
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return [Path(out, name) for name in sorted(contents)], sorted({controller.dt for controller in controllers}), loaded
+    return (
+        [Path(out, name) for name in sorted(contents, key=lambda name: ("/" not in name, name))],
+        sorted({controller.dt for controller in controllers}),
+        loaded,
+    )
 
 
 class _Request(NamedTuple):
@@ -105,12 +113,17 @@ def _graphs(asked: _Request) -> _Files:
 def _c(asked: _Request) -> _Files:
     for controller in asked.controllers:
         stem = asked.stems[controller.agent.name]
-        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(controller, stem).items())
+        guard = guard_of(controller.agent, asked.design.certificate[asked.units], controller.dt)
+        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(controller, guard, stem).items())
 
 
 def _c_integer(asked: _Request) -> _Files:
     for name in (controller.agent.name for controller in asked.controllers):
-        yield from c_integer_sources(asked.design, name, asked.units, f"{asked.stems[name]}_integer").items()
+        stem = f"{asked.stems[name]}_integer"
+        sources = c_integer_sources(asked.design, name, asked.units, stem)
+        yield from sources.items()
+        # The Arduino IDE opens a sketch only in a folder of its name.
+        yield from ((f"{stem}/{file}", text) for file, text in sources.items())
 
 
 def _verilog(asked: _Request) -> _Files:

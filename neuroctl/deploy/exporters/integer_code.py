@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from neuroctl.base.errors import InputError
+from neuroctl.base.errors import InputError, warn
 from neuroctl.deploy.exporters.source_code import render
+from neuroctl.deploy.integer_controller import NO_WATCHDOG, IntegerController
 from neuroctl.deploy.recorded_ticks import RecordedTicks
-from neuroctl.designs.design import Design, programs
+from neuroctl.designs.design import Design
+from neuroctl.scenario.safety import Safety
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.program import ROUTINES, Term
 
@@ -29,6 +31,10 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
     for agent in agents:
         for name, (low, high) in zip(agent.state_names, design.formats.ranges[agent.name].measured, strict=True):
             yield f"{agent.name}: the counts of {name} span {low:.6g} to {high:.6g}; readings must stay inside"
+        trips = (agent.safety or Safety()).trips_for(agent.models.measured)
+        span = design.formats.span(agent)
+        if (np.isfinite(trips) & ((trips < span[:, :1]) | (trips > span[:, 1:]))).any():
+            yield f"{agent.name}: a trip level lies beyond its sensor's range, so the end of that range trips"
     if sketch and (bits := design.formats.sensor_bits) > _ARDUINO_BITS:
         yield (
             f"the bound needs {bits}-bit readings. For one that covers the sketch's converter, set "
@@ -41,13 +47,17 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
 def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: RecordedTicks) -> dict[str, str]:
     values = _tables(design, agent, realization, stem)
     bench = render("integer_tb.v.j2", **values, **run._asdict())
-    return {f"{stem}.v": render("integer.v.j2", **values), f"{stem}_tb.v": bench}
+    serial = render("integer_serial.v.j2", **values)
+    return {f"{stem}.v": render("integer.v.j2", **values), f"{stem}_tb.v": bench, f"{stem}_serial.v": serial}
 
 
 def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str, Any]:
     assert design.formats is not None
     agent = design.agent(name)
-    (program,) = programs(design, realization, name)
+    controller = IntegerController(design, name, realization)
+    program = controller.program
+    if not controller.watches:
+        warn([f"agent {name!r}: {NO_WATCHDOG}"])
     labels = {
         place: f"{bank}[{k}]" for bank, registers in program.banks.items() for k, place in enumerate(registers.places)
     }
@@ -80,6 +90,14 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
         "labels": [*agent.state_names, *apart, *heard],
         "level_ranges": np.c_[np.floor(levels[:, 0]), np.ceil(levels[:, 1])].astype(int).tolist(),
         "program": program,
+        "stops": controller.stops,
+        "safe_levels": controller.safe_levels.tolist(),
+        "trips": [
+            (place, comparison, count)
+            for place, counts in enumerate(controller.trip_counts.tolist())
+            for comparison, count in zip("<>", counts, strict=True)
+            if abs(count) < most
+        ],
         "banks": program.banks,
         "rows": rows,
         "terms": terms,

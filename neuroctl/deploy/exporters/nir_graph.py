@@ -41,7 +41,7 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
-    metadata = _metadata(controller, dt) | _general_law_metadata(controller)
+    metadata = _metadata(controller, dt) | _general_law_metadata(controller) | _safety_metadata(controller)
     content = io.BytesIO()  # HDF5 can crash the interpreter when a write to a file fails
     nir.write(content, nir.NIRGraph(nodes, edges, metadata=metadata))
     return content.getvalue()
@@ -138,4 +138,15 @@ def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
         "keep": controller.keep,
         "from_rest": int(law.from_rest),
         **arrays,
+    }
+
+
+def _safety_metadata(controller: DigitalController) -> dict[str, object]:
+    safety = controller.agent.safety
+    if safety is None or not safety.stated:
+        return {}
+    return {
+        "safety": "If a measured signal leaves its trip_levels, or on any other fault, the host must hold safe_inputs.",
+        "safe_inputs": safety.inputs_within(controller.law.bounds),
+        "trip_levels": safety.trips_for(controller.law.measured),
     }

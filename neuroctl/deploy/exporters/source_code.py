@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from neuroctl.checking.guard import Guard
 from neuroctl.deploy.digital import DigitalController
+from spiking_controller.watchdog import NOISE_MEMORY, NOISY
 
 _HARMLESS = frozenset((string.ascii_letters + string.digits + " _-+.,:;()[]=%").encode())
 
@@ -64,8 +66,9 @@ def brian2_script(controllers: Sequence[DigitalController], dt: float, duration:
     return render("script.py.j2", coupled=coupled, **values)
 
 
-def c_sources(controller: DigitalController, stem: str) -> dict[str, str]:
+def c_sources(controller: DigitalController, guard: Guard, stem: str) -> dict[str, str]:
     """Return the header and the source, by suffix. `stem` prefixes every identifier."""
     values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
-    values |= {"coupled": controller.units.kind == "coupled", "law": controller.law}
+    values |= {"coupled": controller.units.kind == "coupled", "law": controller.law, "guard": guard, "rule": guard.rule}
+    values |= {"noisy": NOISY, "noise_memory": NOISE_MEMORY}
     return {suffix: render(f"controller.{suffix}.j2", **values) for suffix in "hc"}

@@ -108,6 +108,9 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
         )
     log.warnings = tuple(dict.fromkeys(guesses))
     log.notes = notes
+    log.read_with = spec.model_dump(
+        mode="json", include={"time", "time_unit", "sample_time", "decimal"}, exclude_none=True
+    )
     return log
 
 

@@ -8,36 +8,40 @@ from scipy import linalg
 
 from neuroctl.base.findings import Finding
 from neuroctl.models.filtered.loads import Load
-from neuroctl.models.filtered.prediction import horizon_errors, usable_horizon
+from neuroctl.models.filtered.prediction import horizon_errors, root_mean_square, usable_horizon
 from neuroctl.models.filtered.regression import Fit, Regression
 
 _FOLDS = 4
 _MOST_ROWS = 20_000
 # The inputs must take this share off the error of a forecast that ignores them.
 _LEAST_SKILL = 0.1
-# Motion is unexplained from this many times what the sensor's noise would cause, and this share of the deviation.
-_ABOVE_NOISE = 2.0
-_NOTICEABLE = 0.02
+# Motion is unexplained if the largest errors are this many times those that the sensor's noise would cause, and this
+# share of the error of a forecast that ignores the inputs. A valve that sticks shows in a few rows only.
+_ABOVE_NOISE = 1.7
+_NOTICEABLE = 0.05
+_LARGEST = 99.5  # percentile
 
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """Each array holds a root-mean-square error for each measured signal."""
+    """Each array holds the errors of predictions over the horizon: (rows, measured)."""
 
     horizon: float  # seconds
     with_inputs: np.ndarray
     without_inputs: np.ndarray  # of a forecast from the readings alone
     from_noise: np.ndarray  # that white noise on the readings would cause by itself
-    deviation: np.ndarray  # of the signals themselves
 
     @property
     def skill(self) -> np.ndarray:
-        return 1 - self.with_inputs / self.without_inputs
+        return 1 - root_mean_square(self.with_inputs) / root_mean_square(self.without_inputs)
 
     @property
     def unexplained(self) -> np.ndarray:
         """Whether each signal moves in ways that neither the inputs nor the sensor's noise account for."""
-        return self.with_inputs > np.maximum(_ABOVE_NOISE * self.from_noise, _NOTICEABLE * self.deviation)
+        usual = np.maximum(
+            _ABOVE_NOISE * _largest(self.from_noise), _NOTICEABLE * root_mean_square(self.without_inputs)
+        )
+        return _largest(self.with_inputs) > usual
 
     def findings(self, output_names: tuple[str, ...]) -> Iterator[Finding]:
         for k, name in enumerate(output_names):
@@ -47,7 +51,8 @@ class CrossValidation:
                     "better than a forecast that ignores the inputs"
                 )
             elif self.unexplained[k]:
-                yield unexplained_motion(name, self.with_inputs[k], self.with_inputs[k] / self.from_noise[k])
+                size = _largest(self.with_inputs)[k]
+                yield unexplained_motion(name, size, size / _largest(self.from_noise)[k])
 
 
 def sign_unknown(evidence: str) -> Finding:
@@ -63,8 +68,8 @@ def unexplained_motion(name: str, size: float, over_noise: float) -> Finding:
     return Finding(
         "unexplained-motion",
         "only-if",
-        f"{name!r} moves by about {size:.2g} in ways that the inputs do not explain, which is {over_noise:.2g} times "
-        "its noise: a load wanders, or the rig is not linear. The bound leaves that out",
+        f"{name!r} moves by up to {size:.2g} in ways that the inputs do not explain, which is {over_noise:.2g} times "
+        "its noise: a load wanders, a valve sticks, or the rig is not linear. The bound leaves that out",
         "Log whatever else acts on the rig, or record while it is steady",
     )
 
@@ -96,7 +101,7 @@ def cross_validated(fit: Fit, horizon: float, sensor_noise: np.ndarray) -> Cross
             weights[:count] = linalg.lstsq(regressors[seen, :count], following[seen], lapack_driver="gelsy")[0]
             plant = replace(whole, explained=whole.triangle @ weights).plant()
             errors.append(horizon_errors(plant, following[held] - regressors[held] @ weights, steps))
-        return _root_mean_square(np.vstack(errors))
+        return np.vstack(errors)
 
     noise = sensor_noise * np.random.default_rng(0).standard_normal(segments[0].measured.shape)
     columns, _ = whole.regression.raw(replace(segments[0], measured=noise, inputs=np.zeros_like(segments[0].inputs)))
@@ -105,10 +110,9 @@ def cross_validated(fit: Fit, horizon: float, sensor_noise: np.ndarray) -> Cross
         horizon=steps * filters.step,
         with_inputs=held_out_error(regressors.shape[1]),
         without_inputs=held_out_error(of_readings),
-        from_noise=_root_mean_square(horizon_errors(whole.plant(), misses - misses.mean(axis=0), steps)),
-        deviation=np.vstack([segment.measured for segment in segments]).std(axis=0),
+        from_noise=horizon_errors(whole.plant(), misses - misses.mean(axis=0), steps),
     )
 
 
-def _root_mean_square(errors: np.ndarray) -> np.ndarray:
-    return np.sqrt((errors**2).mean(axis=0)) + 1e-300
+def _largest(errors: np.ndarray) -> np.ndarray:
+    return np.percentile(np.abs(errors), _LARGEST, axis=0) + 1e-300

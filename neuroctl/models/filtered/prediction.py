@@ -8,7 +8,7 @@ import numpy as np
 from neuroctl.base.systems import System, decay_of
 from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.filtered.grid import log_step, on_grid
+from neuroctl.models.filtered.grid import Segment, log_step, on_grid
 from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.regression import Regression
 
@@ -26,7 +26,7 @@ class Prediction:
     @property
     def fit(self) -> np.ndarray:
         """For each signal, the share of its deviation that the prediction accounts for."""
-        return 1 - np.sqrt(((self.predicted - self.measured) ** 2).mean(axis=0)) / self.measured.std(axis=0)
+        return 1 - root_mean_square(self.predicted - self.measured) / (self.measured.std(axis=0) + 1e-300)
 
 
 def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Prediction | None:
@@ -46,17 +46,20 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
     columns, nuisance = regression.raw(last)
     misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
     misses = (misses - nuisance @ np.linalg.lstsq(nuisance[: seen - 1], misses[: seen - 1])[0])[seen - 1 :]
-    # A prediction errs by the model's own answer to the one-step errors since it last started.
-    plant = fit.plant()
-    growth = max(-decay_of(plant.A, plant.step), 1e-300)
-    steps = max(1, int(min(horizon, 2 / growth) / plant.step))
+    return predicted(last.rows(slice(seen, None)), fit.plant(), misses, horizon)
+
+
+def predicted(segment: Segment, plant: System, misses: np.ndarray, horizon: float) -> Prediction:
+    """Return the prediction of these rows, given the error in predicting each from the one before it."""
+    steps = usable_horizon(plant, horizon, len(misses))
     error = np.zeros(len(plant.A))
     errors = []
+    # A prediction errs by the model's own answer to the one-step errors since it last started.
     for k, miss in enumerate(misses):
         carried_over = error + plant.step * plant.A @ error if k % steps else 0.0
         error = carried_over + miss @ plant.C
-        errors.append(error[:q])
-    return Prediction(last.t[seen:], last.measured[seen:], last.measured[seen:] - errors, steps * plant.step)
+        errors.append(plant.C @ error)
+    return Prediction(segment.t, segment.measured, segment.measured - errors, steps * plant.step)
 
 
 def usable_horizon(plant: System, seconds: float, most_steps: int) -> int:
@@ -83,3 +86,7 @@ def horizon_errors(plant: System, misses: np.ndarray, steps: int) -> np.ndarray:
     for age in range(steps):
         errors += misses[steps - 1 - age :][:count] @ response[age].T
     return errors
+
+
+def root_mean_square(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt((errors**2).mean(axis=0)) + 1e-300

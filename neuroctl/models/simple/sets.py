@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 import numpy as np
 from scipy import special
 
+from neuroctl.base.quantities import is_multiple
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint, square_root
 from neuroctl.models.filters import Filters
 from neuroctl.models.simple.fit import SimpleFit, SimpleModel
@@ -26,11 +27,14 @@ _WEIGHTS = 1 / (0.3 + np.angle(_Z))
 _MULTIPLES = (1, 2, 3, 4, 5, 8, 10, 20, 50, 100, 200, 500, 1000)
 
 
-def simple_sets(fit: SimpleFit, log_step: float, exosystem: Exosystem, confidence: float) -> Iterator[ConsistentSet]:
-    """Yield the set with slower and quicker filters. Slow ones pass less of the sensor's noise."""
+def simple_sets(
+    fit: SimpleFit, log_step: float, exosystem: Exosystem, confidence: float, delay: float
+) -> Iterator[ConsistentSet]:
+    """Yield the set with slower and quicker filters, at a step that divides `delay`."""
     model = fit.model
     longest = _STEP_SHARE * (model.delay + model.second_lag / 2)
-    step = float(f"{log_step * max(k for k in _MULTIPLES if k == 1 or k * log_step <= longest):.12g}")
+    fitting = [k for k in _MULTIPLES if k * log_step <= longest and is_multiple(delay, k * log_step)]
+    step = float(f"{log_step * max(fitting, default=1):.12g}")
     if model.second_lag <= 0.3 * step:
         model = replace(model, second_lag=0.0, delay=model.delay + model.second_lag)
     lags = model.delay + model.second_lag + step

@@ -1,0 +1,1 @@
+"""Does a later log agree with a stored design?"""

@@ -1,0 +1,83 @@
+"""`check`: does a later log agree with a stored design?"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from neuroctl.base.errors import InputError, warn
+from neuroctl.base.files import PathLike, check_writable
+from neuroctl.base.findings import Verdict, about, first_objection
+from neuroctl.checking.comparison import Comparison
+from neuroctl.designs.design import Design
+from neuroctl.logs.channels import matched
+from neuroctl.logs.log import Log
+from neuroctl.models.preparing import prepared
+from neuroctl.storage.design_file import load_design
+from neuroctl.synthesis.controller import AgentDesign
+
+
+def check(design: Design | PathLike, log: Any, *, agent: str | None = None, out: PathLike | None = None) -> Verdict:
+    """Hold a later log of the rig against a design, and return a Verdict on the two.
+
+    Its answer is "no" if the log contradicts the design's models, and "only-if" if it moves too little to tell.
+
+    Parameters
+    ----------
+    design : Design or path
+        A Design, a design.json, or the folder that holds one.
+    log : Log, path, DataFrame or a list of them
+        From an experiment or from `drive`. Its columns are found by the names that they have in the design.
+    agent : str, optional
+        The agent whose rig it is. It can be left out if there is only one.
+    out : path, optional
+        The folder to write check.html and check.json to. Left out, nothing is written.
+    """
+    loaded = design if isinstance(design, Design) else load_design(design)
+    designed = loaded.agent(agent)
+    sources = log if isinstance(log, list | tuple) else [log]
+    if not sources:
+        raise InputError("log: give at least one")
+    if out is not None:
+        check_writable(Path(out))
+    if objection := first_objection(loaded.verdict.findings):
+        warn([f"the design's own answer is no, whatever this log shows: {objection}"])
+    logs, skipped = prepared([_as_designed(source, designed) for source in sources])
+    with threadpool_limits(1):
+        comparison = Comparison(designed, logs)
+        verdict = Verdict(about(designed.name, [*comparison.findings(), *skipped]))
+    if out is not None:
+        from neuroctl.reporting.check_page import write_check
+
+        write_check(comparison, logs, verdict, Path(out))
+    return verdict
+
+
+def _as_designed(source: Any, agent: AgentDesign) -> Log:
+    """Return the log with the design's inputs and measured signals, in the design's order."""
+    if not isinstance(source, Log):
+        from neuroctl.logs.readers.by_names import read_by_names
+
+        sample_time = agent.models.point.sample_time
+        source = read_by_names(source, agent.input_names, agent.state_names, agent.log_keys, sample_time)
+        warn(source.warnings)
+        return source
+    inputs = _places(agent.input_names, source.input_names)
+    measured = _places(agent.state_names, source.state_names)
+    before = None if source.inputs_before is None else source.inputs_before[inputs]
+    names: dict[str, Any] = {"input_names": agent.input_names, "state_names": agent.state_names}
+    return Log(
+        t=source.t,
+        inputs=source.u[:, inputs],
+        states=source.x[:, measured],
+        inputs_before=before,
+        source=source.source,
+        **names,
+    )
+
+
+def _places(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
+    places, doubt = matched(wanted, offered, "the log")
+    warn(filter(None, [doubt]))
+    return places

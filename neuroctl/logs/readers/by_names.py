@@ -1,0 +1,69 @@
+"""A later log of a rig, read by what is known of the first."""
+
+import re
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+from neuroctl.base.errors import located
+from neuroctl.logs.columns import LogColumns
+from neuroctl.logs.log import RECORDED_TIME, Log
+from neuroctl.logs.readers.names import BRACKETS, Column, folded
+from neuroctl.logs.readers.opening import opened
+from neuroctl.logs.readers.read import read
+from neuroctl.logs.readers.table import Source
+
+
+def read_by_names(
+    given: Any, inputs: Sequence[str], measured: Sequence[str], first_keys: Mapping[str, Any], sample_time: float
+) -> Log:
+    """`first_keys` are those with which the first log's times and numbers were read, and `sample_time` its step."""
+    label = str(given) if isinstance(given, str | PathLike) else "the table"
+    with located(label):
+        source = opened(given, [*inputs, *measured], first_keys.get("decimal"), None)
+        guesses: list[str] = []
+        columns = {"inputs": [_column(name, source, guesses) for name in inputs]}
+        columns["states"] = [_column(name, source, guesses) for name in measured]
+        timing = _timing(source, columns["inputs"][0], first_keys)
+        keys = columns | ({"sample_time": sample_time} if timing is None else timing)
+    (log,) = read([given], LogColumns(**keys))
+    log.warnings += tuple(f"{label}: {guess}" for guess in guesses)
+    if timing is None:
+        log.warnings += (
+            f"{label} has no times, so its rows are taken to be {sample_time:g} s apart, as in the design's log",
+        )
+    return log
+
+
+def _column(name: str, source: Source, guesses: list[str]) -> Column:
+    """A logger's names change a little over time. One that is plainly the same is taken, and that is said."""
+    if source.has(name):
+        return name
+    if numbered := re.fullmatch(r"column (\d+)", name):
+        return int(numbered[1])
+    if source.has(bare := BRACKETS.sub("", name)):
+        return bare
+    words = _words(name)
+    alike = [other for other in source.names if _words(other) and (words <= _words(other) or _words(other) <= words)]
+    if len(alike) != 1:
+        return name
+    guesses.append(f"{alike[0]!r} is taken to be the design's {name!r}")
+    return alike[0]
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", BRACKETS.sub("", folded(name))))
+
+
+def _timing(source: Source, column: Column, first_keys: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Return the keys that give the times, or None if nothing does."""
+    if source.has(RECORDED_TIME):
+        return {"time": RECORDED_TIME}
+    clocks = first_keys.get("time")
+    if clocks is not None and all(map(source.has, clocks if isinstance(clocks, list | tuple) else [clocks])):
+        return dict(first_keys)
+    if source.usual_clock or source.own_clock(column) or source.sample_time:
+        return {}
+    if named := [name for name in ("time", "t", "timestamp") if source.has(name)]:
+        return {"time": named[0]}
+    return dict(first_keys) if "sample_time" in first_keys else None
