@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 # A reading is noisy while its reversals outnumber its repeats by this share of the ticks.
-NOISY = 0.25
+NOISY = 0.125
 NOISE_MEMORY = 1 / 32
+# A load that creeps keeps an output a little off its target for long. So a small error is borne this much longer.
+LENIENCE = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +35,7 @@ class WatchdogRule:
     quick: float  # and in those of the outputs and their errors
     band: np.ndarray
     large: np.ndarray
-    patience: int  # ticks for which an output may go unanswered
+    patience: int  # ticks for which an output may go unanswered, while it is off its target by over `large` / LENIENCE
     # A reading is frozen if it repeats for so many ticks, although it was noisy or should have moved by `overdue`.
     most_repeats: int
     overdue: np.ndarray
@@ -87,8 +89,9 @@ class Watchdog:
             & (missing > self._sides * self._expected / 2)
         )
         self._progress = np.where(waiting, np.maximum(self._progress + self._sides * motion, 0.0), 0.0)
-        self._waited = np.where(waiting, self._waited + 1, 0.0)
-        return np.asarray((self._waited >= rule.patience).any(axis=0))
+        is_far = -self._sides * self._error > rule.large / LENIENCE
+        self._waited = np.where(waiting, self._waited + np.where(is_far, LENIENCE, 1), 0.0)
+        return np.asarray((self._waited >= LENIENCE * rule.patience).any(axis=0))
 
     def _frozen(self, outputs: np.ndarray, newly_due: np.ndarray) -> np.ndarray:
         rule = self._rule

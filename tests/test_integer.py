@@ -196,7 +196,9 @@ def oven():
 def test_a_target_beyond_the_sensor_is_flagged_and_held_inside_its_range(oven, target, held):
     low = 15 if target > 60 else 30
     design = oven[1].under(Hardware(sensor_ranges=[low, low + 45], sensor_bits=12))
-    controller, agent = SteppingController(design), design.agent()
+    # A rig that starts below its sensor's range does not seem to answer, which would stop the controller.
+    agent = replace(design.agent(), safety=replace(design.agent().safety, on_mismatch="warn"))
+    controller = SteppingController(replace(design, agents=(agent,)))
     plant = agent.central_plant().start(controller.dt)
     with pytest.warns(NeuroctlWarning, match="a target left its range"):
         controller.set_target([target])

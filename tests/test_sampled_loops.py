@@ -154,6 +154,7 @@ def test_hardware_faults_reach_a_design_with_a_step():
     assert rises[1] - rises[0] == pytest.approx(6.0, abs=2.0)
 
 
+@pytest.mark.filterwarnings("ignore:.*as simple as")  # the log of one does not begin at rest
 def test_a_ring_of_rigs_is_certified_and_settles():
     plants = [LinearPlant([[-1, 0], [1, -lag]], [[1], [0]], [[0, lag]], delay=0.2) for lag in (1.0, 2.0, 3.0)]
     agents = [rig_agent(str(k), plant, 0.3 * k, 0.1) for k, plant in enumerate(plants)]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spiking_controller.program import Bank, ProgramBuilder, WordTooShortError
-from spiking_controller.watchdog import NOISE_MEMORY, NOISY, WatchdogRule
+from spiking_controller.watchdog import LENIENCE, NOISE_MEMORY, NOISY, WatchdogRule
 
 # The means must resolve this share of the band, or the watchdog would not be the one that was designed.
 _COARSEST = 0.5
@@ -31,7 +31,7 @@ class WatchdogRows:
         reach = np.maximum(outputs.scale * outputs.most, 8 * rule.large)
         self._scale = 4 * reach / builder.most
         too_coarse = (self._scale / rule.slow > _COARSEST * rule.band).any()
-        if too_coarse or max(rule.patience, rule.most_repeats) > builder.most / 16:
+        if too_coarse or max(LENIENCE * rule.patience, rule.most_repeats) > builder.most / 16:
             raise WordTooShortError
 
     def add(self, error: Bank, alarm: Bank) -> None:
@@ -71,8 +71,9 @@ class WatchdogRows:
         ]
         failed = self._test("not_waiting", np.ones(len(both)), *((-1, test) for test in tests), over=-len(tests))
         self._builder.linear(progress, (1, progress), (sides, motion), (-16 * band, failed), within=(0.0, 2 * band))
-        self._count_up(waited, (1, failed), rule.patience)
-        return self._test("unanswered", np.ones(len(both)), (1, waited), over=rule.patience - 1)
+        is_far = self._test("is_far", both, (-sides, mean_error), over=np.tile(rule.large, 2) / LENIENCE)
+        self._count_up(waited, (1, failed), LENIENCE * rule.patience, (LENIENCE - 1, is_far))
+        return self._test("unanswered", np.ones(len(both)), (1, waited), over=LENIENCE * rule.patience - 1)
 
     def _frozen(self, newly_due: Bank) -> Bank:
         rule = self._rule
@@ -134,8 +135,7 @@ class WatchdogRows:
         self._builder.linear(bank, *terms, constant=-np.asarray(over), within=(0.0, scale))
         return bank._replace(scale=np.ones(len(scale)))
 
-    def _count_up(self, counter: Bank, clear: _Term, most: int) -> None:
+    def _count_up(self, counter: Bank, clear: _Term, most: int, *more: _Term) -> None:
         matrix, bits = clear
-        self._builder.linear(
-            counter, (1, counter), (-(most + 1) * np.asarray(matrix), bits), constant=1.0, within=(0.0, most)
-        )
+        cleared = (-(most + LENIENCE) * np.asarray(matrix), bits)
+        self._builder.linear(counter, (1, counter), cleared, *more, constant=1.0, within=(0.0, most))

@@ -75,6 +75,7 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
         raise InputError(f"agent {name!r}: its integer form has over {_MOST_TERMS:,} terms; export it --to c")
     apart = agent.output_names if program.output_places.max() >= len(agent.state_names) else ()
     heard = [f"{other}: {output}" for other in agent.cost.R_ij for output in design.agent(other).output_names]
+    clamps = dict.fromkeys((row["low"], row["high"]) for row in rows)
     most = 2 ** (program.word - 1) - 1
     short = program.word <= 16
     levels = np.clip(agent.law().bounds / program.banks["level"].scale[:, None], -most, most)
@@ -101,6 +102,7 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
         "banks": program.banks,
         "rows": rows,
         "terms": terms,
+        "clamps": {clamp: place for place, clamp in enumerate(clamps)},
         "entries": entries | {"end": len(rows)},
         "most": most,
         "word": "int16_t" if short else "int32_t",

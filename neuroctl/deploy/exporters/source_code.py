@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from neuroctl.checking.guard import Guard
 from neuroctl.deploy.digital import DigitalController
-from spiking_controller.watchdog import NOISE_MEMORY, NOISY
+from spiking_controller.watchdog import LENIENCE, NOISE_MEMORY, NOISY
 
 _HARMLESS = frozenset((string.ascii_letters + string.digits + " _-+.,:;()[]=%").encode())
 
@@ -70,5 +70,5 @@ def c_sources(controller: DigitalController, guard: Guard, stem: str) -> dict[st
     """Return the header and the source, by suffix. `stem` prefixes every identifier."""
     values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
     values |= {"coupled": controller.units.kind == "coupled", "law": controller.law, "guard": guard, "rule": guard.rule}
-    values |= {"noisy": NOISY, "noise_memory": NOISE_MEMORY}
+    values |= {"noisy": NOISY, "noise_memory": NOISE_MEMORY, "lenience": LENIENCE}
     return {suffix: render(f"controller.{suffix}.j2", **values) for suffix in "hc"}
