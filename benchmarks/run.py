@@ -15,6 +15,7 @@ import faults
 import flawed
 import guarding
 import hidden
+import linked
 import moves
 import robustness
 import speed
@@ -37,6 +38,9 @@ SECTIONS = {
     "steps": flawed.steps,
     "check": guarding.checks,
     "watchdog": guarding.watchdog,
+    "links": linked.spacecraft,
+    "networks": linked.campaign,
+    "links-at-scale": linked.at_scale,
     "rigs": hidden.campaign,
     "rows": hidden.cost,
     "faults": faults.campaign,

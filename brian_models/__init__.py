@@ -1,8 +1,9 @@
 """Spiking units that encode a command as fixed-weight impulses: arrays in, Brian2 objects out.
 
-Describing units needs no Brian2: it is imported on the first use of `UnitGroup`.
+Describing units needs no Brian2: it is imported on the first use of a group.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from brian_models.chip import ChipLimits
@@ -10,13 +11,15 @@ from brian_models.units import Units, coupled_units, general_lif_units, lif_unit
 
 if TYPE_CHECKING:
     from brian_models.groups import UnitGroup
+    from brian_models.link_group import LinkGroup
 
-__all__ = ["ChipLimits", "UnitGroup", "Units", "coupled_units", "general_lif_units", "lif_units"]
+__all__ = ["ChipLimits", "LinkGroup", "UnitGroup", "Units", "coupled_units", "general_lif_units", "lif_units"]
+
+
+_GROUPS = {"UnitGroup": "groups", "LinkGroup": "link_group"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "UnitGroup":
-        from brian_models.groups import UnitGroup
-
-        return UnitGroup
+    if name in _GROUPS:
+        return getattr(importlib.import_module(f"brian_models.{_GROUPS[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

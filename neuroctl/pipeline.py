@@ -132,7 +132,7 @@ def run(
     out : path, optional
         The folder to write the results to. Left out, nothing is written.
     design : Design or path, optional
-        A stored design to run, in place of a new one. It takes the scenario's targets, limits and hardware.
+        A stored design to run, in place of a new one. It takes the scenario's targets, limits, hardware and links.
     units : str or sequence of str
         The controllers to simulate: "analogue", "lif", "coupled".
     engine : str
@@ -152,7 +152,7 @@ def run(
     """
     resolved = resolve(scenario, duration=duration, dt=dt, seed=seed)
     controllers = controller_names(units)
-    check_settings(engine, resolved.simulation, resolved.hardware)
+    check_settings(engine, resolved.simulation, resolved.hardware, resolved.links is not None)
     if out is not None:
         check_writable(Path(out))
     made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)

@@ -10,6 +10,7 @@ from brian2.devices import RuntimeDevice
 from scipy import sparse
 
 from plant_bridge.channels import Imperfections
+from plant_bridge.hearing import Hearing
 from plant_bridge.integer_loop import IntegerLoop
 from plant_bridge.linear import LinearPlant
 from plant_bridge.loops import FusedLoop, SteppedLoop
@@ -35,6 +36,8 @@ class Bridge(NetworkOperation):
         For a group that is no UnitGroup: drive = encoder · v, and impulse = directions · spikes.
     imperfections : Imperfections, optional
         Delay, loss, pulses and sensor noise.
+    links : brian_models.LinkGroup, optional
+        The spikes between the agents. Left out, they hear each other continuously.
     dt, clock : time or Clock, optional
         With no group: the time step.
     name : str
@@ -50,6 +53,7 @@ class Bridge(NetworkOperation):
         encoder: Any = None,
         directions: Any = None,
         imperfections: Imperfections | None = None,
+        links: Any = None,
         dt: Any = None,
         clock: Any = None,
         name: str = "bridge*",
@@ -64,10 +68,18 @@ class Bridge(NetworkOperation):
             directions = getattr(group, "directions", None) if directions is None else directions
             if encoder is None or directions is None:
                 raise ValueError("encoder and directions: must be given for a group that is not a UnitGroup")
+        elif links is not None and dt is None and clock is None:
+            clock = links.clock
         dt = float(dt) * second if isinstance(dt, Real) else dt
         super().__init__(lambda: None, dt=dt, clock=clock, when="end", order=0, name=name)
         self._dt = float(self.clock.dt_)
-        self._loop = _loop(plants, feedback, self._dt, encoder, directions, imperfections or Imperfections())
+        self._hearing = None
+        if links is not None:
+            self.add_dependency(links)
+            self._hearing = Hearing(links, plants, feedback, self._dt)
+            feedback = self._hearing.feedback
+        faults = imperfections or Imperfections()
+        self._loop = _loop(plants, feedback, self._dt, encoder, directions, faults, self._hearing)
         self._advance = self._loop.advance
         self._group = group
         if group is not None:
@@ -108,6 +120,8 @@ class Bridge(NetworkOperation):
         """
         if self.clock.dt_ != self._dt:
             raise ValueError(f"dt: changed from {self._dt} s after the bridge was built; set dt first")
+        if self._hearing:
+            self._hearing.rebind()
         super().before_run(run_namespace)
 
     def run(self) -> None:
@@ -137,7 +151,13 @@ class Bridge(NetworkOperation):
 
 
 def _loop(
-    plants: Sequence[Plant], feedback: Feedback, dt: float, encoder: Any, directions: Any, faults: Imperfections
+    plants: Sequence[Plant],
+    feedback: Feedback,
+    dt: float,
+    encoder: Any,
+    directions: Any,
+    faults: Imperfections,
+    hearing: Hearing | None,
 ) -> FusedLoop | SteppedLoop:
     if encoder is not None:
         encoder = sparse.csr_array(encoder)
@@ -146,8 +166,8 @@ def _loop(
         if encoder.shape[1] != inputs or directions.shape[0] != inputs:
             raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")
         if feedback.programs:
-            return IntegerLoop(plants, feedback, dt, directions, faults)
+            return IntegerLoop(plants, feedback, dt, directions, faults, hearing)
     linear = [plant for plant in plants if isinstance(plant, LinearPlant) and not plant.delay.any()]
     if faults.ideal and feedback.impulsive and len(linear) == len(plants):
-        return FusedLoop(linear, feedback, dt, encoder, directions)
-    return SteppedLoop(plants, feedback, dt, encoder, directions, faults)
+        return FusedLoop(linear, feedback, dt, encoder, directions, hearing)
+    return SteppedLoop(plants, feedback, dt, encoder, directions, faults, hearing)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from plant_bridge.channels import Imperfections
+from plant_bridge.hearing import Hearing
 from plant_bridge.loops import ClockGroup, SteppedLoop
 from plant_bridge.protocol import Plant, initial_inputs
 from spiking_controller.feedback import Feedback
@@ -18,21 +19,27 @@ class IntegerLoop(SteppedLoop):
     _STATE = (*SteppedLoop._STATE, "_spikes", "_integer_agents")
 
     def __init__(
-        self, plants: Sequence[Plant], feedback: Feedback, dt: float, directions: Any, faults: Imperfections
+        self,
+        plants: Sequence[Plant],
+        feedback: Feedback,
+        dt: float,
+        directions: Any,
+        faults: Imperfections,
+        hearing: Hearing | None = None,
     ) -> None:
         self._feedback = feedback
         self._dt = dt
         self._plants = plants
         self._spikes = np.zeros(directions.shape[1], np.int64)
         self._integer_agents: dict[int, IntegerAgents] = {}  # by the first member of their group
-        super().__init__(plants, feedback, dt, directions.T, directions, faults)
+        super().__init__(plants, feedback, dt, directions.T, directions, faults, hearing)
 
     @property
     def saturated(self) -> bool:
         return any(agents.interpreter.saturated for agents in self._integer_agents.values())
 
     def _commands(self, due: list[ClockGroup], seen: np.ndarray, heard: np.ndarray) -> None:
-        readings = np.concatenate([seen, heard])
+        readings = np.concatenate([seen, heard, self._hearing.copies if self._hearing else ()])
         for group in due:
             if group.members[0] not in self._integer_agents:
                 self._start(group)
@@ -42,7 +49,7 @@ class IntegerLoop(SteppedLoop):
             self.drive[agents.units] = agents.drive(readings, self._step)
 
     def _start(self, group: ClockGroup) -> None:
-        agents = IntegerAgents(group.members, self._feedback, group.stride, self._dt)
+        agents = IntegerAgents(group.members, self._feedback, group.stride, self._dt, linked=bool(self._hearing))
         agents.interpreter.reset(np.concatenate([initial_inputs(self._plants[k]) for k in group.members]))
         group.controller = agents.interpreter  # type: ignore[assignment]
         self._integer_agents[group.members[0]] = agents

@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.sparse._sparsetools import csr_matvec
 
 from plant_bridge.channels import Channel, Imperfections
+from plant_bridge.hearing import Hearing
 from plant_bridge.linear import LinearPlant
 from plant_bridge.protocol import Plant, initial_inputs
 from plant_bridge.stacked import stack
@@ -50,11 +51,17 @@ class FusedLoop:
     lost = 0
 
     def __init__(
-        self, plants: Sequence[LinearPlant], feedback: Feedback, dt: float, encoder: Any, directions: Any
+        self,
+        plants: Sequence[LinearPlant],
+        feedback: Feedback,
+        dt: float,
+        encoder: Any,
+        directions: Any,
+        hearing: Hearing | None = None,
     ) -> None:
         self._system = system = stack(plants, feedback, dt)
         size = len(system.initial)
-        shift = system.shift[:, : system.shift.shape[1] if system.terms else 0]
+        shift = system.shift[:, : system.shift.shape[1] if system.terms or hearing else 0]
         if encoder is None:
             step = sparse.hstack([system.analogue, shift])
             drive = sparse.csr_array((0, size))
@@ -68,8 +75,10 @@ class FusedLoop:
         self._tail[:size] = system.initial
         self.drive = self._head[:rows]
         self._next = self._head[rows:]
-        self._state, shifted, self._fired = np.split(self._tail, [size, size + shift.shape[1]])
-        self._shift = Shift(system.moves, system.terms, dt, shifted)
+        self._state, self._shifted, self._fired = np.split(self._tail, [size, size + shift.shape[1]])
+        self._shift = Shift(system.moves, system.terms, dt, self._shifted.copy() if hearing else self._shifted)
+        self._hearing = hearing
+        self._from_links = self._shifted.copy()  # what had been heard when this step began
         self._step = 0
         self._product = _bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
         self._output = compact(system.output)
@@ -91,6 +100,8 @@ class FusedLoop:
         if self._step >= self._shift.next_change:
             self._shift.update(self._step)
         self._step += 1
+        if self._hearing:
+            np.add(self._shift.value, self._from_links, self._shifted)
         if spikes is None:
             self._product()
         else:
@@ -98,12 +109,15 @@ class FusedLoop:
             self._product()
             self._fired.fill(0.0)
         self._state[:] = self._next
+        if self._hearing:
+            self._from_links = self._hearing.change()
+            self._hearing.tell(self.y)
 
     def snapshot(self) -> Any:
-        return self._head.copy(), self._step
+        return self._head.copy(), self._step, self._from_links
 
     def restore(self, snapshot: Any) -> None:
-        self._head[:], self._step = snapshot
+        self._head[:], self._step, self._from_links = snapshot
         self._state[:] = self._next
         self._shift.rewind()
 
@@ -149,7 +163,9 @@ class SteppedLoop:
         encoder: Any,
         directions: Any,
         faults: Imperfections,
+        hearing: Hearing | None = None,
     ) -> None:
+        self._hearing = hearing
         laws = feedback.laws
         kinds = dict[tuple[float, bool], list[int]]()
         for number, law in enumerate(laws):
@@ -209,11 +225,15 @@ class SteppedLoop:
             # A sampled law reads each output once, among its measurements.
             heard[group.outputs] = measured[group.read] if group.sampled else y[group.outputs]
         self._commands(due, seen, heard)
+        if self._hearing:
+            self._hearing.tell(heard)
 
     def _commands(self, due: list[ClockGroup], seen: np.ndarray, heard: np.ndarray) -> None:
         if self._step >= self._shift.next_change:
             self._shift.update(self._step)
         error = self._R @ heard + self._offset + self._shift.value
+        if self._hearing:
+            error += self._hearing.change()
         for group in due:
             self._command[group.inputs] = group.controller.command(seen[group.measured], error[group.outputs])
         if self._encoder is not None:

@@ -12,15 +12,16 @@ from spiking_controller.interpreter import IntegerInterpreter
 class IntegerAgents:
     """Runs the programs of `members` on the network's readings. The units are the caller's.
 
-    The readings are every agent's measured signals, followed by every agent's outputs.
+    The readings are every agent's measured signals, followed by every agent's outputs. If `linked`, every
+    agent's copies of its neighbours' outputs come last.
     """
 
-    def __init__(self, members: Sequence[int], feedback: Feedback, stride: int, dt: float) -> None:
+    def __init__(self, members: Sequence[int], feedback: Feedback, stride: int, dt: float, linked: bool) -> None:
         programs = feedback.programs
         units = consecutive_indices([len(program.thresholds) for program in programs])
         self.units = np.concatenate([units[member] for member in members])
         self.interpreter = IntegerInterpreter([programs[member] for member in members])
-        self._samples = _sample_places(members, feedback)
+        self._samples = _sample_places(members, feedback, linked)
         self._resets = compact(block_diagonal([programs[member].resets for member in members]))
         self._potentials = np.zeros(len(self.units))  # z, as the units have it
         self._waiting_targets = _scheduled_targets(members, feedback, stride, dt)
@@ -41,19 +42,24 @@ class IntegerAgents:
         return self.interpreter.deliver(spikes)
 
 
-def _sample_places(members: Sequence[int], feedback: Feedback) -> np.ndarray:
+def _sample_places(members: Sequence[int], feedback: Feedback, linked: bool) -> np.ndarray:
     """Return where the members' samples lie among the readings."""
     laws = feedback.laws
     programs = feedback.programs
     measured = consecutive_indices([law.measured for law in laws])
     outputs = consecutive_indices([law.outputs for law in laws], first=sum(law.measured for law in laws))
     signals = [np.r_[first, second] for first, second in zip(measured, outputs, strict=True)]
+    heard = [sum(laws[neighbor].outputs for neighbor in program.neighbors) for program in programs]
+    copies = consecutive_indices(heard, first=outputs[-1][-1] + 1)
     places = []
     for member in members:
         program = programs[member]
         count = max(laws[member].measured, program.output_places.max() + 1)
         places.append(signals[member][:count])
-        places += [signals[neighbor][programs[neighbor].output_places] for neighbor in program.neighbors]
+        if linked:
+            places.append(copies[member])
+        else:
+            places += [signals[neighbor][programs[neighbor].output_places] for neighbor in program.neighbors]
     return np.concatenate(places)
 
 

@@ -58,6 +58,10 @@ class Counts:
         counts = np.floor((values - self.low) / self.step + 0.500001)
         return np.minimum(np.fmax(counts, -most), most).astype(np.int64)
 
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """Return the values that the nearest counts stand for."""
+        return self.low + self.step * self.of(values, 32)
+
     @classmethod
     def joined(cls, parts: Sequence["Counts"]) -> "Counts":
         return cls(np.concatenate([part.low for part in parts]), np.concatenate([part.step for part in parts]))

@@ -18,6 +18,9 @@ CONDITIONS = {
     "too-little-motion": "the rig is unchanged in what this log did not move",
     "other-log": "the rig is still the one that the design was made for",
     "uncovered-hardware": "the hardware limits that the certificate leaves out do no harm",
+    "long-run-of-losses": "the links lose no more messages in a row than is stated",
+    "neighbor-silent": "every neighbour is heard",
+    "broker-lost": "the broker stays within reach",
 }
 
 _OF_LOGS = (
@@ -63,6 +66,7 @@ _OF_RUNS = (
     "diverged",
     "large-ripple",
     "limit-rounded-away",
+    "messages-ignored",
     "not-settled",
     "overflow",
     "rig-changed",

@@ -13,6 +13,7 @@ from neuroctl.base.systems import System
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.options import Hardware
 from neuroctl.synthesis.controller import AgentDesign
+from spiking_controller.links import Links
 
 COVERED = ("tick", "delay", "sensor_error", "integer", "sensor_ranges", "sensor_bits", "word_bits")
 
@@ -40,6 +41,7 @@ class Conditions:
     # These follow from the others, for each agent: its rounding, and the least and the most that its sensors count.
     rounding: Mapping[str, Rounding] = field(default_factory=dict, compare=False, repr=False)
     sensor_spans: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False, repr=False)
+    links: Links | None = field(default=None, compare=False, repr=False)  # the design's
 
     @classmethod
     def of(cls, hardware: Hardware) -> "Conditions":

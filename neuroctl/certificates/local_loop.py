@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from neuroctl.certificates.conditions import Conditions, owed_groups, window_mean, with_own_filters
+from neuroctl.certificates.link_errors import can_be_stale
 from neuroctl.models.consistent_set import Ellipsoid
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
@@ -92,8 +93,10 @@ def local_loop(
     A_way, B_way, missed = window_mean(memory if delay else 0)
     rounding = conditions.rounding.get(agent.name) if conditions else None
     slips = np.r_[rounding.filters, rounding.internal_model] if rounding else np.zeros(0)
-    sizes = [n, size - n, m * len(A_way), m, m, k1, k1, k3, q, p, m, len(slips)]
-    x_c, zeta, way, w, leaked, d1, d2, d3, x_error, y_error, v_error, slip = np.vsplit(
+    links = conditions.links if conditions else None
+    listens = bool(links and agent.cost.R_ij)
+    sizes = [n, size - n, m * len(A_way), m, m, k1, k1, k3, q, p, m, len(slips), p if listens else 0]
+    x_c, zeta, way, w, leaked, d1, d2, d3, x_error, y_error, v_error, slip, misheard = np.vsplit(
         np.eye(sum(sizes)), np.cumsum(sizes[:-1])
     )
     size += len(way)
@@ -114,6 +117,8 @@ def local_loop(
         filters, internal = np.vsplit(slip, [len(rounding.filters)])
         flow[len(agent.models.A) : len(agent.models.A) + len(filters)] += filters
         flow[n:] += internal
+    if listens:
+        flow[n:] += Pi_hat @ misheard
     if len(way):
         flow = np.vstack([flow, (np.kron(np.eye(m), A_way) @ way + np.kron(np.eye(m), B_way) @ carried) / delay])
     signals = {
@@ -126,6 +131,11 @@ def local_loop(
     signals |= {"command": command} if conditions and agent.input_limits is not None else {}
     signals |= {"measured": x[:q] + x_error} if rounding else {}
     signals |= {"x": x, "turning": K[:, n:] @ Pi @ zeta} if tick else {}
+    if listens:
+        signals["misheard"] = 0 * misheard  # its peak comes from the neighbours' signals, in `link_errors`
+    if conditions and links and agent.name in links.heard and can_be_stale(links, agent.step or tick):
+        signals["y_rate"] = y[:, :size] @ flow
+        signals["y_direct"] = np.c_[0 * y[:, :size], y[:, size:]]
 
     owed = {kind: owed_groups(agent, kind, bool(tick), conditions is not None) for kind in REALIZATIONS}
     entries = np.vstack([w, leaked]) if age else w
@@ -164,12 +174,12 @@ def local_loop(
             for signal, rows in errors
             for entry, row in zip(signal, rows, strict=True)
         ]
-        groups += [
-            Group(
-                "error", v_error[[k]].T, weights={"turning": tick * np.eye(m)[k], "e": tick * np.abs(K[k, n:] @ Pi_hat)}
-            )
-            for k in range(m if tick else 0)
-        ]
+        for k in range(m if tick else 0):
+            through_zeta = tick * np.abs(K[k, n:] @ Pi_hat)
+            weights = {"turning": tick * np.eye(m)[k], "e": through_zeta}
+            weights |= {"misheard": through_zeta} if listens else {}
+            groups.append(Group("error", v_error[[k]].T, weights=weights))
+    groups += [Group("link", entry[:, None], weights={"misheard": np.eye(p)[k]}) for k, entry in enumerate(misheard)]
     if rounding:
         # ζ slips within a tick too, and so away from the sample that the command has.
         commands = rounding.command + tick * np.abs(K[:, n:]) @ rounding.internal_model

@@ -1,6 +1,6 @@
 """One agent with its nearest ancestors, as one linear system, and the gains from all that enters it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -10,10 +10,12 @@ from scipy import linalg, sparse
 
 from neuroctl.base.systems import System
 from neuroctl.certificates.constant_error import ErrorLoop, fading_to_peaks, frequency_grid
+from neuroctl.certificates.link_errors import CopyError
 from neuroctl.certificates.local_loop import NORMS, LocalLoop
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
+from neuroctl.synthesis.controller import AgentDesign
 
 _STATES_AN_AGENT = 12
 
@@ -27,6 +29,21 @@ class Network:
         ends = np.cumsum([loop.unknowns for loop in loops.values()]).tolist()
         self.first = {name: end - loop.unknowns for (name, loop), end in zip(loops.items(), ends, strict=True)}
         self.size = ends[-1]
+        # What links add to c and to G in b ≤ c + G b.
+        self.link_constants = np.zeros(self.size)
+        self.link_coupling = sparse.csc_array((self.size, self.size))
+
+    def hear_with(self, errors: Iterable[tuple[AgentDesign, str, CopyError]]) -> None:
+        """Bound what each agent mishears of its n, from the errors of its copies."""
+        self.link_constants = np.zeros(self.size)
+        coupling = sparse.dok_array((self.size, self.size))
+        for listener, sender, error in errors:
+            rows = self.slot(listener.name, "misheard")
+            weights = np.abs(listener.cost.R_ij[sender])
+            self.link_constants[rows] += weights @ error.constant
+            for signal, factor in error.factors.items():
+                coupling[rows, self.slot(sender, signal)] = factor * weights
+        self.link_coupling = coupling.tocsc()
 
     def slot(self, name: str, signal: str) -> slice:
         local = self.loops[name].slots[signal]

@@ -18,6 +18,7 @@ from neuroctl.base.quantities import is_multiple
 from neuroctl.base.wording import listing
 from neuroctl.certificates.certificate import Certificate, no_bound, withheld
 from neuroctl.certificates.conditions import Conditions, load
+from neuroctl.certificates.link_errors import can_be_stale, copy_errors
 from neuroctl.certificates.local_loop import local_loop
 from neuroctl.certificates.neighbourhood import Network, Peaks, peaks_of, with_constant_errors
 from neuroctl.certificates.peak_gain import UnstableError
@@ -47,11 +48,26 @@ def certify(agents: Sequence[AgentDesign], game: Game, conditions: Conditions | 
     for agent in agents:
         if conditions and agent.step and (misfit := _timing_misfit(agent, conditions)):
             return misfit
+    certificates = _certify_with_delay(agents, game, conditions, by_peaks=False)
+    tick = max(conditions.tick, *(agent.step for agent in agents)) if conditions else 0.0
+    if conditions and conditions.links and can_be_stale(conditions.links, tick):
+        # A late copy has the peak of the output itself. That is the tighter bound where copies are very late.
+        others = _certify_with_delay(agents, game, conditions, by_peaks=True)
+        certificates = {
+            kind: min(certificates[kind], others[kind], key=lambda found: found.delta or np.inf)
+            for kind in REALIZATIONS
+        }
+    return certificates
+
+
+def _certify_with_delay(
+    agents: Sequence[AgentDesign], game: Game, conditions: Conditions | None, by_peaks: bool
+) -> dict[str, Certificate]:
     sets = [(agent.models.dynamics, agent.models.outputs) for agent in agents]
-    certificates = certify_sets(agents, game, sets, conditions=conditions)
+    certificates = certify_sets(agents, game, sets, conditions=conditions, by_peaks=by_peaks)
     unbounded = any(certificate.reason for certificate in certificates.values())
     if unbounded and conditions and conditions.delay and not all(agent.step for agent in agents):
-        return certify_sets(agents, game, sets, conditions=conditions, memory=_MEMORY)
+        return certify_sets(agents, game, sets, conditions=conditions, memory=_MEMORY, by_peaks=by_peaks)
     return certificates
 
 
@@ -76,10 +92,17 @@ def certify_sets(
     widths: Sequence[int] = (),
     conditions: Conditions | None = None,
     memory: int = 0,
+    by_peaks: bool = False,
 ) -> dict[str, Certificate]:
-    """Return certificates for every plant with [A B] and C in these sets."""
+    """Return certificates for every plant with [A B] and C in these sets.
+
+    If `by_peaks`, each agent is analysed alone, and only the peaks of its neighbours' outputs are used.
+    """
+    widths = (1,) if by_peaks else widths
     pairs = zip(agents, sets, strict=True)
     network = Network({agent.name: local_loop(agent, *pair, conditions, memory) for agent, pair in pairs}, game)
+    if conditions and conditions.links:
+        network.hear_with(copy_errors(agents, conditions, by_peaks))
     for width in widths or (_WIDTHS[1:] if len(agents) <= _SMALL_NETWORK else _WIDTHS):
         peaks = []
         for name in network.loops:
@@ -115,6 +138,8 @@ def certify_sets(
     if not game.graph.edges:
         return _no_bound("the errors that the loop feeds back to itself could not be bounded", "Lower decay_rate")
     message = "the errors that agents pass to each other could not be bounded"
+    if conditions and conditions.links and conditions.links.delay and cycles(game.graph):
+        return _no_bound(f"{message}, with a delay on a cycle", "Shorten links.delay, or lower decay_rate")
     if any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph)):
         message += ". With unlike steps on a cycle, its stability is not certain either"
     return _no_bound(message, "Record longer logs with larger inputs, or weaken the coupling")
@@ -153,8 +178,8 @@ class _Closure:
     def __init__(self, peaks: Sequence[Peaks], network: Network) -> None:
         constants, rows = zip(*(peak.inequalities(network) for peak in peaks), strict=True)
         self._network = network
-        coupling = sparse.vstack(rows, format="csc")
-        self.bounds = _least_solution(coupling, np.vstack(constants))
+        coupling = sparse.vstack(rows, format="csc") + network.link_coupling
+        self.bounds = _least_solution(coupling, np.vstack(constants) + network.link_constants[:, None])
         self._diagonal = coupling.diagonal()
 
     def self_gains(self, *signals: str) -> dict[str, float]:
@@ -219,7 +244,7 @@ class _Closure:
                     )
             if agent.input_limits is not None:
                 ranges[name] = _about(steady, reach + self.peak(name, "command", kind))
-            if conditions.integer:
+            if conditions.sensor_spans:
                 readings[name] = _about(centre[:q], spread[:q] + self.peak(name, "measured", kind))
         for agent in agents:
             refused = beyond_limits(agent, goals[agent.name], ranges.get(agent.name))

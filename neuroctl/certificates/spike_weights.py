@@ -32,6 +32,12 @@ def weights_for(agent: AgentDesign, allowed: np.ndarray) -> dict[str, np.ndarray
     return {kind: shape / (gains[:, :, roles == kind].sum(axis=2) / allowed).max() for kind in REALIZATIONS}
 
 
+def own_ripple(agent: AgentDesign, weights: np.ndarray) -> np.ndarray:
+    """Return how far LIF spikes of these weights can move each output of the agent's central model, by themselves."""
+    gains, roles = _output_gains(agent, weights)
+    return np.asarray(gains[0][:, roles == "lif"].sum(axis=1))
+
+
 def thrifty_leak(agent: AgentDesign) -> float:
     """Double the leak while that barely raises the error that the spikes can cause.
 
@@ -39,8 +45,7 @@ def thrifty_leak(agent: AgentDesign) -> float:
     """
 
     def error(leak: float) -> np.ndarray:
-        gains, roles = _output_gains(replace(agent, leak=leak), agent.models.point.input_scale)
-        return np.asarray(gains[0][:, roles == "lif"].sum(axis=1))
+        return own_ripple(replace(agent, leak=leak), agent.models.point.input_scale)
 
     leak = agent.leak
     allowed = _PRICE_OF_LEAK * error(agent.leak)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -135,10 +135,15 @@ def drive(
     out: _Out = Path("recording"),
     units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
     duration: Annotated[float | None, Option(metavar="S", help="Seconds. [default: on a device, until Ctrl+C]")] = None,
+    agent: Annotated[str | None, Option(metavar="NAME", help="Drive this agent alone. It needs --broker.")] = None,
+    broker: Annotated[str | None, Option(metavar="HOST:PORT", help="The MQTT broker that links the agents.")] = None,
+    tls: Annotated[bool, Option("--tls", help="Encrypt the connection to the broker.")] = False,
+    ca_file: Annotated[Path | None, Option(metavar="FILE", help="The authority to trust. It implies --tls.")] = None,
 ) -> None:
     """Close the loop on the scenario's device or plant, in real time for a device."""
     with command("nothing was applied"):
-        _operated(partial(neuroctl.drive, scenario, design=design, out=out, units=units, duration=duration))
+        alone: dict[str, Any] = {"agent": agent, "broker": broker, "tls": ca_file or tls}
+        _operated(partial(neuroctl.drive, scenario, design=design, out=out, units=units, duration=duration, **alone))
 
 
 def _operated(operation: Callable[..., "Recording"]) -> "Recording":

@@ -12,6 +12,7 @@ from neuroctl.base.files import PathLike
 from neuroctl.checking.guard import guard_of
 from neuroctl.deploy.digital import DigitalController, in_integers, tick_of
 from neuroctl.deploy.integer_controller import NO_WATCHDOG, TRIPPED, IntegerController
+from neuroctl.deploy.link_ends import LinkEnds
 from neuroctl.designs.design import Design
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.integers.formats import SATURATED
@@ -42,13 +43,19 @@ class Tick(_Fired):
         What those spikes carry, in input units times seconds.
     level : array (inputs,)
         The input that carries it over one tick, within the limits.
+    messages : tuple of bytes
+        For a design with links: what to send to every agent that hears this one.
     """
 
     level: np.ndarray
+    messages: tuple[bytes, ...]
 
-    def __new__(cls, spikes: np.ndarray, impulse: np.ndarray, level: np.ndarray | None = None) -> "Tick":
+    def __new__(
+        cls, spikes: np.ndarray, impulse: np.ndarray, level: np.ndarray | None = None, messages: tuple[bytes, ...] = ()
+    ) -> "Tick":
         tick = super().__new__(cls, spikes, impulse)
         tick.level = np.full(np.shape(impulse), np.nan) if level is None else level
+        tick.messages = messages
         return tick
 
     def __repr__(self) -> str:
@@ -60,6 +67,9 @@ class SteppingController:
 
     It gives the spikes of the `brian2` engine. `z` and `zeta` are its state. Past a trip level, or once the rig
     no longer answers, it gives the safe inputs until the next reset: see `stopped` and `rig_answers`.
+
+    With links, send each tick's `messages`, and pass those that arrive to `receive`. Until it has heard every
+    neighbour, it keeps the inputs that `reset` was given. If one falls silent, it goes on with that one's last output.
 
     Parameters
     ----------
@@ -101,6 +111,7 @@ class SteppingController:
         self._guard = guard_of(self._agent, design.certificate[units], self.dt)
         self._warn: Callable[[str], None] = _warn
         self._target: np.ndarray | None = None
+        self._links = LinkEnds(design, self._agent, self.dt) if design.links else None
         self.neighbors = digital.neighbors
         self._R = digital.R
         self._patience = digital.patience
@@ -134,6 +145,38 @@ class SteppingController:
         """Why it gives the safe inputs until the next reset, or None while it controls the rig."""
         return self._stopped
 
+    @property
+    def silent_neighbors(self) -> tuple[str, ...]:
+        """With links: the neighbours that have not been heard yet, or not for too long, or that have gone."""
+        return self._links.inbox.silent if self._links else ()
+
+    @property
+    def ignored_messages(self) -> Mapping[str, int]:
+        """With links: how many messages were ignored, for each reason, such as "late" or "other-design"."""
+        return dict(self._links.inbox.ignored) if self._links else {}
+
+    def receive(self, message: bytes) -> bool:
+        """Take a neighbour's message, for the next tick. Return False if it is ignored.
+
+        Parameters
+        ----------
+        message : bytes
+            One of the `messages` of that neighbour's tick.
+        """
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise InputError(f"message: must be bytes (got {type(message).__name__}); pass them one by one")
+        return link_ends(self).inbox.receive(bytes(message))
+
+    def announce(self, measured: ArrayLike, *, y: ArrayLike | None = None) -> tuple[bytes, ...]:
+        """Return messages for all outputs, without taking a step: at the start, or for a listener that has just come.
+
+        Parameters
+        ----------
+        measured, y : arrays
+            As for `step`.
+        """
+        return link_ends(self).outbox.announce(self._as_counted(self._samples(measured, y)[1]))
+
     def reset(self, inputs: ArrayLike | None = None) -> None:
         """Return to the state before the first tick.
 
@@ -144,7 +187,9 @@ class SteppingController:
         """
         count = len(self._agent.input_names)
         with as_input_error():
-            (self._chip or self._linear).reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
+            applied = checked("inputs", np.zeros(count) if inputs is None else inputs, count)
+        (self._chip or self._linear).reset(applied)
+        self._applied = np.clip(applied, *self._digital.law.bounds.T)
         if self._chip and self._target is not None:
             self._chip.retarget(0, self._target)
         self.z = np.zeros(self._digital.units.count)
@@ -196,17 +241,39 @@ class SteppingController:
         x, measured : array
             Two names for what is measured: the log's states; or if it named none, the outputs and then the sensors.
         neighbors : mapping or sequence of arrays
-            The neighbours' outputs, by name or in the order of `self.neighbors`.
+            The neighbours' outputs, by name or in the order of `self.neighbors`. With links, leave them out, and it
+            goes by the messages that it has received.
         y : array (outputs,), optional
             The agent's own outputs, if they are measured apart from the states.
         """
+        sample, outputs = self._samples(x if measured is None else measured, y)
+        if not self._links:
+            return self._step(sample, outputs, self._heard(neighbors))
+        given = self._heard(neighbors) if len(neighbors) else None
+        received = self._links.inbox.tick()
+        heard = received if given is None else given
+        if heard is None:
+            self._check_trip_levels(sample)
+            tick = _without_spikes(self._guard.safe_inputs if self._stopped else self._applied)
+        else:
+            tick = self._step(sample, outputs, heard)
+        # What has stopped it may be its sensor, so the others must not follow that.
+        tick.messages = () if self._stopped else self._links.outbox.tick(self._as_counted(outputs))
+        return tick
+
+    def _samples(self, measured: ArrayLike | None, y: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+        agent = self._agent
+        with as_input_error():
+            sample = checked("x", measured, len(agent.state_names))
+            return sample, self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
+
+    def _as_counted(self, outputs: np.ndarray) -> np.ndarray:
+        return self._chip.program.outputs.rounded(outputs) if self._chip else outputs
+
+    def _step(self, sample: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> Tick:
         agent = self._agent
         digital = self._digital
         units = self._digital.units
-        with as_input_error():
-            sample = checked("x", x if measured is None else measured, len(agent.state_names))
-            outputs = self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
-            heard = self._heard(neighbors)
         if self._stopped and not self._chip:
             return _without_spikes(self._guard.safe_inputs)
         if self._chip:
@@ -235,10 +302,13 @@ class SteppingController:
             return _without_spikes(level if self._chip else self._guard.safe_inputs)
         return Tick(spikes, impulse, level)
 
-    def _guard_rig(self, sample: np.ndarray, unanswered: np.ndarray, frozen: np.ndarray) -> None:
+    def _check_trip_levels(self, sample: np.ndarray) -> None:
         if self._guard.trips and (trip := past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)):
             self._stop(trip)
-        elif self._silence is None and (unanswered.any() or frozen.any()):
+
+    def _guard_rig(self, sample: np.ndarray, unanswered: np.ndarray, frozen: np.ndarray) -> None:
+        self._check_trip_levels(sample)
+        if not self._stopped and self._silence is None and (unanswered.any() or frozen.any()):
             name = self._agent.output_names[int((frozen if frozen.any() else unanswered).argmax())]
             if frozen.any():
                 self._fall_silent(f"{name} has frozen, and no longer answers the inputs; check its sensor")
@@ -281,10 +351,11 @@ class SteppingController:
                 f"neighbors: must hold the outputs of {list(self.neighbors)} (got {len(neighbors)} of them)"
             )
         blocks = self._agent.cost.R_ij
-        outputs = [
-            checked(f"neighbor {name!r}", value, blocks[name].shape[1])
-            for name, value in zip(blocks, neighbors, strict=True)
-        ]
+        with as_input_error():
+            outputs = [
+                checked(f"neighbor {name!r}", value, blocks[name].shape[1])
+                for name, value in zip(blocks, neighbors, strict=True)
+            ]
         return np.concatenate([np.zeros(0), *outputs])
 
     def _warn_once(self, message: str) -> None:
@@ -298,9 +369,15 @@ def _without_spikes(level: np.ndarray) -> Tick:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, NeuroctlWarning, stacklevel=4)
+    warnings.warn(message, NeuroctlWarning, stacklevel=5)
 
 
 def send_warnings(controller: SteppingController, to: Callable[[str], None]) -> None:
     """A loop that must never block cannot print, so it takes the controller's warnings itself."""
     controller._warn = to
+
+
+def link_ends(controller: SteppingController) -> LinkEnds:
+    if controller._links is None:
+        raise InputError("the design has no links; give its scenario a [links] table, or pass `neighbors` to step")
+    return controller._links

@@ -14,6 +14,7 @@ from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.designing.agent import AgentTask, design_or_error
 from neuroctl.designing.choices import described_choices
+from neuroctl.designing.links import linked
 from neuroctl.designing.move_time import default_move_time
 from neuroctl.designing.sizing import biased, fitted_to_limits, meeting, meeting_on_hardware, weighted
 from neuroctl.designs.design import Design
@@ -32,12 +33,13 @@ _LOWER_RATES = 5
 def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
     """Return the design with the certificate for the scenario's hardware; or if it has none, the rate that would."""
     design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
+    design = linked(design, scenario.links)
     if scenario.units.epsilon is not None:
         design = meeting_on_hardware(scenario.units.epsilon, design)
     design = with_later_targets_checked(design)
     # A certificate with input ranges failed on the input limits, which no lower rate would help.
     too_fast = any(found.reason and not found.input_ranges for found in design.certificate.values())
-    if design.conditions.ideal or design.ideal is None or not too_fast:
+    if (design.conditions.ideal and not design.links) or design.ideal is None or not too_fast:
         return design
     rate = _rate_with_a_bound(scenario, min(agent.decay_rate for agent in design.agents), jobs, progress)
     advice = f"With decay_rate = {rate:g} it has one" if rate else "No lower decay_rate was found that has one"
@@ -56,6 +58,7 @@ def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progre
         rate = round_down(rate / 2.5)
         try:
             slower = design_scenario(scenario.changed({"design.decay_rate": rate}), jobs=jobs).under(scenario.hardware)
+            slower = linked(slower, scenario.links)
         except NoDesignError:
             break
         if all(certificate.delta for certificate in slower.certificate.values()):

@@ -12,12 +12,14 @@ from neuroctl.base.findings import Finding, without
 from neuroctl.base.systems import System
 from neuroctl.base.wording import listing
 from neuroctl.certificates.conditions import Conditions
+from neuroctl.designing.links import linked
 from neuroctl.designing.sizing import biased
 from neuroctl.designs.design import Design
 from neuroctl.designs.scheduled import with_later_targets_checked
 from neuroctl.logs.log import digest
 from neuroctl.models.states.structured import structured_sets
 from neuroctl.scenario.model import Agent, Scenario
+from neuroctl.scenario.options import LinkOptions
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.storage.design_file import load_design
 from neuroctl.synthesis.controller import AgentDesign
@@ -29,8 +31,11 @@ _MEMBERS = 12
 _MOST_AGENTS = 50
 
 
-def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
-    """Return a stored design with the scenario's targets, limits and hardware, and a finding for all that differs."""
+def adopted(source: Design | PathLike, scenario: Scenario, only: str | None = None) -> Design:
+    """Return a stored design with the scenario's targets, limits, hardware and links, and findings for what differs.
+
+    With `only`, the logs and plants of the other agents are not looked at.
+    """
     design = source if isinstance(source, Design) else load_design(source)
     with located("design" if isinstance(source, Design) else str(source)):
         designed = [agent.name for agent in design.agents]
@@ -54,14 +59,22 @@ def adopted(source: Design | PathLike, scenario: Scenario) -> Design:
     stated = scenario.model_dump(mode="json", include={"design", "units"})
     if scenario.design.move_time not in (None, design.options.get("design", {}).get("move_time")):
         agents = [replace(stored, move_time=scenario.design.move_time, zeta0=0 * stored.zeta0) for stored in agents]
-    findings = [*without(design.findings, *_CODES), *_mismatches(design, scenario)]
+    findings = [*without(design.findings, *_CODES), *_mismatches(design, scenario, only)]
     other_modes = [stored.models.exosystem for stored in agents] != [agent.modes() for agent in scenario.agents]
     if other_modes or _fixed(design.options) != _fixed(stated):
         message = "the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"
         findings.append(Finding("ignored-options", "yes", message, "Design again to use them"))
     design = replace(design, agents=tuple(agents), findings=tuple(findings))
-    design = replace(design, schedule=schedule_of(scenario)).certified(Conditions.of(scenario.hardware))
-    return with_later_targets_checked(design)
+    links = _link_options(design, scenario.links)
+    design = replace(design, schedule=schedule_of(scenario), links=None).certified(Conditions.of(scenario.hardware))
+    return with_later_targets_checked(linked(design, links))
+
+
+def _link_options(design: Design, stated: LinkOptions | None) -> LinkOptions | None:
+    """Thresholds that the scenario leaves out stay as stored, since other agents may be running with them."""
+    if stated is None or design.links is None or isinstance(stated.threshold, tuple):
+        return stated
+    return stated.model_copy(update={"threshold": {**design.links.thresholds, **(stated.threshold or {})}})
 
 
 def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,9 +82,11 @@ def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
     return {table: {key: value for key, value in keys.items() if key != "move_time"} for table, keys in options.items()}
 
 
-def _mismatches(design: Design, scenario: Scenario) -> Iterator[Finding]:
+def _mismatches(design: Design, scenario: Scenario, only: str | None) -> Iterator[Finding]:
     """Yield a finding for each log that the design was not made from, and each plant that its set does not hold."""
     for number, (stored, agent) in enumerate(zip(design.agents, scenario.agents, strict=True)):
+        if only not in (None, agent.name):
+            continue
         if problem := _log_problem(stored, agent):
             message = f"{problem}. The certificate is for the plant in its stored log"
             yield Finding("other-log", "only-if", message, "Design again", agent.name)

@@ -75,7 +75,7 @@ def meeting(epsilon: float, design: Design) -> Design:
 
 def meeting_on_hardware(epsilon: float, design: Design) -> Design:
     """Lower the weights until the certificate for the hardware meets `epsilon` too, where it has one that can."""
-    if design.conditions.ideal:
+    if design.conditions.ideal and not design.links:
         return design
     # The root of ε is convex in the weights' scale, so it lies under its chord.
     small = design.scaled(dict.fromkeys(REALIZATIONS, 0.1))
@@ -86,7 +86,8 @@ def meeting_on_hardware(epsilon: float, design: Design) -> Design:
             factors[kind] = 0.995 * np.interp(np.sqrt(epsilon), np.sqrt([least, certificate.epsilon]), [0.1, 1.0])
     design = design.scaled(factors)
     if any((certificate.epsilon or 0.0) > epsilon for certificate in design.certificate.values()):
-        message = f"epsilon = {epsilon:g} holds for the ideal loop alone, and not with {design.conditions}"
+        real = str(design.conditions) or "these links"
+        message = f"epsilon = {epsilon:g} holds for the ideal loop alone, and not with {real}"
         return with_findings(design, [Finding("epsilon-not-met", "yes", message, "Ask for more, or ease the limits")])
     return design
 

@@ -6,6 +6,7 @@ from neuroctl.base.codes import CONDITIONS
 from neuroctl.base.wording import capitalised
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.synthesis.controller import AgentDesign
+from spiking_controller import Links
 
 
 def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise: str) -> list[str]:
@@ -19,6 +20,7 @@ def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise:
         "Disturbances are constant, or have the stated frequencies. Beside a limit or a range, they are the log's.",
         _about_timing(conditions),
         f"No spike is lost, and in the long run no actuator is at a limit. {arithmetic}",
+        *([_about_links(conditions.links)] if conditions.links else []),
         *(f"{capitalised(CONDITIONS[code])}." for code in untested),
     ]
     if findings:
@@ -49,3 +51,9 @@ def _about_timing(conditions: Conditions) -> str:
     if conditions.ideal:
         return "The loop has no time step but the design's own, no delay, and exact sensors."
     return f"The loop runs with {conditions}, and its units keep up. The bounds hold at its ticks."
+
+
+def _about_links(links: Links) -> str:
+    timing = f"takes at most {links.delay:g} s" if links.delay else "is heard at the next tick"
+    losses = f"at most {links.lost_in_a_row} in a row are lost" if links.lost_in_a_row else "none is lost"
+    return f"Each message between agents {timing}, and on each link {losses}."

@@ -69,7 +69,9 @@ def certify_real_loop(
     unreachable = unreachable[:_MOST_AGENTS_NAMED]
     untested = untested[:_MOST_AGENTS_NAMED]
     limited = any(agent.input_limits is not None for agent in agents)
-    if (conditions.ideal and not limited) or any(certificate.reason for certificate in ideal.values()):
+    if (conditions.ideal and not limited and not conditions.links) or any(
+        certificate.reason for certificate in ideal.values()
+    ):
         return RealLoop(None, formats, unreachable + untested)
     spans = {agent.name: formats.span(agent) for agent in agents} if formats else {}
     with threadpool_limits(1):
@@ -91,9 +93,10 @@ def _equilibria(game: Game, schedule: Sequence[NewTarget]) -> Iterator[dict[str,
 
 def _naming(conditions: Conditions, certificate: Certificate) -> Certificate:
     """Put the conditions before the reason why there is no bound."""
-    if certificate.finding is None or conditions.ideal:
+    named = " and ".join(filter(None, [str(conditions), "spiking links" if conditions.links else ""]))
+    if certificate.finding is None or not named:
         return certificate
-    finding = replace(certificate.finding, message=f"with {conditions}, {certificate.finding.message}")
+    finding = replace(certificate.finding, message=f"with {named}, {certificate.finding.message}")
     return replace(withheld(finding), input_ranges=certificate.input_ranges)
 
 

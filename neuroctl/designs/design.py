@@ -22,7 +22,7 @@ from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller import Feedback
+from spiking_controller import Feedback, Links
 from spiking_controller.moves import Moves
 from spiking_controller.program import IntegerProgram
 
@@ -53,13 +53,15 @@ class Design:
     conditions : Conditions
         The hardware limits that the certificate covers.
     ideal : mapping of str to Certificate, or None
-        The certificates without those and the input limits, if there are any.
+        The certificates without those, the links and the input limits, if there are any.
     formats : Formats or None
         The word lengths and ranges of the integer form, if the conditions ask for it.
     schedule : tuple
         The scenario's later targets, each as (time in seconds, agent, target).
     findings : tuple of Finding
         What the checks found. Left out, each of `warnings` becomes one.
+    links : Links or None
+        The spikes between the agents, which the certificate covers. None if they hear each other continuously.
     """
 
     agents: tuple[AgentDesign, ...]
@@ -73,6 +75,7 @@ class Design:
     formats: Formats | None = None
     schedule: tuple[NewTarget, ...] = ()
     findings: tuple[Finding, ...] = None  # type: ignore[assignment]
+    links: Links | None = None
 
     def __post_init__(self) -> None:
         findings = self.findings
@@ -98,7 +101,7 @@ class Design:
 
     @property
     def ideal_certificate(self) -> Mapping[str, Certificate]:
-        """The certificate for ideal timing, exact sensors and inputs with no limits."""
+        """The certificate for ideal timing, exact sensors, continuous links and inputs with no limits."""
         return self.ideal or self.certificate
 
     @property
@@ -114,7 +117,7 @@ class Design:
     @property
     def assumptions(self) -> list[str]:
         """What the certificate takes for granted, in plain words."""
-        return assumptions_of(self.agents, self.conditions, self.noise)
+        return assumptions_of(self.agents, replace(self.conditions, links=self.links), self.noise)
 
     def agent(self, name: str | None = None) -> AgentDesign:
         """Return one agent's controller.
@@ -200,7 +203,8 @@ class Design:
         """
         ideal = self.ideal_certificate
         kept_formats = self.formats if conditions == self.conditions else None
-        real = certify_real_loop(self.agents, self.game, self.schedule, conditions, ideal, kept_formats)
+        covered = replace(conditions, links=self.links)
+        real = certify_real_loop(self.agents, self.game, self.schedule, covered, ideal, kept_formats)
         return replace(
             self,
             certificate=real.certificates or ideal,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -94,6 +95,8 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
         t, y, commands = _integrate(stack(expected, feedback), design, speed, ringing, slowest)
     else:
         t, y, commands = _step(expected, feedback, fitting_step(design, stable_dt), slowest)
+    if design.links:
+        t = _delayed(t, design)
     distance = np.abs(y - design.game.equilibrium)
     remaining = _from_here_on(np.linalg.norm(design.game.pseudo_gradient(y), axis=1))
     away = _from_here_on(np.linalg.norm(distance, axis=1))
@@ -120,6 +123,18 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
         commands,
         stable_dt,
     )
+
+
+def _delayed(t: np.ndarray, design: Design) -> np.ndarray:
+    """Return when the loop gets to where it would be at these times, if its links were not late."""
+    assert design.links is not None
+    latency = design.links.delay + max(agent.step for agent in design.agents)
+    graph = design.game.graph
+    groups = nx.condensation(graph)
+    if len(groups) < len(graph):
+        # News goes round a cycle again and again, and is late each time.
+        t = t * (1 + 2 * latency * max(_LocalLoop(agent).pace for agent in design.agents))
+    return np.where(t > 0, t + latency * nx.dag_longest_path_length(groups), 0.0)
 
 
 def _from_here_on(values: np.ndarray) -> np.ndarray:

@@ -110,7 +110,10 @@ def _looseness(design: Design) -> list[str]:
 
 def _spikes(run: Run) -> str:
     resting = run.effort["spikes_at_rest"]
-    return f"{run.spikes:,} in {run.t[-1]:g} s with {run.units} units, of which {resting:,} at rest"
+    line = f"{run.spikes:,} in {run.t[-1]:g} s with {run.units} units, of which {resting:,} at rest"
+    if run.links:
+        line += f"; and {run.effort['link_spikes']:,} between agents, with {run.effort['link_heartbeats']:,} heartbeats"
+    return line
 
 
 def promises(design: Design, most: int) -> list[str]:

@@ -20,7 +20,8 @@ _MOST_OUTPUTS = 4
 _MOST_ARROWS = 150
 
 
-def graph(design: Design) -> Figure:
+def graph(design: Design, sent: Mapping[str, int] | None = None) -> Figure:
+    """With the link spikes that each agent has `sent`, an edge is the wider the more it carried."""
     network = design.game.graph
     count = len(design.agents)
     figure, ((ax,),) = panels(width=7.0, height=3.8)
@@ -36,13 +37,33 @@ def graph(design: Design) -> Figure:
         place = nx.circular_layout(network)
         ax.set_aspect("equal")
     size = 900 if count <= 2 * FEW else max(4, 4000 / count)
+    loads = np.array([sent[sender] if sent else 0 for sender, _ in network.edges])
+    widths = 1 + 3 * loads / max(loads.max(initial=0), 1)
     if len(network.edges) <= _MOST_ARROWS:
         nx.draw_networkx_edges(
-            network, place, ax=ax, node_size=size, connectionstyle="arc3,rad=0.15", edge_color="#666666"
+            network,
+            place,
+            ax=ax,
+            node_size=size,
+            connectionstyle="arc3,rad=0.15",
+            edge_color="#666666",
+            width=list(widths),
         )
+        if sent and len(network.edges) <= 3 * FEW:
+            counts = {edge: f"{load:,}" for edge, load in zip(network.edges, loads, strict=True)}
+            nx.draw_networkx_edge_labels(
+                network,
+                place,
+                counts,
+                ax=ax,
+                node_size=size,
+                connectionstyle="arc3,rad=0.15",
+                font_size=8,
+                rotate=False,
+            )
     else:
         ax.add_collection(
-            LineCollection([(place[a], place[b]) for a, b in network.edges], colors="#999999", linewidths=0.3)
+            LineCollection([(place[a], place[b]) for a, b in network.edges], colors="#999999", linewidths=0.3 * widths)
         )
     colours = agent_colours(count)
     if count <= 2 * FEW:

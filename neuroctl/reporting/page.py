@@ -15,7 +15,7 @@ from neuroctl.checking.comparison import Comparison
 from neuroctl.designing.agent import agent_logs
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.models.preparing import prepared
-from neuroctl.reporting import evidence, loads, motion, spikes, tables
+from neuroctl.reporting import evidence, links, loads, motion, spikes, tables
 from neuroctl.reporting.answers import answers, promises
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.markup import render
@@ -67,7 +67,13 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
     runs = result.runs
     scenario = result.scenario
     design = final_design(result)
-    if len(design.agents) > 1:
+    if design.links:
+        linked = runs.get("lif", next(iter(runs.values())))
+        caption = f"Who hears whom, with the link spikes that each edge carried in the {linked.units} run."
+        yield "graph", partial(motion.graph, design, links.sent_by_agent(linked)), caption
+        caption = "The link spikes in time, with a row for each output that is heard. Black dots are heartbeats."
+        yield "links", partial(links.link_raster, linked), caption
+    elif len(design.agents) > 1:
         yield (
             "graph",
             partial(motion.graph, design),

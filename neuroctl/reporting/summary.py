@@ -38,6 +38,8 @@ def run_summary(run: Run) -> dict[str, Any]:
         "final_E_F": run.final(run.E_F),
         "final_E_y": run.final(run.E_y),
         "backlog": run.backlog,
+        "link_spikes": None,
+        "link_spikes_at_rest": None,
         **run.effort,
         **asdict(run.audit),
         "budget": run.budget and dict(run.budget),

@@ -10,12 +10,20 @@ from neuroctl.base.findings import Finding
 from neuroctl.deploy.stepping import SteppingController, send_warnings
 from neuroctl.designs.design import Design
 from neuroctl.rig.connections import Connection, Trip
+from neuroctl.rig.linking import LinkedAgent
 from neuroctl.rig.monitor import Monitor
 from neuroctl.rig.session import Session
+from neuroctl.rig.transports import Transport
 
 
 class ClosedLoops:
-    def __init__(self, design: Design, controllers: Mapping[str, SteppingController], session: Session) -> None:
+    def __init__(
+        self,
+        design: Design,
+        controllers: Mapping[str, SteppingController],
+        session: Session,
+        transport: Transport | None,
+    ) -> None:
         self._agents = {agent.name: agent for agent in design.agents}
         self._controllers = controllers
         self._session = session
@@ -24,15 +32,22 @@ class ClosedLoops:
         self._told: set[str] = set()
         self._said: list[str] = []
         self.spikes = Counter[str](dict.fromkeys(controllers, 0))
-        for controller in controllers.values():
+        self.linked: dict[str, LinkedAgent] = {}
+        self.findings: list[Finding] = []
+        for name, controller in controllers.items():
             send_warnings(controller, self._said.append)
+            if transport is not None:
+                self.linked[name] = LinkedAgent(name, controller, transport, session.warn)
 
     def next_level(self, connection: Connection, latest: Mapping[str, np.ndarray]) -> np.ndarray:
         """Step one agent's controller on the latest readings, and return the inputs to hold."""
         controller = self._controllers[connection.name]
         self._retarget(connection, controller)
-        heard = {name: self._agents[name].models.outputs_at(latest[name]) for name in controller.neighbors}
-        tick = controller.step(latest[connection.name], heard)
+        if self.linked:
+            tick = self.linked[connection.name].step(latest[connection.name], connection.ticks * connection.tick)
+        else:
+            heard = {name: self._agents[name].models.outputs_at(latest[name]) for name in controller.neighbors}
+            tick = controller.step(latest[connection.name], heard)
         if controller.stopped:
             raise Trip(controller.stopped)
         while self._said:
@@ -56,7 +71,8 @@ class ClosedLoops:
         if connection.safety.on_mismatch == "stop":
             raise Trip(monitor.mismatch.message)
         self._told.add(connection.name)
-        self._session.warn(str(replace(monitor.mismatch, agent=connection.name)))
+        self.findings.append(replace(monitor.mismatch, agent=connection.name))
+        self._session.warn(str(self.findings[-1]))
 
     def last_mismatches(self) -> Iterator[Finding]:
         """Look at each rig once more, now that the run is over."""

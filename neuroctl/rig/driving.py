@@ -1,17 +1,19 @@
 """`drive`: close the loop on each agent's device, in real time where it is real."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neuroctl.base.errors import InputError, as_input_error, warn
-from neuroctl.base.files import PathLike, check_writable, write_json
+from neuroctl.base.errors import InputError, StoppedError, as_input_error, suggestion, warn
+from neuroctl.base.files import PathLike, check_writable, locked, write_json
+from neuroctl.base.findings import Finding
 from neuroctl.base.tables import choice
 from neuroctl.deploy.digital import central_forecast, step_of_units
-from neuroctl.deploy.stepping import SteppingController
+from neuroctl.deploy.stepping import SteppingController, link_ends
 from neuroctl.designing.provenance import adopted
 from neuroctl.designs.design import Design
 from neuroctl.designs.scheduled import ScheduledDesign
@@ -19,12 +21,16 @@ from neuroctl.forecasting.forecast import forecast
 from neuroctl.rig.closed_loops import ClosedLoops
 from neuroctl.rig.connections import Connection, check_devices_apart, open_device
 from neuroctl.rig.log_files import fresh_path, fresh_paths
+from neuroctl.rig.mqtt import Broker, OverMqtt
 from neuroctl.rig.recording import Recording
 from neuroctl.rig.session import Session, Watch
+from neuroctl.rig.transports import Transport, WithinTheProcess
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Agent, Scenario
-from neuroctl.scenario.options import Realization
+from neuroctl.scenario.options import LinkOptions, Realization
 from neuroctl.scenario.safety import Safety
+from neuroctl.storage.design_file import load_design
+from neuroctl.storage.records import links_record
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Device
 from plant_bridge.devices import PlantDevice
@@ -41,6 +47,9 @@ def drive(
     units: str = "lif",
     duration: Any = None,
     watch: Watch | None = None,
+    agent: str | None = None,
+    broker: str | None = None,
+    tls: bool | PathLike = False,
 ) -> Recording:
     """Close the loop on each agent's device, or else on its plant, and return a Recording.
 
@@ -57,41 +66,97 @@ def drive(
     units : str
         "lif" or "coupled".
     duration : float, optional
-        Seconds. Left out, a real device runs until it is stopped.
+        Seconds. Left out, a real device, or an agent with a broker, runs until it is stopped.
     watch : callable, optional
         Called after each tick with the time in seconds, the agent's name, its readings and its inputs, both by name.
         If it falls behind a real device, the loop goes on without it.
+    agent, broker : str, optional
+        Drive this agent alone, in real time, and reach the others through the MQTT broker at "HOST:PORT". A user name
+        and a password come from NEUROCTL_MQTT_USERNAME and NEUROCTL_MQTT_PASSWORD.
+    tls : bool or path
+        Whether to encrypt the connection to the broker; or the file of the certificate authority to trust for that.
     """
     loaded = resolve(scenario, duration=duration)
     choice("units", units, Realization)
-    for agent in loaded.agents:
-        if agent.device is None and agent.plant is None:
-            raise InputError(f"agent {agent.name!r}: has nothing to drive; add [agents.device] or [agents.plant]")
+    if (agent is None) != (broker is None) or (tls and broker is None):
+        raise InputError("to drive one agent of a network, give both --agent NAME and --broker HOST:PORT")
+    reached = None if broker is None else Broker.at(broker, tls)
+    driven = _driven_agents(loaded, agent)
     if out is not None:
         check_writable(Path(out))
-    check_devices_apart(loaded.agents)
-    adopted_design = adopted(design, loaded)
-    warn(adopted_design.warnings)
-    adopted_design = _with_safe_inputs(adopted_design)
-    session = Session()
+    made = _design_to_drive(design, loaded, agent)
+    session = Session(in_real_time=reached is not None)
     with session.connecting() as opened:
-        controllers = _controllers(adopted_design, units, loaded)
-        for agent, designed in zip(loaded.agents, adopted_design.agents, strict=True):
+        controllers = _controllers(made, units, loaded, [each.name for each in driven])
+        transport = _transport(made, controllers, reached, opened)
+        for each in driven:
+            designed = made.agent(each.name)
             session.connections.append(
-                _connection(agent, designed, controllers[agent.name], loaded.simulation.seed, opened)
+                _connection(each, designed, controllers[each.name], loaded.simulation.seed, opened)
             )
-        connections = session.connections
         if out is not None:
-            paths = fresh_paths(Path(out), loaded.agents, "-driven")
-            for connection, path in zip(connections, paths, strict=True):
-                connection.path = path
+            paths = dict(zip(made.game.costs, fresh_paths(Path(out), loaded.agents, "-driven"), strict=True))
+            for connection in session.connections:
+                connection.path = paths[connection.name]
         seconds = loaded.simulation.duration or np.inf
-        if seconds == np.inf and all(connection.is_simulated for connection in connections):
-            seconds = _forecast_duration(adopted_design)
-        loops = ClosedLoops(adopted_design, controllers, session)
+        if seconds == np.inf and reached is None and all(each.is_simulated for each in session.connections):
+            seconds = _forecast_duration(made)
+        loops = ClosedLoops(made, controllers, session, transport)
         stop = session.operate(loops.next_level, seconds, watch)
-    warn(loops.last_mismatches() if stop is None else ())
-    spikes = loops.spikes
+    result = _recording(session.connections, loops, stop, units, out)
+    if stop is not None:
+        stop.result = result
+        raise stop
+    return result
+
+
+def _driven_agents(scenario: Scenario, name: str | None) -> list[Agent]:
+    agents = [agent for agent in scenario.agents if name in (None, agent.name)]
+    if not agents:
+        hint = suggestion(str(name), [agent.name for agent in scenario.agents])
+        raise InputError(f"agent: must be one of the scenario's (got {name!r}); {hint}")
+    for agent in agents:
+        if agent.device is None and agent.plant is None:
+            raise InputError(f"agent {agent.name!r}: has nothing to drive; add [agents.device] or [agents.plant]")
+    check_devices_apart(agents)
+    return agents
+
+
+def _design_to_drive(source: Design | PathLike, scenario: Scenario, alone: str | None) -> Design:
+    if alone is not None:
+        if not scenario.game().graph.edges:
+            raise InputError("no agent of the scenario has neighbors, so none needs a broker; leave it out")
+        if scenario.links is None:
+            source = source if isinstance(source, Design) else load_design(source)
+            stored = links_record(source.links) if source.links else {}
+            scenario = scenario.model_copy(update={"links": LinkOptions(**stored)})
+    design = adopted(source, scenario, alone)
+    warn(design.warnings)
+    return _with_safe_inputs(design)
+
+
+def _transport(
+    design: Design, controllers: dict[str, SteppingController], broker: Broker | None, opened: ExitStack
+) -> Transport | None:
+    if broker is None:
+        return WithinTheProcess(design.links) if design.links else None
+    ((name, controller),) = controllers.items()
+    transport = OverMqtt(broker, name, controller.neighbors, link_ends(controller).outbox.farewell)
+    transport.open()
+    opened.callback(transport.close)
+    return transport
+
+
+def _recording(
+    connections: Sequence[Connection], loops: ClosedLoops, stop: StoppedError | None, units: str, out: PathLike | None
+) -> Recording:
+    """Give the last warnings, and write drive.json."""
+    untold = list(loops.last_mismatches()) if stop is None else []
+    findings: list[Finding] = list(loops.findings)
+    for linked in loops.linked.values():
+        findings += linked.findings
+        untold += linked.last_findings()
+    findings += untold
     missed = {connection.name: connection.missed for connection in connections}
     files = [connection.path for connection in connections if connection.path]
     if out is not None:
@@ -99,28 +164,24 @@ def drive(
             connection.name: {
                 "ticks": len(connection.rows),
                 "missed_ticks": connection.missed,
-                "spikes": spikes[connection.name],
+                "spikes": loops.spikes[connection.name],
                 "log": connection.path.name if connection.path else None,
             }
+            | ({"messages": loops.linked[connection.name].counts()} if loops.linked else {})
             for connection in connections
         }
         summary = {"format": FORMAT, "units": units, "stopped": str(stop) if stop else None, "agents": agents}
-        files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
+        summary["findings"] = [asdict(finding) for finding in findings]
+        with locked(Path(out)):  # the other agents' processes may share the folder
+            files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
+    warn(untold)
     warn(
         f"agent {name!r}: {count} ticks were missed, and the inputs were held through them"
         for name, count in missed.items()
         if count
     )
-    logs = {}
-    for connection in connections:
-        log = connection.log()
-        if log:
-            logs[connection.name] = (log,)
-    result = Recording(logs, tuple(files), missed, dict(spikes))
-    if stop is not None:
-        stop.result = result
-        raise stop
-    return result
+    logs = {connection.name: (log,) for connection in connections if (log := connection.log())}
+    return Recording(logs, tuple(files), missed, dict(loops.spikes), tuple(findings))
 
 
 def _with_safe_inputs(design: Design) -> Design:
@@ -132,15 +193,13 @@ def _with_safe_inputs(design: Design) -> Design:
     return replace(design, agents=tuple(agents))
 
 
-def _controllers(design: Design, units: str, scenario: Scenario) -> dict[str, SteppingController]:
-    """Return each agent's controller. Those with no sample period share one time step."""
+def _controllers(design: Design, units: str, scenario: Scenario, names: Sequence[str]) -> dict[str, SteppingController]:
+    """Return the controllers of these agents. Those with no sample period share one time step."""
     continuous = [agent for agent in design.agents if not agent.step]
     dt = None
     if continuous:
         dt = step_of_units(design, continuous, units, scenario.simulation.dt, central_forecast(design))
-    return {
-        agent.name: SteppingController(design, agent.name, units=units, dt=agent.step or dt) for agent in design.agents
-    }
+    return {name: SteppingController(design, name, units=units, dt=design.agent(name).step or dt) for name in names}
 
 
 def _forecast_duration(design: Design) -> float:

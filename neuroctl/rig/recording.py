@@ -13,6 +13,7 @@ import tomli_w
 
 from neuroctl.base.errors import InputError, as_input_error, located
 from neuroctl.base.files import PathLike, as_text, check_writable, write_text
+from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import per_channel
 from neuroctl.logs.log import RECORDED_TIME, Log
 from neuroctl.logs.source import LogFile
@@ -41,12 +42,15 @@ class Recording:
         For each agent, the ticks that came too late. The inputs were held through them.
     spikes : mapping of str to int
         For each agent, the spikes of its controller.
+    findings : tuple of Finding
+        What went wrong while it was driven, such as a neighbour that fell silent.
     """
 
     logs: Mapping[str, tuple[Log, ...]]
     files: tuple[Path, ...] = ()
     missed_ticks: Mapping[str, int] = field(default_factory=dict)
     spikes: Mapping[str, int] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
 
 
 def record(

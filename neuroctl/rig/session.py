@@ -48,7 +48,10 @@ class _Call(NamedTuple):
 
 
 class Session:
-    def __init__(self) -> None:
+    def __init__(self, *, in_real_time: bool = False) -> None:
+        """`in_real_time` makes simulated devices wait for the clock too."""
+        self._in_real_time = in_real_time
+        self._skips_ticks = True
         self.connections: list[Connection] = []
         self._signals = Signals()
         self._warnings = deque[str]()
@@ -60,7 +63,7 @@ class Session:
         self._call: _Call | None = None
         self._made_safe: set[Connection] = set()
         self._problems: dict[Connection, str] = {}
-        self.is_real = True  # whether any device runs by the clock
+        self.is_real = True  # whether the loop runs by the clock
 
     @contextmanager
     def connecting(self) -> Iterator[ExitStack]:
@@ -84,7 +87,9 @@ class Session:
 
     def operate(self, decide: Decide, duration: float, watch: Watch | None) -> StoppedError | None:
         """Read each connection on its tick, and hold what `decide` makes of it. Return any early stop."""
-        self.is_real = not all(connection.is_simulated for connection in self.connections)
+        # Simulated time can fall behind the clock, and catch up later.
+        self._skips_ticks = not all(connection.is_simulated for connection in self.connections)
+        self.is_real = self._skips_ticks or self._in_real_time
         self._signals.impatient = False
         run = partial(self._run, decide, duration, watch)
         with ExitStack() as files:
@@ -179,7 +184,7 @@ class Session:
 
     def _count_tick(self, connection: Connection, elapsed: float) -> None:
         """A tick that is over half gone is skipped, so that the later ones keep their times."""
-        behind = max(int(elapsed / connection.tick + 0.5) - connection.ticks - 1, 0) if self.is_real else 0
+        behind = max(int(elapsed / connection.tick + 0.5) - connection.ticks - 1, 0) if self._skips_ticks else 0
         connection.missed += behind
         connection.ticks += 1 + behind
 

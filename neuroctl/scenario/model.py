@@ -14,13 +14,21 @@ from neuroctl.logs.log import Log
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.game import Cost, Game
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import DesignOptions, Hardware, SimulationOptions, UnitOptions
+from neuroctl.scenario.options import DesignOptions, Hardware, LinkOptions, SimulationOptions, UnitOptions
 from neuroctl.scenario.safety import OnMismatch, Safety
 from neuroctl.scenario.sources import DeviceTable, Experiment, PlantTable, ScheduledTarget
 from plant_bridge import BasiliskPlant, Device, LinearPlant, Plant
 
 FORMAT = 1
 MAX_AGENTS = 10_000
+# A key that stands alone belongs to the first of these that has it. So `delay` is the hardware's.
+_OPTION_TABLES: dict[str, type[Table]] = {
+    "design": DesignOptions,
+    "units": UnitOptions,
+    "simulation": SimulationOptions,
+    "hardware": Hardware,
+    "links": LinkOptions,
+}
 
 
 def _log(value: Any) -> Log | LogFile:
@@ -210,6 +218,8 @@ class Scenario(Table):
         The [simulation] table: duration, time step and seed.
     hardware : Hardware or dict
         Limits of the chip, the sensors and the actuators.
+    links : dict, optional
+        The [links] table: the agents send their outputs as spikes. Left out, they hear each other continuously.
     format : int
         The version of the scenario format.
     """
@@ -221,6 +231,7 @@ class Scenario(Table):
     units: UnitOptions = UnitOptions()
     simulation: SimulationOptions = SimulationOptions()
     hardware: Hardware = Hardware()
+    links: LinkOptions | None = None
 
     def __init__(self, /, *, graph: Any = None, **keys: Any) -> None:
         super().__init__(**keys)
@@ -262,6 +273,10 @@ class Scenario(Table):
                 raise ValueError(
                     f"hardware.silenced: {silenced.agent!r} is no agent; {suggestion(silenced.agent, names)}"
                 )
+        thresholds = self.links and self.links.threshold
+        for name in thresholds if isinstance(thresholds, dict) else ():
+            if name not in names:
+                raise ValueError(f"links.threshold: {name!r} is no agent; {suggestion(name, names)}")
         return self
 
     def game(self) -> Game:
@@ -284,7 +299,7 @@ class Scenario(Table):
         scenario = self
         for key, value in values.items():
             with located(key):
-                tables = [name for name, table in self if isinstance(table, Table) and key in type(table).model_fields]
+                tables = [name for name, table in _OPTION_TABLES.items() if key in table.model_fields][:1]
                 scenario = _replaced(scenario, [*tables, *key.split(".")], value)
         return scenario
 
@@ -301,6 +316,7 @@ def _connected(agents: tuple[Agent, ...], graph: Any) -> list[Agent]:
 
 # Keys of which a table may hold only one: setting either clears the other.
 _EXCLUSIVE = {"spike_weight": "epsilon", "epsilon": "spike_weight"}
+_MADE_ON_DEMAND: dict[str, type[Table]] = {"experiment": Experiment, "links": LinkOptions}
 
 
 def _replaced(node: Any, path: list[str], value: Any) -> Any:
@@ -311,7 +327,8 @@ def _replaced(node: Any, path: list[str], value: Any) -> Any:
     if isinstance(node, Table):
         key = node.field_name(key)
         child = getattr(node, key)
-        child = Experiment() if key == "experiment" and child is None else child
+        if child is None and key in _MADE_ON_DEMAND:
+            child = _MADE_ON_DEMAND[key]()
         kept = {name: getattr(node, name) for name in node.model_fields_set if name != _EXCLUSIVE.get(key)}
         if value is None and not rest:
             return type(node)(**{name: old for name, old in kept.items() if name != key})
@@ -323,4 +340,6 @@ def _replaced(node: Any, path: list[str], value: Any) -> Any:
         return [_replaced(agent, rest, value) if key in ("*", agent.name) else agent for agent in node]
     if isinstance(node, tuple) and node and isinstance(node[0], Table):
         return [_replaced(item, path, value) for item in node]
+    if len(path) == 1 and isinstance(node, dict):
+        return {name: each for name, each in (node | {key: value}).items() if each is not None}
     raise UnknownKeyError(f"there is no table that holds {key!r}; check the key")

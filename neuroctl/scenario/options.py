@@ -1,8 +1,9 @@
 """The option tables. A key that is left out gets a value chosen from the data. docs/scenario.md has them all."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, model_validator
 
 from neuroctl.base.tables import (
     Bounds,
@@ -25,6 +26,7 @@ Realization = Literal["lif", "coupled"]
 Controller = Literal["analogue", "lif", "coupled"]
 Engine = Literal["brian2", "standalone", "exact"]
 REALIZATIONS: tuple[str, ...] = get_args(Realization)
+_THRESHOLDS = TypeAdapter[tuple[float, ...]](Weights)
 
 
 class DesignOptions(Table):
@@ -65,6 +67,25 @@ class SimulationOptions(Table):
     duration: Time | None = None
     dt: Time | None = None
     seed: Index = 0
+
+
+def _threshold(value: Any) -> Any:
+    """One threshold for all agents, or a table of them by name."""
+    if isinstance(value, Mapping):
+        return {str(name): _THRESHOLDS.validate_python(each) for name, each in value.items()}
+    return _THRESHOLDS.validate_python(value)
+
+
+class LinkOptions(Table):
+    """The [links] table."""
+
+    model_config = ConfigDict(title="[links]")
+
+    threshold: Annotated[Any, PlainValidator(_threshold)] | None = None
+    delay: Wait = 0.0
+    loss: Annotated[NonNegative, Field(le=0.9)] = 0.0
+    lost_in_a_row: Annotated[Index, Field(le=1000)] | None = None
+    heartbeat: Time | None = None
 
 
 class Silenced(Table):

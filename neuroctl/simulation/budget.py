@@ -60,6 +60,19 @@ def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
     return figures | {"total_impulse": float(sizes[trace.spike_units].sum()), **counts}
 
 
+def link_effort(trace: Trace, expected: Forecast) -> dict[str, float]:
+    """An output is sent until it is within a threshold of its goal, so rest begins where the transient ends."""
+    if trace.links is None:
+        return {}
+    moved = ~trace.links.is_heartbeat
+    return {
+        "link_spikes": int(moved.sum()),
+        "link_spikes_at_rest": int((moved & (trace.links.times > expected.quiet)).sum()),
+        "link_heartbeats": int(trace.links.is_heartbeat.sum()),
+        "link_messages_lost": trace.links.lost,
+    }
+
+
 def _peak_rate(trace: Trace, window: int = 10) -> float:
     """Return the highest rate of any unit over ten successive intervals, or over all that it has."""
     order = np.argsort(trace.spike_units, kind="stable")

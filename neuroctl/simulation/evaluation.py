@@ -14,7 +14,7 @@ from neuroctl.forecasting.forecast import Forecast
 from neuroctl.integers.formats import SATURATED
 from neuroctl.scenario.options import Hardware
 from neuroctl.simulation.audit import audit, longest_cascade
-from neuroctl.simulation.budget import budget, effort
+from neuroctl.simulation.budget import budget, effort, link_effort
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import rounded_away
 from neuroctl.simulation.run import Audit, Run
@@ -55,6 +55,12 @@ def evaluated(
     if failure is None:
         findings += _about_the_error(design.certificate.get(controller), trace, checked, expected, behind, cause)
     findings += _about_the_arithmetic(trace)
+    if job.links and trace.links and trace.links.lost_in_a_row > job.links.lost_in_a_row:
+        message = (
+            f"a link lost {trace.links.lost_in_a_row} messages in a row, and the certificate allows for "
+            f"{job.links.lost_in_a_row}"
+        )
+        findings.append(Finding("long-run-of-losses", "only-if", message, "Raise links.lost_in_a_row"))
     findings = [replace(finding, message=f"{controller}: {finding.message}") for finding in findings]
     warnings = tuple(map(str, findings))
     if failure is not None:
@@ -71,7 +77,7 @@ def evaluated(
         x=trace.x,
         z=trace.z,
         u=trace.u,
-        effort=effort(job, trace, expected),
+        effort=effort(job, trace, expected) | link_effort(trace, expected),
         spike_times=trace.spike_times,
         spike_agents=agents,
         spike_units=trace.spike_units - (np.cumsum(counts) - counts)[agents],
@@ -82,6 +88,7 @@ def evaluated(
         budget=budget(design, controller, trace, dt) if job.units else None,
         warnings=warnings,
         findings=tuple(findings),
+        links=trace.links,
     )
 
 

@@ -12,6 +12,7 @@ from neuroctl.base.files import PathLike, replacing
 from neuroctl.base.findings import Finding
 from neuroctl.base.wording import shortened
 from neuroctl.designs.design import Design
+from neuroctl.simulation.engines.job import LinkSpikes
 
 FORMAT = 1
 
@@ -85,6 +86,8 @@ class Run:
         The spikes while moving and at rest, and what they carried.
     findings : tuple of Finding
         What the run showed.
+    links : LinkSpikes or None
+        The spikes between the agents, if the design has links.
     """
 
     design: Design
@@ -109,6 +112,7 @@ class Run:
     offsets: np.ndarray | None = None
     effort: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
+    links: LinkSpikes | None = None
 
     def __repr__(self) -> str:
         lines = [
@@ -175,6 +179,10 @@ class Run:
         arrays = {
             key: getattr(self, key) for key in ("t", "y", "x", "z", "u", "spike_times", "spike_agents", "spike_units")
         }
+        if self.links:
+            arrays |= {
+                f"link_{key}": getattr(self.links, key) for key in ("times", "outputs", "counts", "is_heartbeat")
+            }
         with replacing(Path(path)) as scratch, scratch.open("wb") as file:
             np.savez(file, format=FORMAT, diverged=self.diverged, **arrays)
         return Path(path)

@@ -49,7 +49,7 @@ class Simulator:
         engine: str,
         schedule: Sequence[NewTarget] = (),
     ) -> None:
-        check_settings(engine, options, hardware)
+        check_settings(engine, options, hardware, design.links is not None)
         if len(plants) != len(design.agents):
             raise InputError(f"plants: must be one for each of {len(design.agents)} agents (got {len(plants)})")
         # A run is evaluated by the targets that are in force at its end.
@@ -127,6 +127,7 @@ class Simulator:
             imperfections=chip.imperfections(design.agents, hardware, seed),
             controller=controller,
             progress=progress,
+            links=design.links,
         )
 
     def _check_length(self, job: Job) -> None:
@@ -151,11 +152,13 @@ def _engine_module(engine: str) -> ModuleType:
         return importlib.import_module(name)
 
 
-def check_settings(engine: str, options: SimulationOptions, hardware: Hardware) -> None:
+def check_settings(engine: str, options: SimulationOptions, hardware: Hardware, has_links: bool) -> None:
     """Refuse what the engine cannot honour. It needs no design, so it can come before one is made."""
     choice("engine", engine, Engine)
     honoured = {"brian2": hardware.limits, "standalone": ["tick"], "exact": []}[engine]
     if refused := [key for key in hardware.limits if key not in honoured]:
         raise InputError(f"the {engine} engine cannot honour hardware.{refused[0]}; use --engine brian2")
+    if has_links and engine != "brian2":
+        raise InputError(f"the {engine} engine cannot honour [links]; use --engine brian2")
     if hardware.tick and options.dt and hardware.tick != options.dt:
         raise InputError(f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them")

@@ -11,6 +11,7 @@ from neuroctl.base.findings import ANSWERS, Finding, verdict_record
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design, with_findings
+from neuroctl.designs.identity import design_number
 from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.storage import records
 from neuroctl.storage.migrations import FORMAT, migrated
@@ -38,13 +39,15 @@ def write_design(design: Design, path: Path) -> Path:
         "conditions": {key: getattr(design.conditions, key) for key in COVERED},
         "formats": asdict(design.formats) if design.formats else None,
         "ideal_certificate": ideal,
-        "checksum": records.checksum(design.agents, design.formats),
+        "checksum": records.checksum(design.agents, design.formats, design.links),
         "tick": design.tick,
         "schedule": [entry._asdict() for entry in design.schedule],
         "choices": design.choices,
         "warnings": design.warnings,
         "options": dict(design.options),
     }
+    if design.links:
+        content["links"] = records.links_record(design.links) | {"design_number": design_number(design)}
     return write_json(path, content)
 
 
@@ -107,9 +110,10 @@ def _read_design(content: dict[str, Any]) -> Design:
         formats=records.read_formats(content["formats"], agents) if content["conditions"].get("integer") else None,
         schedule=records.read_schedule(content.get("schedule", ()), agents),
         findings=tuple(map(records.read_finding, content["verdict"]["findings"])),
+        links=records.read_links(content["links"], agents) if content.get("links") else None,
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
-    if content["checksum"] == records.checksum(agents, design.formats):
+    if content["checksum"] == records.checksum(agents, design.formats, design.links):
         return design
     uncertified = replace(design, certificate=dict.fromkeys(REALIZATIONS, withheld(_EDITED)), ideal=None)
     return with_findings(uncertified, [_EDITED])

@@ -18,14 +18,15 @@ from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPo
 from neuroctl.models.filters import Filters
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware
+from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware, LinkOptions
 from neuroctl.scenario.safety import OnMismatch, Safety
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
+from spiking_controller import Links
 from spiking_controller.arrays import checked, square
 
 
-def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None) -> str:
+def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None, links: Links | None = None) -> str:
     """A digest of every number that the certificate depends on in the controllers."""
     digest = hashlib.sha256()
     for agent in agents:
@@ -44,6 +45,7 @@ def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None) -> s
             *(() if agent.input_limits is None else (agent.input_limits,)),
             *(astuple(agent.models.filters) if agent.models.filters else ()),
             *((formats.sensor_bits, formats.word_bits, *astuple(formats.ranges[agent.name])) if formats else ()),
+            *((links.thresholds[agent.name], links.delay, links.lost_in_a_row) if links else ()),
         ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
@@ -187,6 +189,28 @@ def read_formats(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Forma
             raise InputError(f"formats: each range of agent {agent.name!r} must be positive")
         ranges[agent.name] = Registers(measured, **largest)
     return Formats(bits.sensor_bits or 0, bits.word_bits or 0, ranges)
+
+
+def links_record(links: Links) -> dict[str, Any]:
+    settings = {key: getattr(links, key) for key in ("delay", "loss", "lost_in_a_row", "heartbeat")}
+    return {"threshold": dict(links.thresholds), **settings}
+
+
+def read_links(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Links:
+    with located("links"):
+        stored = LinkOptions(**{key: record[key] for key in LinkOptions.model_fields})
+    thresholds: Any = stored.threshold
+    return Links(
+        thresholds={
+            agent.name: checked("threshold", thresholds[agent.name], len(agent.output_names)) for agent in agents
+        },
+        neighbors={agent.name: tuple(agent.cost.R_ij) for agent in agents},
+        periods={agent.name: agent.step for agent in agents},
+        heartbeat=positive("heartbeat", stored.heartbeat),
+        delay=stored.delay,
+        loss=stored.loss,
+        lost_in_a_row=stored.lost_in_a_row or 0,
+    )
 
 
 def read_schedule(entries: Any, agents: Sequence[AgentDesign]) -> tuple[NewTarget, ...]:

@@ -19,7 +19,7 @@ from neuroctl.scenario.options import REALIZATIONS, Engine
 from neuroctl.sweeps import output
 from neuroctl.sweeps.fingerprints import Fingerprints, software
 from neuroctl.sweeps.grid import points
-from neuroctl.sweeps.work import FIGURES, Row, Task, failed_row, on_dask, on_processes
+from neuroctl.sweeps.work import FIGURES, LINK_FIGURES, Row, Task, failed_row, on_dask, on_processes
 
 FORMAT = 1
 # Only these depend on nothing but the point. The rest, such as a missing compiler, are tried again on resuming.
@@ -89,7 +89,7 @@ def sweep(
             design_key = digest(
                 [varied.agents, varied.design, varied.units, None if all(a.log for a in varied.agents) else point.seed]
             )
-            key = digest([release, design_key, varied.simulation, varied.hardware, controllers, engine])
+            key = digest([release, design_key, varied.simulation, varied.hardware, varied.links, controllers, engine])
             tasks[key] = Task(varied, controllers, engine, design_key)
         keys.append(key)
     done = _run(tasks, None if out is None else Path(out, "points"), jobs, scheduler, progress)
@@ -102,7 +102,9 @@ def sweep(
     columns = list(
         dict.fromkeys([*values, "seed", "units", "status", "reason", *FIGURES, "delta", "epsilon", "warnings"])
     )
-    table = pd.DataFrame(rows, columns=columns).astype({"spikes": "Int64"})
+    link_columns = LINK_FIGURES if any(task.scenario.links for task in tasks.values()) else ()
+    table = pd.DataFrame(rows, columns=[*columns, *link_columns])
+    table = table.astype(dict.fromkeys(("spikes", *link_columns), "Int64"))
     if out is not None:
         output.write(table, list(values), Path(out))
     return table

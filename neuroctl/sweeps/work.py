@@ -10,6 +10,7 @@ from typing import Any
 
 from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError, warn
 from neuroctl.base.files import plain
+from neuroctl.designing.links import linked
 from neuroctl.designing.network import design_scenario
 from neuroctl.designs.design import Design
 from neuroctl.reporting.summary import run_summary
@@ -19,6 +20,7 @@ from neuroctl.simulation.simulator import Simulator
 
 Row = dict[str, Any]
 FIGURES = ("spikes", "dt", "final_E_F", "final_E_y", "observed_delta", "observed_epsilon", "violated", "backlog")
+LINK_FIGURES = ("link_spikes", "link_spikes_at_rest")
 _KEPT_DESIGNS = 16
 _ENVIRONMENT = ("NEUROCTL_CACHE", "XDG_CACHE_HOME", "HOME", "CXX", "PATH")
 _designs: dict[str, Design] = {}
@@ -51,6 +53,7 @@ def run_task(key: str, task: Task) -> tuple[str, list[Row]]:
         if len(_designs) >= _KEPT_DESIGNS:
             _designs.clear()
         _designs[task.design_key] = design
+        design = linked(design.under(scenario.hardware), scenario.links)
         simulator = Simulator(
             design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine, schedule_of(scenario)
         )
@@ -69,7 +72,7 @@ def _row(simulator: Simulator, controller: str) -> Row:
     summary = run_summary(run)
     certificate = run.design.certificate.get(controller)
     row = {"units": controller, "status": summary["status"], "reason": run.failure or ""} | {
-        key: summary[key] for key in FIGURES
+        key: summary[key] for key in (*FIGURES, *LINK_FIGURES)
     }
     row |= {"delta": certificate and certificate.delta, "epsilon": certificate and certificate.epsilon}
     return plain(row | {"warnings": "; ".join((*run.design.warnings, *run.warnings))})

@@ -10,6 +10,7 @@ from neuroctl.base.tables import choice
 from neuroctl.checking.guard import guard_of
 from neuroctl.deploy.digital import DigitalController, central_forecast, in_integers, step_of_units
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
+from neuroctl.deploy.exporters.link_code import link_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
 from neuroctl.deploy.recorded_ticks import record_ticks
 from neuroctl.designs.design import Design
@@ -71,6 +72,8 @@ def exported(
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
     if to in ("brian2", "nir") and any(each.safety and each.safety.stated for each in wanted):
         warn([f"the {to} export holds safe_inputs and trip_levels as data, and leaves it to its host to act on them"])
+    if loaded.links and to not in ("c", "c-integer"):
+        warn([f"the {to} export takes the neighbours' outputs as numbers, and does not send or receive link messages"])
     controllers = [DigitalController.of(each, units, fine) for each in wanted]
     names = loaded.game.costs
     stems = {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
@@ -80,10 +83,16 @@ def exported(
             (stage / name).parent.mkdir(exist_ok=True)
             (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return (
-        [Path(out, name) for name in sorted(contents, key=lambda name: ("/" not in name, name))],
+        [Path(out, name) for name in sorted(contents, key=_place_in_the_list)],
         sorted({controller.dt for controller in controllers}),
         loaded,
     )
+
+
+def _place_in_the_list(name: str) -> tuple[bool, str]:
+    """Copies and wrappers come first, so that the last file with each suffix is the controller itself."""
+    is_extra = "/" in name or name.endswith(("_serial.v", "_link.c", "_link.h"))
+    return not is_extra, name
 
 
 class _Request(NamedTuple):
@@ -115,12 +124,15 @@ def _c(asked: _Request) -> _Files:
         stem = asked.stems[controller.agent.name]
         guard = guard_of(controller.agent, asked.design.certificate[asked.units], controller.dt)
         yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(controller, guard, stem).items())
+        yield from link_sources(asked.design, controller.agent, controller.dt, stem, integer=False).items()
 
 
 def _c_integer(asked: _Request) -> _Files:
-    for name in (controller.agent.name for controller in asked.controllers):
+    for controller in asked.controllers:
+        name = controller.agent.name
         stem = f"{asked.stems[name]}_integer"
         sources = c_integer_sources(asked.design, name, asked.units, stem)
+        sources |= link_sources(asked.design, controller.agent, controller.dt, stem, integer=True)
         yield from sources.items()
         # The Arduino IDE opens a sketch only in a folder of its name.
         yield from ((f"{stem}/{file}", text) for file, text in sources.items())

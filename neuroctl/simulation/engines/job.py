@@ -12,6 +12,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.progress import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 from plant_bridge.sampled import SampledPlant
+from spiking_controller import Links
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Job:
     imperfections: Imperfections
     controller: str
     progress: Progress
+    links: Links | None = None
 
     @cached_property
     def steps(self) -> int:
@@ -76,6 +78,32 @@ def _none() -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
+class LinkSpikes:
+    """What the agents sent to each other in a run. One spike reaches all listeners of its output.
+
+    Parameters
+    ----------
+    times : array (spikes,)
+        When the output that was sent had been read, in seconds.
+    outputs : array (spikes,)
+        Its place among all outputs.
+    counts : array (spikes,)
+        What was sent, in thresholds.
+    is_heartbeat : array of bool (spikes,)
+        Whether the count was only repeated.
+    lost, lost_in_a_row : int
+        How many messages did not reach a listener; and the longest run of those on one link.
+    """
+
+    times: np.ndarray
+    outputs: np.ndarray
+    counts: np.ndarray
+    is_heartbeat: np.ndarray
+    lost: int
+    lost_in_a_row: int
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """Units are numbered across all agents. Samples are rows, taken after any spike at that instant."""
 
@@ -96,3 +124,4 @@ class Trace:
     overflows: int = 0
     saturated: bool = False  # of the integer form
     lost_spikes: int = 0
+    links: LinkSpikes | None = None

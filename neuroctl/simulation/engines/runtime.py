@@ -15,9 +15,9 @@ from brian2 import Clock, Network, get_device, prefs, second
 from brian2.codegen.runtime.cython_rt import CythonCodeObject
 from brian2.devices import RuntimeDevice
 
-from brian_models import UnitGroup
-from neuroctl.base.errors import InputError
-from neuroctl.simulation.engines.job import Job, Trace
+from brian_models import LinkGroup, UnitGroup
+from neuroctl.base.errors import InputError, as_input_error
+from neuroctl.simulation.engines.job import Job, LinkSpikes, Trace
 from neuroctl.simulation.engines.preferences import needed_preferences
 from plant_bridge import Bridge
 from plant_bridge.integer_loop import IntegerLoop
@@ -46,8 +46,10 @@ def _trace(job: Job) -> Trace:
     # Fixed names keep the generated code the same from run to run, so that Cython's cache serves it.
     clock = Clock(job.dt * second, name="neuroctl_clock")
     group = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
-    recorder = _Recorder(job, group, clock)
-    network = Network(recorder, *([] if group is None else [group]), name="neuroctl_network")
+    with as_input_error():
+        links = job.links and LinkGroup(job.links, seed=job.imperfections.seed, clock=clock, name="neuroctl_links")
+    recorder = _Recorder(job, group, links, clock)
+    network = Network(recorder, *(each for each in (group, links) if each is not None), name="neuroctl_network")
     recorder.stop = network.stop
     network.run(job.steps * job.dt * second, namespace={})
     if recorder.finished is None:
@@ -110,12 +112,19 @@ def _can_compile() -> bool:
 class _Recorder(Bridge):
     """The bridge, which also records: a Brian2 monitor would cost another code object in every step."""
 
-    def __init__(self, job: Job, group: Any, clock: Any) -> None:
+    def __init__(self, job: Job, group: Any, links: Any, clock: Any) -> None:
         timing = {"clock": clock} if group is None else {}
         super().__init__(
-            job.plants, job.feedback, group, imperfections=job.imperfections, name="neuroctl_bridge", **timing
+            job.plants,
+            job.feedback,
+            group,
+            imperfections=job.imperfections,
+            links=links,
+            name="neuroctl_bridge",
+            **timing,
         )
         self._job = job
+        self._links = None if links is None else _LinkRecorder(links)
         self._step = 0
         self._next_sample = min(job.stride, job.steps)
         self._z, self._theta = (
@@ -134,6 +143,8 @@ class _Recorder(Bridge):
     def run(self) -> None:
         if not self._step:
             self._started = time.perf_counter()  # compilation is over by now
+        if self._links:
+            self._links.note(self._step)
         spikes = self._exchange()
         self._step += 1
         if spikes is not None:
@@ -190,6 +201,40 @@ class _Recorder(Bridge):
             overflows=int(overflows.sum()),
             saturated=isinstance(self._loop, IntegerLoop) and self._loop.saturated,
             lost_spikes=self.lost_spikes,
+            links=self._links.spikes(self._job.dt) if self._links else None,
+        )
+
+
+class _LinkRecorder:
+    def __init__(self, group: Any) -> None:
+        self._group = group
+        self._spike_space = group.variables["_spikespace"].get_value()
+        self._count = group.variables["count"].get_value()
+        self._first_counts = self._count.copy()
+        self._events = _Events()
+        self._counts = bytearray()
+
+    def note(self, step: int) -> None:
+        if fired := self._spike_space[-1]:
+            senders = self._spike_space[:fired]
+            self._events.add(step, senders)
+            self._counts += self._count[senders].tobytes()
+
+    def spikes(self, dt: float) -> LinkSpikes:
+        steps, senders = self._events.arrays()
+        counts = np.frombuffer(self._counts, float)
+        by_sender = np.argsort(senders, kind="stable")
+        is_first = np.diff(senders[by_sender], prepend=-1) != 0
+        before = np.empty(len(counts))
+        before[by_sender] = np.where(is_first, self._first_counts[senders[by_sender]], np.roll(counts[by_sender], 1))
+        synapses = self._group.synapses
+        return LinkSpikes(
+            times=steps * dt,
+            outputs=self._group.outputs[senders],
+            counts=counts.astype(np.int64),
+            is_heartbeat=counts == before,
+            lost=int(synapses.lost[:].sum()),
+            lost_in_a_row=int(synapses.lost_in_a_row[:].max()),
         )
 
 
