@@ -59,7 +59,7 @@ def random_network(seed: int) -> neuroctl.Scenario:
         "loss": rng.choice([0.0, 0.02, 0.3]),
     }
     if links["loss"] > 0.1:
-        links["lost_in_a_row"] = 5
+        links["lost_in_a_row"] = 7
     design = {} if sampled else {"decay_rate": 0.3}
     return neuroctl.Scenario(agents=agents, graph=graph, links=links, design=design, simulation={"seed": seed})
 

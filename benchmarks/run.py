@@ -19,6 +19,7 @@ import linked
 import moves
 import robustness
 import speed
+import whole
 from joblib import cpu_count
 
 SECTIONS = {
@@ -41,6 +42,9 @@ SECTIONS = {
     "links": linked.spacecraft,
     "networks": linked.campaign,
     "links-at-scale": linked.at_scale,
+    "recurrent": whole.examples,
+    "recurrent-bits": whole.bits,
+    "recurrent-rigs": whole.campaign,
     "rigs": hidden.campaign,
     "rows": hidden.cost,
     "faults": faults.campaign,

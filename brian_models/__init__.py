@@ -12,11 +12,21 @@ from brian_models.units import Units, coupled_units, general_lif_units, lif_unit
 if TYPE_CHECKING:
     from brian_models.groups import UnitGroup
     from brian_models.link_group import LinkGroup
+    from brian_models.recurrent_group import RecurrentGroup
 
-__all__ = ["ChipLimits", "LinkGroup", "UnitGroup", "Units", "coupled_units", "general_lif_units", "lif_units"]
+__all__ = [
+    "ChipLimits",
+    "LinkGroup",
+    "RecurrentGroup",
+    "UnitGroup",
+    "Units",
+    "coupled_units",
+    "general_lif_units",
+    "lif_units",
+]
 
 
-_GROUPS = {"UnitGroup": "groups", "LinkGroup": "link_group"}
+_GROUPS = {"UnitGroup": "groups", "LinkGroup": "link_group", "RecurrentGroup": "recurrent_group"}
 
 
 def __getattr__(name: str) -> Any:

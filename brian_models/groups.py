@@ -59,8 +59,7 @@ class UnitGroup(NeuronGroup):
         if len(kinds) != 1:
             raise ValueError(f"units: must be all 'lif' or all 'coupled' (got {sorted(kinds)})")
         coupled = kinds == {"coupled"}
-        if keywords.get("dt") is not None and not hasattr(keywords["dt"], "dim"):
-            keywords["dt"] = _in_seconds(keywords["dt"]) * second
+        keywords = with_time_step(keywords)
         keywords.setdefault("dtype", dict.fromkeys(_REAL_VARIABLES, np.float64))
         limits = limits or ChipLimits()
         counting = agents[0].counting
@@ -68,7 +67,7 @@ class UnitGroup(NeuronGroup):
         model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
         periods = np.concatenate([np.full(agent.count, agent.period) for agent in agents])
         model += "\nevery : 1 (constant)" if periods.any() else ""
-        update = _update_code(current, limits, bool(periods.any())) + (
+        update = update_code(current, limits, bool(periods.any())) + (
             "" if coupled or counting else "\npeak = clip(drive, peak, inf*Hz)"
         )
         super().__init__(
@@ -149,13 +148,21 @@ class UnitGroup(NeuronGroup):
         getattr(get_device(), "synapses", set()).add(lateral)
 
 
+def with_time_step(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return a group's keywords, with any `dt` as a Brian2 time."""
+    step = keywords.get("dt")
+    if step is None or hasattr(step, "dim"):
+        return keywords
+    return keywords | {"dt": _in_seconds(step) * second}
+
+
 def _in_seconds(step: Any) -> float:
     if isinstance(step, np.timedelta64):
         return float(step / np.timedelta64(1, "s"))
     return float(step.total_seconds() if hasattr(step, "total_seconds") else step)
 
 
-def _update_code(current: str, limits: ChipLimits, periodic: bool) -> str:
+def update_code(current: str, limits: ChipLimits, periodic: bool) -> str:
     # Between the starts of its periods, a unit keeps all and gains nothing.
     due = "int(t_in_timesteps % every == 0)"
     keep, gain = (f"({due}*keep + (1 - {due}))", f"{due}*gain") if periodic else ("keep", "gain")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from brian2 import NeuronGroup, Synapses, second
 
+from brian_models.groups import with_time_step
 from spiking_controller.links import MOST_COUNT, NEARLY, Links, first_counts, whole_ticks
 
 _SENDERS = """
@@ -68,8 +69,7 @@ class LinkGroup(NeuronGroup):
     def __init__(self, links: Links, *, seed: int = 0, name: str = "links*", **keywords: Any) -> None:
         if links is None or not links.heard:
             raise ValueError("links: there are none; give the scenario a [links] table, and agents with neighbors")
-        if keywords.get("dt") is not None and not hasattr(keywords["dt"], "dim"):
-            keywords["dt"] = float(keywords["dt"]) * second
+        keywords = with_time_step(keywords)
         sources, listeners = links.wiring
         outputs, senders = np.unique(sources, return_inverse=True)
         super().__init__(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -16,15 +16,15 @@ from neuroctl.designs.design import Design, new_findings
 from neuroctl.reporting.results import Result, leftovers
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
-from neuroctl.scenario.options import Controller, Hardware, SimulationOptions
+from neuroctl.scenario.options import REALIZATIONS, Controller, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.hardware import uncovered
 from neuroctl.simulation.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.simulation.run import Run
-from neuroctl.simulation.simulator import Simulator, check_settings
+from neuroctl.simulation.simulator import Simulator, check_controller, check_settings, with_forms
 from plant_bridge import LinearPlant, Plant
 
-CONTROLLERS: tuple[str, ...] = get_args(Controller)
+CONTROLLERS = ("analogue", *REALIZATIONS)
 
 
 def design(
@@ -82,7 +82,7 @@ def simulate(
         One for each agent: a plant_bridge plant or a python-control system. None stands for the model that fits the log
         best.
     units : str
-        "analogue", "lif" or "coupled".
+        "analogue", "lif", "coupled", or "recurrent" for the whole controller in spikes.
     engine : str
         "brian2", "standalone" or "exact".
     duration : float, optional
@@ -100,7 +100,11 @@ def simulate(
     with as_input_error():
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
-    result = Simulator(design, built, options, hardware or Hardware(), engine).run(units, progress)
+    hardware = hardware or Hardware()
+    check_controller(units, engine, hardware)
+    result = Simulator(with_forms(design.under(hardware), [units]), built, options, hardware, engine).run(
+        units, progress
+    )
     warn([*new_findings(result.design, design), *result.warnings])
     if result.failure:
         raise DivergenceError(result.failure, result)
@@ -134,7 +138,7 @@ def run(
     design : Design or path, optional
         A stored design to run, in place of a new one. It takes the scenario's targets, limits, hardware and links.
     units : str or sequence of str
-        The controllers to simulate: "analogue", "lif", "coupled".
+        The controllers to simulate: "analogue", "lif", "coupled", and "recurrent" for the whole controller in spikes.
     engine : str
         "brian2", "standalone" or "exact".
     duration : float, optional
@@ -153,9 +157,12 @@ def run(
     resolved = resolve(scenario, duration=duration, dt=dt, seed=seed)
     controllers = controller_names(units)
     check_settings(engine, resolved.simulation, resolved.hardware, resolved.links is not None)
+    for name in controllers:
+        check_controller(name, engine, resolved.hardware)
     if out is not None:
         check_writable(Path(out))
     made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)
+    made = with_forms(made, controllers)
 
     plants = resolved.plants()
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))

@@ -15,6 +15,7 @@ from plant_bridge.integer_loop import IntegerLoop
 from plant_bridge.linear import LinearPlant
 from plant_bridge.loops import FusedLoop, SteppedLoop
 from plant_bridge.protocol import Plant
+from plant_bridge.recurrent_loop import RecurrentLoop
 from spiking_controller.feedback import Feedback
 
 
@@ -30,8 +31,8 @@ class Bridge(NetworkOperation):
     feedback : Feedback
         The controllers' linear part, such as `design.feedback()`.
     group : NeuronGroup, optional
-        A `brian_models.UnitGroup`, or any group with a variable `drive`. Left out, the command is applied as it is: the
-        analogue reference.
+        A `brian_models.UnitGroup`, or any group with a variable `drive`; or a `brian_models.RecurrentGroup`, which is
+        the whole controller. Left out, the command is applied as it is: the analogue reference.
     encoder, directions : arrays (units, inputs) and (inputs, units), optional
         For a group that is no UnitGroup: drive = encoder · v, and impulse = directions · spikes.
     imperfections : Imperfections, optional
@@ -60,13 +61,14 @@ class Bridge(NetworkOperation):
     ) -> None:
         if not isinstance(get_device(), RuntimeDevice):
             raise ValueError("Bridge: standalone mode ignores network operations; use Brian2's runtime device")
+        networks = getattr(group, "networks", None)
         if group is not None:
             if dt is not None or clock is not None:
                 raise ValueError("dt and clock: the bridge follows the group's clock; set them on the group")
             clock = group.clock
             encoder = getattr(group, "encoder", None) if encoder is None else encoder
             directions = getattr(group, "directions", None) if directions is None else directions
-            if encoder is None or directions is None:
+            if networks is None and (encoder is None or directions is None):
                 raise ValueError("encoder and directions: must be given for a group that is not a UnitGroup")
         elif links is not None and dt is None and clock is None:
             clock = links.clock
@@ -79,14 +81,20 @@ class Bridge(NetworkOperation):
             self._hearing = Hearing(links, plants, feedback, self._dt)
             feedback = self._hearing.feedback
         faults = imperfections or Imperfections()
-        self._loop = _loop(plants, feedback, self._dt, encoder, directions, faults, self._hearing)
+        self._loop: FusedLoop | SteppedLoop
+        if networks is None:
+            self._loop = _loop(plants, feedback, self._dt, encoder, directions, faults, self._hearing)
+        else:
+            self._loop = RecurrentLoop(plants, feedback, self._dt, networks, directions, faults, self._hearing)
         self._advance = self._loop.advance
         self._group = group
         if group is not None:
             self.add_dependency(group)
             self._mixer = getattr(group, "mixer", None)
             # Brian2's own arrays: setting `group.drive` would cost a hundred times more than writing here.
-            self._drive = group.variables["drive"].get_value()
+            self._drive = (
+                group.variables["drive"] if networks is None else group.sensors.variables["count"]
+            ).get_value()
             self._spike_space = group.variables["_spikespace"].get_value()
             self._write_drive()
 

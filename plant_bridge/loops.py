@@ -24,7 +24,7 @@ from plant_bridge.protocol import Plant, initial_inputs
 from plant_bridge.stacked import stack
 from spiking_controller.arrays import compact
 from spiking_controller.feedback import Feedback
-from spiking_controller.law import LinearController
+from spiking_controller.law import ControlLaw, Delivery, LinearController
 from spiking_controller.moves import Shift
 
 _NO_SPIKES = np.empty(0, int)
@@ -126,7 +126,7 @@ class ClockGroup:
     """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
 
     def __init__(
-        self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float, delay: float
+        self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float, delay: float, controller: Any
     ) -> None:
         def places(sizes: list[int]) -> np.ndarray:
             return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
@@ -141,7 +141,7 @@ class ClockGroup:
         self.outputs = places([law.outputs for law in laws])
         self.measured = places([law.measured for law in laws])
         self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
-        self.controller = LinearController([laws[k] for k in members], dt)
+        self.controller = controller
         # A level that comes a part of a period late changes between two samples, so the plant needs the finer step.
         whole_periods = round(delay / dt) % self.stride == 0
         self.steppers = [plants[k].start(self.stride * dt if whole_periods else dt) for k in members]
@@ -172,7 +172,12 @@ class SteppedLoop:
             kinds.setdefault((law.period, law.holds), []).append(number)
         if len(plants) != len(laws):
             feedback.check_fits([(0, 0, 0)] * len(plants))
-        self._groups = [ClockGroup(members, plants, feedback, dt, float(faults.delay)) for members in kinds.values()]
+        self._groups = [
+            ClockGroup(
+                members, plants, feedback, dt, float(faults.delay), self._new_controller([laws[k] for k in members], dt)
+            )
+            for members in kinds.values()
+        ]
         placed = {
             k: stepper for group in self._groups for k, stepper in zip(group.members, group.steppers, strict=True)
         }
@@ -226,7 +231,14 @@ class SteppedLoop:
             heard[group.outputs] = measured[group.read] if group.sampled else y[group.outputs]
         self._commands(due, seen, heard)
         if self._hearing:
-            self._hearing.tell(heard)
+            self._hearing.tell(self._as_sent(heard))
+
+    def _as_sent(self, heard: np.ndarray) -> np.ndarray:
+        """Return the outputs as the agents' controllers know them."""
+        return heard
+
+    def _new_controller(self, laws: Sequence[ControlLaw], dt: float) -> Delivery:
+        return LinearController(laws, dt)
 
     def _commands(self, due: list[ClockGroup], seen: np.ndarray, heard: np.ndarray) -> None:
         if self._step >= self._shift.next_change:

@@ -82,22 +82,43 @@ class ControlLaw:
         return zero_order_hold(self.Pi, self.Pi_hat, self.period or dt)
 
 
-class LinearController:
+class Delivery:
+    """Turns each tick's impulse into a level within the limits, for laws that share a tick."""
+
+    def __init__(self, laws: Sequence[ControlLaw], dt: float) -> None:
+        self._tick = laws[0].period or dt
+        self.bias = np.concatenate([law.bias for law in laws])
+        self._low, self._high = np.vstack([law.bounds for law in laws]).T
+        self._limited = any(law.limits is not None for law in laws)
+        self._keep = np.concatenate([np.full(len(law.K), np.exp(-law.leak * self._tick)) for law in laws])
+
+    def reset(self, inputs: np.ndarray) -> None:
+        """Return to the state before the first tick, with these inputs applied."""
+        self.level = self.wanted = np.clip(inputs, self._low, self._high)
+        self._owed = np.zeros(len(inputs))
+
+    def deliver(self, impulse: np.ndarray) -> np.ndarray:
+        """Return the level that carries this tick's impulse. What a limit holds back stays owed."""
+        level = self.bias + (self._owed + impulse) / self._tick
+        self.level = level
+        if self._limited:
+            self.level = np.clip(level, self._low, self._high)
+            self._owed = self._keep * self._tick * (level - self.level)
+        return self.level.copy()
+
+
+class LinearController(Delivery):
     """The running state of laws that share a tick. In each tick, call `command` and then `deliver`."""
 
     def __init__(self, laws: Sequence[ControlLaw], dt: float) -> None:
         def joined(blocks: Any) -> list[Any]:
             return [compact(block_diagonal(matrices)) for matrices in zip(*blocks, strict=True)]
 
+        super().__init__(laws, dt)
         self._laws = laws
-        self._tick = laws[0].period or dt
         self._K_m, self._K_chi, self._K_zeta = joined(law.gains for law in laws)
         self._F, self._G_m, self._G_u, self._unwind = joined((law.F, *law.feeds, law.unwind) for law in laws)
         self._Pi, self._Pi_hat = joined(law.internal_model(dt) for law in laws)
-        self.bias = np.concatenate([law.bias for law in laws])
-        self._low, self._high = np.vstack([law.bounds for law in laws]).T
-        self._limited = any(law.limits is not None for law in laws)
-        self._keep = np.concatenate([np.full(len(law.K), np.exp(-law.leak * self._tick)) for law in laws])
         self._resting = [
             np.repeat([law.from_rest for law in laws], sizes)
             for sizes in zip(*((law.measured, len(law.K)) for law in laws), strict=True)
@@ -106,13 +127,12 @@ class LinearController:
 
     def reset(self, inputs: np.ndarray) -> None:
         """Return to the state before the first tick, with these inputs applied."""
-        self.level = self.wanted = np.clip(inputs, self._low, self._high)
+        super().reset(inputs)
         self._m0: np.ndarray | None = None
         self._u0 = self.level * self._resting[1]
         self.zeta = np.concatenate([law.zeta0 for law in self._laws])
-        self._chi = np.zeros(self._F.shape[0])
-        self._last_chi = self._chi
-        self._owed = np.zeros(len(inputs))
+        self.chi = np.zeros(self._F.shape[0])
+        self._last_chi = self.chi
         self._moved = np.zeros(0)
         self.clipped = np.zeros(len(inputs), bool)
 
@@ -122,8 +142,8 @@ class LinearController:
             self._m0 = measured * self._resting[0]
         self._moved = measured - self._m0
         wanted = self._K_m @ self._moved + self._K_zeta @ self.zeta + self._u0
-        if len(self._chi):
-            wanted += self._K_chi @ self._chi
+        if len(self.chi):
+            wanted += self._K_chi @ self.chi
         self.zeta = self._Pi @ self.zeta + self._Pi_hat @ error
         if self._limited:
             allowed = np.clip(wanted, self._low, self._high)
@@ -135,15 +155,11 @@ class LinearController:
 
     def deliver(self, impulse: np.ndarray) -> np.ndarray:
         """Return the level that carries this tick's impulse, and advance the filters."""
-        level = self.bias + (self._owed + impulse) / self._tick
-        self.level = level
-        if self._limited:
-            self.level = np.clip(level, self._low, self._high)
-            self._owed = self._keep * self._tick * (level - self.level)
-        self._last_chi = self._chi
-        if len(self._chi):
-            self._chi = self._F @ self._chi + self._G_m @ self._moved + self._G_u @ (self.level - self._u0)
-        return self.level.copy()
+        level = super().deliver(impulse)
+        self._last_chi = self.chi
+        if len(self.chi):
+            self.chi = self._F @ self.chi + self._G_m @ self._moved + self._G_u @ (self.level - self._u0)
+        return level
 
     @property
     def regressor(self) -> np.ndarray:

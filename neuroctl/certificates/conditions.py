@@ -19,12 +19,17 @@ COVERED = ("tick", "delay", "sensor_error", "integer", "sensor_ranges", "sensor_
 
 
 class Rounding(NamedTuple):
-    """Bounds on what an agent's integer form adds to its measurements, its command, and the flows of χ and ζ."""
+    """Bounds on what an agent's integer or recurrent form adds to its measurements, its command, and the flows of χ, ζ.
+
+    An error that enters in several places at once is a column of `joint`, whose rows are [command; χ; ζ].
+    """
 
     measured: np.ndarray
     command: np.ndarray
     filters: np.ndarray
     internal_model: np.ndarray
+    joint: np.ndarray = np.zeros((0, 0))
+    joint_bounds: np.ndarray = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Conditions:
 
     @property
     def ideal(self) -> bool:
-        return not (self.tick or self.delay or any(self.sensor_error) or self.integer)
+        return not (self.tick or self.delay or any(self.sensor_error) or self.integer or self.rounding)
 
     def __str__(self) -> str:
         parts = []

@@ -37,7 +37,7 @@ def copy_errors(
             sender = by_name[name]
             threshold = links.thresholds[name]
             rounding = 0 * threshold
-            if conditions.rounding:
+            if conditions.integer and conditions.rounding:
                 # An integer controller rounds a copy to a count of the sender's sensor.
                 rounding = np.abs(sender.models.C[:, : sender.models.measured]) @ conditions.rounding[name].measured
             tick = sender.step or conditions.tick

@@ -182,8 +182,13 @@ def local_loop(
     groups += [Group("link", entry[:, None], weights={"misheard": np.eye(p)[k]}) for k, entry in enumerate(misheard)]
     if rounding:
         # ζ slips within a tick too, and so away from the sample that the command has.
-        commands = rounding.command + tick * np.abs(K[:, n:]) @ rounding.internal_model
-        bounded = zip(np.vstack([v_error, slip]), np.r_[commands, slips], strict=True)
+        joint = rounding.joint.reshape(m + len(slips), len(rounding.joint_bounds))
+        in_zeta = rounding.internal_model + np.abs(joint[len(joint) - len(Pi) :]) @ rounding.joint_bounds
+        commands = rounding.command + tick * np.abs(K[:, n:]) @ in_zeta
+        entries_of = np.vstack([v_error, slip])
+        bounded = zip(
+            np.vstack([entries_of, joint.T @ entries_of]), np.r_[commands, slips, rounding.joint_bounds], strict=True
+        )
         groups += [Group("error", entry[:, None], size=dict.fromkeys(owed, bound)) for entry, bound in bounded]
     groups = [group for group in groups if group.columns.size]
     watched = np.vstack(list(signals.values()))

@@ -51,7 +51,8 @@ def run(
     out: _Out = Path("results"),
     design: Annotated[Path | None, Option(metavar="FILE", help="Run this design.json instead of designing.")] = None,
     units: Annotated[
-        list[str] | None, Option(metavar="NAME", help="analogue, lif or coupled; repeat it. [default: all]")
+        list[str] | None,
+        Option(metavar="NAME", help="analogue, lif, coupled or recurrent; repeat it. [default: the first three]"),
     ] = None,
     engine: _Engine = "brian2",
     duration: _Duration = None,
@@ -231,7 +232,7 @@ def sweep(
 def export(
     design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
     to: Annotated[str, Option(metavar="FORM", help="brian2, nir, c, c-integer or verilog.")],
-    units: Annotated[str, Option(metavar="NAME", help="lif or coupled.")] = "lif",
+    units: Annotated[str, Option(metavar="NAME", help="lif, coupled or recurrent.")] = "lif",
     dt: _Dt = None,
     agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent. [default: all]")] = None,
     out: _Out = Path("export"),

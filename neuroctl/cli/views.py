@@ -28,7 +28,8 @@ def show_result(result: "Result", verbose: bool) -> None:
         return
     _show_design_tables(result.design, result.choices, dict(result.known_model))
     show(tables.runs_table(result.runs))
-    if result.scenario.hardware.limits and any(run.budget for run in result.runs.values()):
+    for_a_chip = result.scenario.hardware.limits or any(run.networks for run in result.runs.values())
+    if for_a_chip and any(run.budget for run in result.runs.values()):
         show(tables.budget_table(result.runs))
 
 

@@ -10,7 +10,7 @@ from neuroctl.base.tables import choice
 from neuroctl.designs.design import Design, new_findings
 from neuroctl.designs.scheduled import with_later_targets_checked
 from neuroctl.forecasting.forecast import Forecast, forecast
-from neuroctl.scenario.options import Realization
+from neuroctl.scenario.options import Exported
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.law import ControlLaw
 
@@ -72,7 +72,7 @@ def tick_of(
     design: Design, agents: list[AgentDesign], realization: str, dt: float | None, expected: Forecast | None = None
 ) -> float:
     """Return the tick for these agents: the one that is given, or else the design's."""
-    choice("units", realization, Realization)
+    choice("units", realization, Exported)
     if not all(agent.step for agent in agents):
         return (
             dt

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
 from neuroctl.base.files import PathLike
+from neuroctl.base.tables import choice
 from neuroctl.checking.guard import guard_of
 from neuroctl.deploy.digital import DigitalController, in_integers, tick_of
 from neuroctl.deploy.integer_controller import NO_WATCHDOG, TRIPPED, IntegerController
@@ -16,7 +17,7 @@ from neuroctl.deploy.link_ends import LinkEnds
 from neuroctl.designs.design import Design
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.integers.formats import SATURATED
-from neuroctl.scenario.options import SimulationOptions
+from neuroctl.scenario.options import Realization, SimulationOptions
 from neuroctl.scenario.safety import past_a_trip_level
 from neuroctl.storage.design_file import load_design
 from spiking_controller.arrays import checked
@@ -98,6 +99,7 @@ class SteppingController:
         if not isinstance(design, Design):
             design = load_design(design)
             warn(design.warnings)
+        choice("units", units, Realization)
         self._agent = design.agent(agent)
         self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
         self._digital = digital = DigitalController.of(self._agent, units, self.dt)

@@ -64,7 +64,15 @@ def adopted(source: Design | PathLike, scenario: Scenario, only: str | None = No
     if other_modes or _fixed(design.options) != _fixed(stated):
         message = "the scenario's [design], [units] or frequencies differ from the stored design's, and are ignored"
         findings.append(Finding("ignored-options", "yes", message, "Design again to use them"))
-    design = replace(design, agents=tuple(agents), findings=tuple(findings))
+    # A recurrent network is sized for its moves and its limits.
+    same_limits = all(
+        np.array_equal(a.law().bounds, b.law().bounds) for a, b in zip(agents, design.agents, strict=True)
+    )
+    same_moves = np.array_equal(game.offset, design.game.offset) and schedule_of(scenario) == design.schedule
+    plans = (
+        design.recurrent if same_limits and same_moves and agents[0].move_time == design.agents[0].move_time else None
+    )
+    design = replace(design, agents=tuple(agents), findings=tuple(findings), recurrent=plans)
     links = _link_options(design, scenario.links)
     design = replace(design, schedule=schedule_of(scenario), links=None).certified(Conditions.of(scenario.hardware))
     return with_later_targets_checked(linked(design, links))

@@ -9,7 +9,7 @@ from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller import Links
 
 
-def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise: str) -> list[str]:
+def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise: str, recurrent: bool) -> list[str]:
     findings = [finding for agent in agents for finding in agent.models.findings]
     untested = dict.fromkeys(finding.code for finding in findings if finding.effect == "only-if")
     arithmetic = "No count or register saturates." if conditions.integer else "The arithmetic is exact."
@@ -21,6 +21,11 @@ def assumptions_of(agents: Sequence[AgentDesign], conditions: Conditions, noise:
         _about_timing(conditions),
         f"No spike is lost, and in the long run no actuator is at a limit. {arithmetic}",
         *([_about_links(conditions.links)] if conditions.links else []),
+        *(
+            ["In the recurrent network, each move ends, and in the long run no neuron falls behind."]
+            if recurrent
+            else []
+        ),
         *(f"{capitalised(CONDITIONS[code])}." for code in untested),
     ]
     if findings:

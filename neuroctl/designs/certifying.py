@@ -50,8 +50,9 @@ def certify_real_loop(
     rounding: dict[str, Rounding] = {}
     if conditions.integer:
         with threadpool_limits(1):
-            equilibria = _equilibria(game, schedule)
-            formats, rounding = fitted_formats(agents, equilibria, conditions, ideal["lif"], kept_formats)
+            formats, rounding = fitted_formats(
+                agents, equilibria(game, schedule), conditions, ideal["lif"], kept_formats
+            )
     goals = game.split(game.equilibrium)
     unreachable: tuple[Finding, ...] = ()
     untested: tuple[Finding, ...] = ()
@@ -82,7 +83,7 @@ def certify_real_loop(
     return RealLoop(certificates, formats, (unreachable or _lost_bounds(certificates)) + untested)
 
 
-def _equilibria(game: Game, schedule: Sequence[NewTarget]) -> Iterator[dict[str, np.ndarray]]:
+def equilibria(game: Game, schedule: Sequence[NewTarget]) -> Iterator[dict[str, np.ndarray]]:
     """Yield each agent's part of the first equilibrium, and then of each later one."""
     yield game.split(game.equilibrium)
     for _, targets in stages(schedule):

@@ -16,13 +16,16 @@ from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.designs.assumptions import assumptions_of
 from neuroctl.designs.certifying import REAL_LOOP_CODES, certify_real_loop
+from neuroctl.designs.recurrent_form import certify_recurrent, planned
 from neuroctl.integers.compiler import integer_forms
 from neuroctl.integers.formats import Formats
+from neuroctl.recurrent.plan import Plan
+from neuroctl.recurrent.wiring import networks_of
 from neuroctl.scenario.game import Game
-from neuroctl.scenario.options import REALIZATIONS, Hardware
+from neuroctl.scenario.options import REALIZATIONS, RECURRENT, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller import Feedback, Links
+from spiking_controller import Feedback, Links, RecurrentNetwork
 from spiking_controller.moves import Moves
 from spiking_controller.program import IntegerProgram
 
@@ -62,6 +65,8 @@ class Design:
         What the checks found. Left out, each of `warnings` becomes one.
     links : Links or None
         The spikes between the agents, which the certificate covers. None if they hear each other continuously.
+    recurrent : mapping or None
+        For each agent, the steps of its recurrent network, once `with_recurrent` has chosen them.
     """
 
     agents: tuple[AgentDesign, ...]
@@ -76,6 +81,7 @@ class Design:
     schedule: tuple[NewTarget, ...] = ()
     findings: tuple[Finding, ...] = None  # type: ignore[assignment]
     links: Links | None = None
+    recurrent: Mapping[str, Plan] | None = None
 
     def __post_init__(self) -> None:
         findings = self.findings
@@ -102,7 +108,7 @@ class Design:
     @property
     def ideal_certificate(self) -> Mapping[str, Certificate]:
         """The certificate for ideal timing, exact sensors, continuous links and inputs with no limits."""
-        return self.ideal or self.certificate
+        return self.ideal or {kind: found for kind, found in self.certificate.items() if kind != RECURRENT}
 
     @property
     def move_time(self) -> float:
@@ -117,7 +123,8 @@ class Design:
     @property
     def assumptions(self) -> list[str]:
         """What the certificate takes for granted, in plain words."""
-        return assumptions_of(self.agents, replace(self.conditions, links=self.links), self.noise)
+        conditions = replace(self.conditions, links=self.links)
+        return assumptions_of(self.agents, conditions, self.noise, self.recurrent is not None)
 
     def agent(self, name: str | None = None) -> AgentDesign:
         """Return one agent's controller.
@@ -148,6 +155,34 @@ class Design:
         """Return the gains and internal models, for `plant_bridge.Bridge`."""
         laws = [agent.law() for agent in self.agents]
         return Feedback.of(laws, self.game.matrix, self.game.offset, Moves(self.move_time))
+
+    def with_recurrent(self) -> "Design":
+        """Return the design with the whole controller as a recurrent network too, and `certificate["recurrent"]`."""
+        if self.recurrent is not None:
+            return self
+        epsilon = self.options.get("units", {}).get("epsilon")
+        covered = replace(self.conditions, links=self.links)
+        plans, found = planned(self.agents, self.game, self.schedule, covered, epsilon, self.certificate["lif"])
+        findings = self.findings
+        if epsilon and (found.epsilon or 0.0) > epsilon:
+            message = f"epsilon = {epsilon:g} does not hold for the recurrent network"
+            findings += (Finding("epsilon-not-met", "yes", message, "Ask for more, or ease the limits"),)
+        return replace(self, recurrent=plans, certificate={**self.certificate, RECURRENT: found}, findings=findings)
+
+    def networks(self, dt: Any = None) -> list[RecurrentNetwork]:
+        """Return every agent's recurrent network, for `brian_models.RecurrentGroup`.
+
+        Parameters
+        ----------
+        dt : float, optional
+            The tick in seconds, for the agents that have no step of their own. Left out, it is the scenario's.
+        """
+        tick = SimulationOptions(dt=dt).dt or self.conditions.tick or self.tick
+        if not tick and not all(agent.step for agent in self.agents):
+            raise InputError(
+                "dt: must be given, since a design from states has no tick of its own; a run's `dt` will do"
+            )
+        return networks_of(self.agents, self.with_recurrent().recurrent or {}, self.links, tick or 0.0)
 
     def under(self, hardware: Hardware) -> "Design":
         """Return the same controllers, with the certificate for other hardware.
@@ -205,9 +240,12 @@ class Design:
         kept_formats = self.formats if conditions == self.conditions else None
         covered = replace(conditions, links=self.links)
         real = certify_real_loop(self.agents, self.game, self.schedule, covered, ideal, kept_formats)
+        certificates = dict(real.certificates or ideal)
+        if self.recurrent is not None:
+            certificates[RECURRENT] = certify_recurrent(self.agents, self.game, self.recurrent, covered)
         return replace(
             self,
-            certificate=real.certificates or ideal,
+            certificate=certificates,
             ideal=ideal if real.certificates else None,
             conditions=conditions,
             formats=real.formats,

@@ -12,6 +12,7 @@ from neuroctl.base.quantities import round_down
 from neuroctl.base.systems import pole_rates
 from neuroctl.designs.design import Design
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.scenario.options import RECURRENT
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 from plant_bridge.loops import SteppedLoop
@@ -52,6 +53,9 @@ class Forecast:
     def dt(self, design: Design, controller: str) -> float:
         """Return a round step at which the units keep up with the peak command, and which divides the agents' own."""
         dt = self.stable_dt if all(agent.step for agent in design.agents) else min(self.stable_dt, self.settling / 500)
+        if controller == RECURRENT:
+            # A network has the neurons for several spikes in a tick. With a step, that is its tick.
+            controller = "analogue" if all(agent.step for agent in design.agents) else "lif"
         if controller != "analogue":
             ends = np.cumsum([len(agent.K) for agent in design.agents])
             for agent, commands in zip(design.agents, np.hsplit(self.commands, ends[:-1]), strict=True):
@@ -134,7 +138,10 @@ def _delayed(t: np.ndarray, design: Design) -> np.ndarray:
     if len(groups) < len(graph):
         # News goes round a cycle again and again, and is late each time.
         t = t * (1 + 2 * latency * max(_LocalLoop(agent).pace for agent in design.agents))
-    return np.where(t > 0, t + latency * nx.dag_longest_path_length(groups), 0.0)
+    hops = nx.dag_longest_path_length(groups) + (len(groups) < len(graph))
+    # If the last messages of a move are lost, only a heartbeat makes up for them.
+    repair = design.links.lost_in_a_row * design.links.heartbeat if design.links.loss else 0.0
+    return np.where(t > 0, t + (latency + repair) * hops, 0.0)
 
 
 def _from_here_on(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from neuroctl.base.quantities import round_up
 from neuroctl.base.wording import capitalised, counted
 from neuroctl.designing.move_time import softened
 from neuroctl.designs.design import Design
+from neuroctl.scenario.options import RECURRENT
 from neuroctl.simulation.run import Run
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
@@ -29,6 +30,7 @@ def answers(design: Design, runs: Mapping[str, Run], verdict: Verdict) -> list[t
     if len(close) > _MOST_PROMISES:
         close[-1] = "and so on: design.json has the bound for each output"
     spikes = [_spikes(run) for name, run in runs.items() if name != "analogue"]
+    spikes += [network_cost(run) for run in runs.values() if run.networks]
     return [
         ("Will it work?", [*verdict_lines(design, verdict), *_unlimited(design, runs)]),
         ("How fast?", [_speed(design)]),
@@ -110,10 +112,22 @@ def _looseness(design: Design) -> list[str]:
 
 def _spikes(run: Run) -> str:
     resting = run.effort["spikes_at_rest"]
-    line = f"{run.spikes:,} in {run.t[-1]:g} s with {run.units} units, of which {resting:,} at rest"
+    where = "in the whole recurrent network" if run.networks else f"with {run.units} units"
+    line = f"{run.spikes:,} in {run.t[-1]:g} s {where}, of which {resting:,} at rest"
     if run.links:
         line += f"; and {run.effort['link_spikes']:,} between agents, with {run.effort['link_heartbeats']:,} heartbeats"
     return line
+
+
+def network_cost(run: Run) -> str:
+    budget = {key: value or 0 for key, value in (run.budget or {}).items()}
+    operations = budget["synaptic_operations_a_second"]
+    clocked = budget["clocked_multiplications_a_second"]
+    return (
+        f"The network has {budget['units']:,} neurons and {budget['synapses']:,} synapses. It takes {operations:,.0f} "
+        f"synaptic operations a second, {'more' if operations > clocked else 'fewer'} than the clocked controller's "
+        f"{clocked:,.0f} multiplications; and {budget['neuron_updates_a_second']:,.0f} neuron updates on a clocked chip"
+    )
 
 
 def promises(design: Design, most: int) -> list[str]:
@@ -136,6 +150,10 @@ def _output_promises(design: Design, agent: AgentDesign, goal: np.ndarray) -> It
         line = f"{name} stays within ±{with_lif:g} of {goal[k]:.6g}"
         if with_coupled != with_lif:
             line += f" (±{with_coupled:g} with coupled units)"
+        if RECURRENT in design.certificate:
+            line += (
+                f" (±{round_up(design.certificate[RECURRENT].output_bounds[agent.name][k]):g} as a recurrent network)"
+            )
         if agent.step:
             line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings"
             line += f" (all at the samples, {agent.step:g} s apart)"

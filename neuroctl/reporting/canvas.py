@@ -11,8 +11,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from neuroctl.base.files import printable
 
-COLOURS = {"analogue": "#555555", "lif": "#0072B2", "coupled": "#D55E00"}
-TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units"}
+COLOURS = {"analogue": "#555555", "lif": "#0072B2", "coupled": "#D55E00", "recurrent": "#009E73"}
+TITLES = {"analogue": "Analogue", "lif": "LIF units", "coupled": "Coupled units", "recurrent": "Recurrent network"}
 # Up to this many agents are named one by one.
 FEW = 10
 

@@ -15,12 +15,12 @@ from neuroctl.checking.comparison import Comparison
 from neuroctl.designing.agent import agent_logs
 from neuroctl.models.filtered.prediction import held_out
 from neuroctl.models.preparing import prepared
-from neuroctl.reporting import evidence, links, loads, motion, spikes, tables
-from neuroctl.reporting.answers import answers, promises
+from neuroctl.reporting import evidence, links, loads, motion, networks, spikes, tables
+from neuroctl.reporting.answers import answers, network_cost, promises
 from neuroctl.reporting.canvas import png
 from neuroctl.reporting.markup import render
 from neuroctl.reporting.outcome import Outcome, final_design
-from neuroctl.scenario.options import SimulationOptions
+from neuroctl.scenario.options import REALIZATIONS, RECURRENT, SimulationOptions
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.disturbed import disturbed_run
 from neuroctl.simulation.run import Run
@@ -96,7 +96,14 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
     else:
         caption = f"The central model of agent {agent.name!r}, after a unit load on {agent.input_names[0]}."
         yield "load", partial(loads.load_step_figure, agent), caption
-    spiking = {name: run for name, run in runs.items() if name != "analogue"}
+    if whole := runs.get(RECURRENT):
+        caption = (
+            f"The recurrent network of agent {agent.name!r}. Each population also hears itself. {network_cost(whole)}."
+        )
+        yield "network", partial(networks.wiring, whole, number), caption
+        caption = f"The spikes of agent {agent.name!r}, with a row for each signal that fired."
+        yield "network_raster", partial(networks.raster_by_role, whole, number), caption
+    spiking = {name: run for name, run in runs.items() if name in REALIZATIONS}
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
     if spiking and design.feedback().impulsive:

@@ -1,7 +1,7 @@
 """The tables that both the command line and the report show. Cells are plain text."""
 
 from collections.abc import Callable, Iterable, Mapping
-from operator import itemgetter
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,14 +69,18 @@ def certificate_table(design: Design, known: Mapping[str, KnownModelBounds]) -> 
         "δ: bound on ‖F(y)‖, from data alone": lambda kind: design.certificate[kind].delta or "none",
         "ε: bound on regret, from data alone": lambda kind: design.certificate[kind].epsilon or "none",
     }
-    if any(design.ideal_certificate[kind].delta != design.certificate[kind].delta for kind in REALIZATIONS):
-        rows["δ of the ideal loop"] = lambda kind: design.ideal_certificate[kind].delta
-        rows["ε of the ideal loop"] = lambda kind: design.ideal_certificate[kind].epsilon
-    if known:
-        rows["δ from the true model (ℓ1)"] = lambda kind: known[kind].l1_delta
-        rows["δ from the true model (the paper's)"] = lambda kind: known[kind].paper_delta
-        rows["ε from the true model (the paper's)"] = lambda kind: known[kind].paper_epsilon
-    return _by_column(f"Certificate (noise bound {design.noise})", {kind: kind for kind in REALIZATIONS}, rows)
+    ideal = design.ideal_certificate
+    if any(ideal[kind].delta != design.certificate[kind].delta for kind in REALIZATIONS):
+        rows["δ of the ideal loop"] = _figure_of(ideal, "delta")
+        rows["ε of the ideal loop"] = _figure_of(ideal, "epsilon")
+    rows["δ from the true model (ℓ1)"] = _figure_of(known, "l1_delta")
+    rows["δ from the true model (the paper's)"] = _figure_of(known, "paper_delta")
+    rows["ε from the true model (the paper's)"] = _figure_of(known, "paper_epsilon")
+    return _by_column(f"Certificate (noise bound {design.noise})", {kind: kind for kind in design.certificate}, rows)
+
+
+def _figure_of(bounds: Mapping[str, Any], figure: str) -> Callable[[str], Any]:
+    return lambda kind: getattr(bounds[kind], figure) if kind in bounds else None
 
 
 def _verdict(run: Run) -> str | None:
@@ -93,6 +97,9 @@ def runs_table(runs: Mapping[str, Run]) -> Table:
         "spikes": lambda run: run.spikes,
         "  while moving": lambda run: run.effort.get("spikes_moving"),
         "  at rest": lambda run: run.effort.get("spikes_at_rest"),
+        "  from sensors": lambda run: run.effort.get("sensor_spikes"),
+        "  inside the network": lambda run: run.effort.get("inner_spikes"),
+        "  commands": lambda run: run.effort.get("command_spikes"),
         "link spikes": lambda run: run.effort.get("link_spikes"),
         "  of those, at rest": lambda run: run.effort.get("link_spikes_at_rest"),
         "  and heartbeats": lambda run: run.effort.get("link_heartbeats"),
@@ -116,6 +123,11 @@ def budget_table(runs: Mapping[str, Run]) -> Table:
     labels = {
         "units": "units",
         "synapses": "synapses",
+        "fan_in": "largest fan-in",
+        "spikes_a_second": "spikes (1/s)",
+        "synaptic_operations_a_second": "synaptic operations (1/s)",
+        "neuron_updates_a_second": "neuron updates (1/s)",
+        "clocked_multiplications_a_second": "multiplications of the clocked controller (1/s)",
         "peak_rate": "peak rate of a unit (1/s)",
         "mean_rate": "mean rate of a unit (1/s)",
         "state_bits": "state bits needed",
@@ -125,7 +137,7 @@ def budget_table(runs: Mapping[str, Run]) -> Table:
         "lost_spikes": "lost spikes",
     }
     budgets = {name: run.budget for name, run in runs.items() if run.budget}
-    return _by_column("Hardware budget", budgets, {label: itemgetter(key) for key, label in labels.items()})
+    return _by_column("Hardware budget", budgets, {label: methodcaller("get", key) for key, label in labels.items()})
 
 
 def data_table(design: Design, most: int) -> Table:

@@ -23,9 +23,12 @@ from neuroctl.base.tables import (
 )
 
 Realization = Literal["lif", "coupled"]
-Controller = Literal["analogue", "lif", "coupled"]
+Controller = Literal["analogue", "lif", "coupled", "recurrent"]
+Exported = Literal["lif", "coupled", "recurrent"]
 Engine = Literal["brian2", "standalone", "exact"]
 REALIZATIONS: tuple[str, ...] = get_args(Realization)
+# The whole controller in spikes. It is made only when it is asked for.
+RECURRENT = "recurrent"
 _THRESHOLDS = TypeAdapter[tuple[float, ...]](Weights)
 
 

@@ -36,7 +36,7 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
     return {
         "units": count,
         "synapses": int(synapses),
-        "peak_rate": _peak_rate(trace),
+        "peak_rate": peak_rate(trace),
         "mean_rate": len(trace.spike_times) / count / float(trace.t[-1]),
         "state_bits": state_bits,
         "weight_bits": weight_bits,
@@ -46,16 +46,19 @@ def budget(design: Design, controller: str, trace: Trace, dt: float | None) -> d
     }
 
 
-def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
+def arrival(expected: Forecast) -> float:
     """The loop counts as moving until the forecast stays within 2% of its largest error."""
-    arrived = expected.t[np.argmax(expected.remaining <= 0.02 * expected.remaining[0])] or np.inf
+    return float(expected.t[np.argmax(expected.remaining <= 0.02 * expected.remaining[0])] or np.inf)
+
+
+def effort(job: Job, trace: Trace, expected: Forecast) -> dict[str, float]:
     figures = {"peak_command": float(np.abs(trace.u).max())}
     if not job.units:
         # The bias takes no spikes, so it is left out here too.
         carried = trace.u - np.concatenate([law.bias for law in job.feedback.laws])
         return figures | {"total_impulse": float(np.trapezoid(np.abs(carried).sum(axis=1), trace.t))}
     sizes = np.concatenate([np.abs(units.directions).sum(axis=0) for units in job.units])
-    moving = int((trace.spike_times <= arrived).sum())
+    moving = int((trace.spike_times <= arrival(expected)).sum())
     counts = {"spikes_moving": moving, "spikes_at_rest": len(trace.spike_times) - moving}
     return figures | {"total_impulse": float(sizes[trace.spike_units].sum()), **counts}
 
@@ -73,7 +76,7 @@ def link_effort(trace: Trace, expected: Forecast) -> dict[str, float]:
     }
 
 
-def _peak_rate(trace: Trace, window: int = 10) -> float:
+def peak_rate(trace: Trace, window: int = 10) -> float:
     """Return the highest rate of any unit over ten successive intervals, or over all that it has."""
     order = np.argsort(trace.spike_units, kind="stable")
     times = trace.spike_times[order]

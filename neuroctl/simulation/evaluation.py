@@ -17,6 +17,7 @@ from neuroctl.simulation.audit import audit, longest_cascade
 from neuroctl.simulation.budget import budget, effort, link_effort
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import rounded_away
+from neuroctl.simulation.network_budget import by_source, network_budget, network_effort
 from neuroctl.simulation.run import Audit, Run
 
 # Units that stay behind for this many steps in a row are not catching up.
@@ -25,6 +26,8 @@ _STUCK = 20
 
 def is_behind(units: Sequence[Units], trace: Trace) -> bool:
     """Whether units were left waiting for longer than a cascade can explain."""
+    if not units:
+        return False
     if len(trace.waiting_units):
         periodic = np.repeat(
             [agent_units.period > 0 for agent_units in units], [agent_units.count for agent_units in units]
@@ -51,10 +54,15 @@ def evaluated(
     behind = bool(job.units) and is_behind(design.units(controller), trace)
     cause = _likely_cause(job, trace, behind, dt, safe_dt, hardware)
     failure = _failure(job, trace, checked, expected, behind)
-    findings = list(rounded_away(design.agents, hardware, job.dt)) if job.units else []
+    findings = list(rounded_away(design.agents, hardware, job.dt)) if job.units or job.networks else []
     if failure is None:
         findings += _about_the_error(design.certificate.get(controller), trace, checked, expected, behind, cause)
     findings += _about_the_arithmetic(trace)
+    if job.networks and (trace.waiting_steps * job.dt > max(expected.quiet, 0.9 * trace.t[-1])).any():
+        message = "a neuron fell behind at the end of the run, as its signal changed faster than it was sized for"
+        findings.append(
+            Finding("backlog", "yes", message, "Take a smaller dt, or design for these targets and this noise")
+        )
     if job.links and trace.links and trace.links.lost_in_a_row > job.links.lost_in_a_row:
         message = (
             f"a link lost {trace.links.lost_in_a_row} messages in a row, and the certificate allows for "
@@ -65,8 +73,13 @@ def evaluated(
     warnings = tuple(map(str, findings))
     if failure is not None:
         findings.insert(0, Finding("diverged", "no", f"the {controller} run {failure}", cause))
-    counts = np.array([units.count for units in job.units], int)
-    agents = np.repeat(np.arange(len(counts)), counts)[trace.spike_units]
+    agents, units = _owners(job)
+    if job.networks:
+        spent = network_effort(job, trace, expected)
+        needed = network_budget(design.agents, job, trace)
+    else:
+        spent = effort(job, trace, expected)
+        needed = budget(design, controller, trace, dt) if job.units else {}
     return Run(
         design=design,
         units=controller,
@@ -77,19 +90,31 @@ def evaluated(
         x=trace.x,
         z=trace.z,
         u=trace.u,
-        effort=effort(job, trace, expected) | link_effort(trace, expected),
+        effort=spent | link_effort(trace, expected),
         spike_times=trace.spike_times,
-        spike_agents=agents,
-        spike_units=trace.spike_units - (np.cumsum(counts) - counts)[agents],
+        spike_agents=agents[trace.spike_units],
+        spike_units=units[trace.spike_units],
         seconds=trace.seconds,
         audit=checked,
         failure=failure and str(findings[0]),
         backlog=trace.backlog if behind else 0.0,
-        budget=budget(design, controller, trace, dt) if job.units else None,
+        budget=needed or None,
         warnings=warnings,
         findings=tuple(findings),
         links=trace.links,
+        networks=tuple(job.networks),
     )
+
+
+def _owners(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each unit of a trace, its agent and its place in that agent."""
+    counts = [units.count for units in job.units] or [network.count + network.channels for network in job.networks]
+    agents = [np.full(count, number) for number, count in enumerate(counts)]
+    places = [np.arange(count) for count in counts]
+    if job.networks:
+        return by_source(job.networks, agents), by_source(job.networks, places)
+    none = np.zeros(0, int)
+    return np.concatenate([none, *agents]), np.concatenate([none, *places])
 
 
 def _likely_cause(job: Job, trace: Trace, behind: bool, dt: float | None, safe_dt: float, hardware: Hardware) -> str:

@@ -11,24 +11,37 @@ from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import per_channel
 from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design
-from neuroctl.scenario.options import Hardware
+from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign
 from plant_bridge import Feedback, Imperfections
+from spiking_controller import RecurrentNetwork
 
 # No state reaches this threshold, and it is finite, as compiled code needs.
 _UNREACHABLE = 1e200
 
 
-def quantised_gain(K: np.ndarray, spike_weight: np.ndarray, bits: int) -> np.ndarray:
-    """Round the synaptic weights K / γ to signed integers, with one power of two for each source signal."""
-    weights = K / spike_weight[:, None]
+def quantised(weights: np.ndarray, bits: int) -> np.ndarray:
+    """Round weights to signed integers, with one power of two for each source, which is a column."""
     largest = np.maximum(np.abs(weights).max(axis=0), 1e-300)
     quantum = 2.0 ** np.ceil(np.log2(largest / (2 ** (bits - 1) - 1)))
-    return np.round(weights / quantum) * quantum * spike_weight[:, None]
+    return np.round(weights / quantum) * quantum
+
+
+def quantised_gain(K: np.ndarray, spike_weight: np.ndarray, bits: int) -> np.ndarray:
+    """The synaptic weights are K / γ."""
+    return quantised(K / spike_weight[:, None], bits) * spike_weight[:, None]
+
+
+def quantised_network(network: RecurrentNetwork, bits: int) -> RecurrentNetwork:
+    """The resets and the bias are no weights. A spike of several steps has the weights of one step, that many times."""
+    steps = np.abs(network.sizes)
+    held, pulses = (quantised(weights / steps, bits) * steps for weights in (network.held, network.pulses))
+    from_inputs = np.c_[network.from_inputs[:, :1], quantised(network.from_inputs[:, 1:], bits)]
+    return replace(network, held=held, pulses=pulses, from_inputs=from_inputs)
 
 
 def realised_feedback(design: Design, controller: str, hardware: Hardware) -> Feedback:
-    if controller == "analogue" or hardware.weight_bits is None:
+    if controller not in REALIZATIONS or hardware.weight_bits is None:
         return design.feedback()
     agents = tuple(
         replace(a, K=quantised_gain(a.K, a.spike_weight[controller], hardware.weight_bits)) for a in design.agents
@@ -37,7 +50,7 @@ def realised_feedback(design: Design, controller: str, hardware: Hardware) -> Fe
 
 
 def realised_units(design: Design, controller: str, hardware: Hardware, seed: int) -> list[Units]:
-    if controller == "analogue":
+    if controller not in REALIZATIONS:
         return []
     rng = np.random.default_rng([seed, 1])
     realised = []
@@ -47,16 +60,32 @@ def realised_units(design: Design, controller: str, hardware: Hardware, seed: in
         thresholds = units.thresholds * factors
         # A LIF unit resets by its own threshold. Coupled units reset through synapses, which stay as designed.
         resets = units.resets * factors if controller == "lif" else units.resets
-        for silenced in hardware.silenced:
-            if silenced.agent == agent.name:
-                if silenced.unit >= units.count:
-                    raise InputError(
-                        f"hardware.silenced: agent {agent.name!r} has {controller} units 0 to {units.count - 1} "
-                        f"(got {silenced.unit}); choose one of them, or run other --units"
-                    )
-                thresholds[silenced.unit] = _UNREACHABLE
+        thresholds[_silenced(agent, controller, units.count, hardware)] = _UNREACHABLE
         realised.append(replace(units, thresholds=thresholds, resets=resets))
     return realised
+
+
+def realised_networks(
+    agents: Sequence[AgentDesign], networks: Sequence[RecurrentNetwork], hardware: Hardware, seed: int
+) -> list[RecurrentNetwork]:
+    rng = np.random.default_rng([seed, 1])
+    realised = []
+    for agent, network in zip(agents, networks, strict=False):
+        thresholds = network.thresholds * np.exp(hardware.threshold_mismatch * rng.standard_normal(network.count))
+        thresholds[_silenced(agent, "recurrent", network.count, hardware)] = _UNREACHABLE
+        rounded = quantised_network(network, hardware.weight_bits) if hardware.weight_bits else network
+        realised.append(replace(rounded, thresholds=thresholds))
+    return realised
+
+
+def _silenced(agent: AgentDesign, controller: str, count: int, hardware: Hardware) -> list[int]:
+    units = [silenced.unit for silenced in hardware.silenced if silenced.agent == agent.name]
+    if units and max(units) >= count:
+        raise InputError(
+            f"hardware.silenced: agent {agent.name!r} has {controller} units 0 to {count - 1} "
+            f"(got {max(units)}); choose one of them, or run other --units"
+        )
+    return units
 
 
 def chip_limits(hardware: Hardware) -> ChipLimits:

@@ -13,6 +13,7 @@ from neuroctl.base.findings import Finding
 from neuroctl.base.wording import shortened
 from neuroctl.designs.design import Design
 from neuroctl.simulation.engines.job import LinkSpikes
+from spiking_controller import RecurrentNetwork
 
 FORMAT = 1
 
@@ -88,6 +89,8 @@ class Run:
         What the run showed.
     links : LinkSpikes or None
         The spikes between the agents, if the design has links.
+    networks : tuple of RecurrentNetwork
+        For a recurrent run, each agent's network. Its units are its neurons, and then its input channels.
     """
 
     design: Design
@@ -113,6 +116,7 @@ class Run:
     effort: Mapping[str, float] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     links: LinkSpikes | None = None
+    networks: tuple[RecurrentNetwork, ...] = ()
 
     def __repr__(self) -> str:
         lines = [

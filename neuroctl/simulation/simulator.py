@@ -4,6 +4,7 @@ import importlib
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -15,8 +16,8 @@ from neuroctl.base.tables import choice
 from neuroctl.base.wording import listing
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.scheduled import ScheduledDesign
-from neuroctl.forecasting.forecast import fitting_step, forecast
-from neuroctl.scenario.options import Controller, Engine, Hardware, SimulationOptions
+from neuroctl.forecasting.forecast import Forecast, fitting_step, forecast
+from neuroctl.scenario.options import RECURRENT, Controller, Engine, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
 from neuroctl.simulation.engines.job import Job
@@ -34,6 +35,8 @@ _MOST_VALUES = 4_000_000
 # A run has diverged when an output is this many times further out than anything the design expects.
 _ESCAPE = 30.0
 _RETRIES = 2
+_LONGER_MOVE = 2.0
+_STEPS_MORE = 10
 _IMPORT_LOCK = threading.Lock()
 
 
@@ -73,7 +76,8 @@ class Simulator:
             )
 
     def run(self, controller: str, progress: Progress = silent) -> Run:
-        choice("units", controller, Controller)
+        check_controller(controller, self._engine, self._hardware)
+        expected = self._expected_of(controller)
         given = self._hardware.tick or self._options.dt
         safe = self._expected.dt(self.design, controller)
         given = None if self._engine == "exact" else given
@@ -94,11 +98,23 @@ class Simulator:
             job = replace(job, dt=fitting_step(self.design, job.dt / 2))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
-            run = evaluated(self.design, controller, self._engine, job, trace, self._expected, self._hardware, safe)
+            run = evaluated(self.design, controller, self._engine, job, trace, expected, self._hardware, safe)
         run = replace(run, offsets=self.scheduled.offsets(run.t))
         if given or run.dt is None:
             return run
         return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
+
+    def _expected_of(self, controller: str) -> Forecast:
+        return self._expected_of_networks if controller == RECURRENT and self.design.move_time else self._expected
+
+    @cached_property
+    def _expected_of_networks(self) -> Forecast:
+        """A network's soft move is three lags, whose tail is longer than a polynomial's."""
+        feedback = self.scheduled.moved(self.scheduled.design.feedback())
+        longer = _LONGER_MOVE * feedback.moves.move_time + _STEPS_MORE * max(agent.step for agent in self.design.agents)
+        feedback.moves = replace(feedback.moves, move_time=longer)
+        with threadpool_limits(1):
+            return forecast(self.design, self._plants, feedback)
 
     def _job(self, controller: str, dt: float, progress: Progress) -> Job:
         design = self.design
@@ -114,11 +130,13 @@ class Simulator:
         ]
         feedback = self.scheduled.moved(chip.realised_feedback(self.scheduled.design, controller, hardware))
         feedback.programs = programs(self.scheduled.design, controller) if hardware.integer and units else ()
+        networks = self.scheduled.design.networks(dt) if controller == RECURRENT else []
+        values += sum(network.count for network in networks)
         return Job(
             plants=self._plants,
             feedback=feedback,
             units=units,
-            duration=self._duration,
+            duration=self._options.duration or self._expected_of(controller).duration,
             dt=dt,
             samples=int(np.clip(_MOST_VALUES // values, _FEWEST_SAMPLES, _MOST_SAMPLES)),
             goal=design.game.equilibrium,
@@ -128,6 +146,8 @@ class Simulator:
             controller=controller,
             progress=progress,
             links=design.links,
+            networks=chip.realised_networks(design.agents, networks, hardware, seed),
+            exact_networks=networks,
         )
 
     def _check_length(self, job: Job) -> None:
@@ -162,3 +182,17 @@ def check_settings(engine: str, options: SimulationOptions, hardware: Hardware, 
         raise InputError(f"the {engine} engine cannot honour [links]; use --engine brian2")
     if hardware.tick and options.dt and hardware.tick != options.dt:
         raise InputError(f"dt = {options.dt:g} s differs from hardware.tick = {hardware.tick:g} s; give one of them")
+
+
+def check_controller(controller: str, engine: str, hardware: Hardware) -> None:
+    if choice("units", controller, Controller) != RECURRENT:
+        return
+    if engine != "brian2":
+        raise InputError(f"the {engine} engine cannot run the recurrent network; use --engine brian2")
+    if hardware.integer:
+        raise InputError("hardware.integer describes a processor, and the recurrent network a chip; give one of them")
+
+
+def with_forms(design: Design, controllers: Sequence[str]) -> Design:
+    """Return the design with all that these controllers need."""
+    return design.with_recurrent() if RECURRENT in controllers else design

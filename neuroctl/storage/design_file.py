@@ -12,7 +12,7 @@ from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import COVERED, Conditions
 from neuroctl.designs.design import Design, with_findings
 from neuroctl.designs.identity import design_number
-from neuroctl.scenario.options import REALIZATIONS, Hardware
+from neuroctl.scenario.options import REALIZATIONS, RECURRENT, Hardware
 from neuroctl.storage import records
 from neuroctl.storage.migrations import FORMAT, migrated
 
@@ -39,7 +39,7 @@ def write_design(design: Design, path: Path) -> Path:
         "conditions": {key: getattr(design.conditions, key) for key in COVERED},
         "formats": asdict(design.formats) if design.formats else None,
         "ideal_certificate": ideal,
-        "checksum": records.checksum(design.agents, design.formats, design.links),
+        "checksum": records.checksum(design.agents, design.formats, design.links, design.recurrent),
         "tick": design.tick,
         "schedule": [entry._asdict() for entry in design.schedule],
         "choices": design.choices,
@@ -48,6 +48,8 @@ def write_design(design: Design, path: Path) -> Path:
     }
     if design.links:
         content["links"] = records.links_record(design.links) | {"design_number": design_number(design)}
+    if design.recurrent:
+        content["recurrent"] = {name: asdict(plan) for name, plan in design.recurrent.items()}
     return write_json(path, content)
 
 
@@ -86,7 +88,7 @@ def _proved_again(design: Design) -> Design:
 
 
 def _read_certificates(record: dict[str, Any]) -> dict[str, Certificate]:
-    return {kind: records.read_certificate(record[kind]) for kind in REALIZATIONS}
+    return {kind: records.read_certificate(record[kind]) for kind in (*REALIZATIONS, *record.keys() & {RECURRENT})}
 
 
 def _read_design(content: dict[str, Any]) -> Design:
@@ -97,6 +99,7 @@ def _read_design(content: dict[str, Any]) -> Design:
     if len({agent.move_time for agent in agents}) > 1:
         raise InputError("move_time: must be the same for all agents")
     ideal = content["ideal_certificate"]
+    plans = content.get("recurrent")
     # A condition of zero means no limit, so it is left to its default.
     hardware = Hardware(**{key: value for key, value in content["conditions"].items() if value})
     design = Design(
@@ -111,9 +114,10 @@ def _read_design(content: dict[str, Any]) -> Design:
         schedule=records.read_schedule(content.get("schedule", ()), agents),
         findings=tuple(map(records.read_finding, content["verdict"]["findings"])),
         links=records.read_links(content["links"], agents) if content.get("links") else None,
+        recurrent={agent.name: records.read_plan(plans[agent.name], agent) for agent in agents} if plans else None,
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
-    if content["checksum"] == records.checksum(agents, design.formats, design.links):
+    if content["checksum"] == records.checksum(agents, design.formats, design.links, design.recurrent):
         return design
-    uncertified = replace(design, certificate=dict.fromkeys(REALIZATIONS, withheld(_EDITED)), ideal=None)
+    uncertified = replace(design, certificate=dict.fromkeys(design.certificate, withheld(_EDITED)), ideal=None)
     return with_findings(uncertified, [_EDITED])

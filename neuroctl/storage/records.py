@@ -1,7 +1,7 @@
 """The parts of design.json, to and from plain data. docs/commands.md describes the format."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, fields
 from typing import Any
 
@@ -16,6 +16,7 @@ from neuroctl.certificates.certificate import Certificate
 from neuroctl.integers.formats import Formats, Registers
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
 from neuroctl.models.filters import Filters
+from neuroctl.recurrent.plan import Plan
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, Hardware, LinkOptions
@@ -26,7 +27,12 @@ from spiking_controller import Links
 from spiking_controller.arrays import checked, square
 
 
-def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None, links: Links | None = None) -> str:
+def checksum(
+    agents: Sequence[AgentDesign],
+    formats: Formats | None = None,
+    links: Links | None = None,
+    plans: Mapping[str, Plan] | None = None,
+) -> str:
     """A digest of every number that the certificate depends on in the controllers."""
     digest = hashlib.sha256()
     for agent in agents:
@@ -46,6 +52,7 @@ def checksum(agents: Sequence[AgentDesign], formats: Formats | None = None, link
             *(astuple(agent.models.filters) if agent.models.filters else ()),
             *((formats.sensor_bits, formats.word_bits, *astuple(formats.ranges[agent.name])) if formats else ()),
             *((links.thresholds[agent.name], links.delay, links.lost_in_a_row) if links else ()),
+            *(astuple(plans[agent.name]) if plans else ()),
         ):
             digest.update((np.asarray(part, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()
@@ -211,6 +218,16 @@ def read_links(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Links:
         loss=stored.loss,
         lost_in_a_row=stored.lost_in_a_row or 0,
     )
+
+
+def read_plan(record: dict[str, Any], agent: AgentDesign) -> Plan:
+    m, signals = agent.K.shape
+    shapes = dict.fromkeys(("steps", "extents", "resting_rates", "peak_rates"), (signals,))
+    shapes |= {"spike_weight": (m,), "moves": (len(agent.output_names),)}
+    arrays = {key: checked(key, record[key], *shape) for key, shape in shapes.items()}
+    if not all((arrays[key] > 0).all() for key in ("steps", "spike_weight", "moves")):
+        raise InputError(f"recurrent: the steps of agent {agent.name!r} must be positive")
+    return Plan(**arrays, commands=checked("commands", record["commands"], m, 2))
 
 
 def read_schedule(entries: Any, agents: Sequence[AgentDesign]) -> tuple[NewTarget, ...]:

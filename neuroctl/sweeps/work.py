@@ -16,7 +16,7 @@ from neuroctl.designs.design import Design
 from neuroctl.reporting.summary import run_summary
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.schedule import schedule_of
-from neuroctl.simulation.simulator import Simulator
+from neuroctl.simulation.simulator import Simulator, with_forms
 
 Row = dict[str, Any]
 FIGURES = ("spikes", "dt", "final_E_F", "final_E_y", "observed_delta", "observed_epsilon", "violated", "backlog")
@@ -54,6 +54,7 @@ def run_task(key: str, task: Task) -> tuple[str, list[Row]]:
             _designs.clear()
         _designs[task.design_key] = design
         design = linked(design.under(scenario.hardware), scenario.links)
+        design = with_forms(design, task.controllers)
         simulator = Simulator(
             design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine, schedule_of(scenario)
         )

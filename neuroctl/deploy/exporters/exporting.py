@@ -14,7 +14,7 @@ from neuroctl.deploy.exporters.link_code import link_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
 from neuroctl.deploy.recorded_ticks import record_ticks
 from neuroctl.designs.design import Design
-from neuroctl.scenario.options import Realization, SimulationOptions
+from neuroctl.scenario.options import RECURRENT, Exported, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.storage.design_file import load_design
 from neuroctl.synthesis.controller import AgentDesign
@@ -43,7 +43,7 @@ def export(
     to : str
         "brian2" for a script of the whole network; or for each agent "nir", "c", "c-integer" or "verilog".
     units : str
-        "lif" or "coupled".
+        "lif" or "coupled"; or "recurrent" for the whole controller in spikes, which goes to "nir".
     dt : float, optional
         The tick in seconds. Left out, it is the scenario's, or is chosen. A design from inputs and outputs has its own.
     agent : str, optional
@@ -59,7 +59,8 @@ def exported(
 ) -> tuple[list[Path], list[float], Design]:
     """Return the files, the ticks that they are for, and the design as it is certified for them."""
     choice("to", to, Form)
-    choice("units", units, Realization)
+    if choice("units", units, Exported) == RECURRENT and to != "nir":
+        raise InputError("the recurrent network is exported as NIR; use --to nir. In Brian2, it is a RecurrentGroup")
     if to == "brian2" and agent is not None:
         raise InputError("agent: the Brian2 script holds the whole network; leave `agent` out")
     loaded = design if isinstance(design, Design) else load_design(design)
@@ -72,9 +73,12 @@ def exported(
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
     if to in ("brian2", "nir") and any(each.safety and each.safety.stated for each in wanted):
         warn([f"the {to} export holds safe_inputs and trip_levels as data, and leaves it to its host to act on them"])
-    if loaded.links and to not in ("c", "c-integer"):
+    if loaded.links and to not in ("c", "c-integer") and units != RECURRENT:
         warn([f"the {to} export takes the neighbours' outputs as numbers, and does not send or receive link messages"])
-    controllers = [DigitalController.of(each, units, fine) for each in wanted]
+    if units == RECURRENT:
+        loaded = loaded.with_recurrent()
+        warn(filter(None, [loaded.certificate[RECURRENT].finding]))
+    controllers = [DigitalController.of(each, "lif" if units == RECURRENT else units, fine) for each in wanted]
     names = loaded.game.costs
     stems = {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
     contents = dict(_WRITERS[to](_Request(loaded, controllers, units, fine, expected.duration, stems)))
@@ -112,11 +116,14 @@ def _script(asked: _Request) -> _Files:
 
 def _graphs(asked: _Request) -> _Files:
     from neuroctl.deploy.exporters.nir_graph import graph_file
+    from neuroctl.deploy.exporters.nir_network import network_file
 
-    yield from (
-        (f"{asked.stems[controller.agent.name]}.nir", graph_file(controller, asked.dt))
-        for controller in asked.controllers
-    )
+    names = asked.design.game.costs
+    networks = dict(zip(names, asked.design.networks(asked.dt), strict=True)) if asked.units == RECURRENT else {}
+    for controller in asked.controllers:
+        agent = controller.agent
+        content = network_file(agent, networks[agent.name]) if networks else graph_file(controller, asked.dt)
+        yield f"{asked.stems[agent.name]}.nir", content
 
 
 def _c(asked: _Request) -> _Files:

@@ -7,6 +7,7 @@ import nir
 import numpy as np
 
 from neuroctl.deploy.digital import DigitalController
+from neuroctl.synthesis.controller import AgentDesign
 
 FORMAT = 1
 # NIR's membrane needs a finite time constant. With no leak, it loses this share in a step.
@@ -41,7 +42,11 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
-    metadata = _metadata(controller, dt) | _general_law_metadata(controller) | _safety_metadata(controller)
+    metadata = _metadata(controller, dt) | _general_law_metadata(controller) | safety_metadata(controller.agent)
+    return graph_bytes(nodes, edges, metadata)
+
+
+def graph_bytes(nodes: dict[str, nir.NIRNode], edges: list[tuple[str, str]], metadata: dict[str, object]) -> bytes:
     content = io.BytesIO()  # HDF5 can crash the interpreter when a write to a file fails
     nir.write(content, nir.NIRGraph(nodes, edges, metadata=metadata))
     return content.getvalue()
@@ -141,12 +146,12 @@ def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
     }
 
 
-def _safety_metadata(controller: DigitalController) -> dict[str, object]:
-    safety = controller.agent.safety
+def safety_metadata(agent: AgentDesign) -> dict[str, object]:
+    safety = agent.safety
     if safety is None or not safety.stated:
         return {}
     return {
         "safety": "If a measured signal leaves its trip_levels, or on any other fault, the host must hold safe_inputs.",
-        "safe_inputs": safety.inputs_within(controller.law.bounds),
-        "trip_levels": safety.trips_for(controller.law.measured),
+        "safe_inputs": safety.inputs_within(agent.law().bounds),
+        "trip_levels": safety.trips_for(agent.models.measured),
     }

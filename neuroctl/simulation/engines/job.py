@@ -12,7 +12,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.progress import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 from plant_bridge.sampled import SampledPlant
-from spiking_controller import Links
+from spiking_controller import Links, RecurrentNetwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,8 @@ class Job:
     controller: str
     progress: Progress
     links: Links | None = None
+    networks: Sequence[RecurrentNetwork] = ()  # in place of the units
+    exact_networks: Sequence[RecurrentNetwork] = ()  # the same, before any limit of the hardware
 
     @cached_property
     def steps(self) -> int:
@@ -105,7 +107,10 @@ class LinkSpikes:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Units are numbered across all agents. Samples are rows, taken after any spike at that instant."""
+    """Units are numbered across all agents. Samples are rows, taken after any spike at that instant.
+
+    The units of recurrent networks are all their neurons, and then all their input channels.
+    """
 
     t: np.ndarray
     x: np.ndarray
