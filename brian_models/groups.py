@@ -63,12 +63,13 @@ class UnitGroup(NeuronGroup):
         keywords.setdefault("dtype", dict.fromkeys(_REAL_VARIABLES, np.float64))
         limits = limits or ChipLimits()
         counting = agents[0].counting
-        current = "drive" if coupled or counting else "clip(drive, 0*Hz, inf*Hz)"
+        # These say max(drive, 0) and max(drive, peak). NumPy's clip would take longer than the rest of a step.
+        current = "drive" if coupled or counting else "((drive + abs(drive))/2)"
         model = f"dz/dt = -leak*z + {current} : 1" + _PARAMETERS + ("rivals : 1" if coupled else "peak : Hz")
         periods = np.concatenate([np.full(agent.count, agent.period) for agent in agents])
         model += "\nevery : 1 (constant)" if periods.any() else ""
         update = update_code(current, limits, bool(periods.any())) + (
-            "" if coupled or counting else "\npeak = clip(drive, peak, inf*Hz)"
+            "" if coupled or counting else "\npeak += (drive - peak + abs(drive - peak))/2"
         )
         super().__init__(
             sum(agent.count for agent in agents),

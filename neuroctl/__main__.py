@@ -1,5 +1,6 @@
 """The entry point of `neuroctl` and of `python -m neuroctl`."""
 
+import gc
 import io
 import os
 import sys
@@ -38,13 +39,24 @@ class _Lenient:
 
 
 def main() -> None:
+    # The libraries make a million objects that stay. Python would search them for garbage again and again.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        _run_the_command()
+    finally:
+        gc.freeze()
+
+
+def _run_the_command() -> None:
     out = _Lenient(sys.stdout, 1)
     sys.stdout = out
     sys.stderr = _Lenient(sys.stderr, 2)
     try:
+        from neuroctl.base.forks import allow_forks
         from neuroctl.cli import app
     except KeyboardInterrupt:
         sys.exit(130)
+    allow_forks()
     try:
         app(prog_name="neuroctl")
     except SystemExit as stop:

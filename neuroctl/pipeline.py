@@ -1,6 +1,8 @@
 """The three entry points: design, simulate, and run, which does both and writes the results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
 from neuroctl.base.files import PathLike, check_writable
+from neuroctl.base.forks import all_of, can_fork
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.designing.network import design_for_hardware
@@ -21,10 +24,11 @@ from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.hardware import uncovered
 from neuroctl.simulation.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.simulation.run import Run
-from neuroctl.simulation.simulator import Simulator, check_controller, check_settings, with_forms
+from neuroctl.simulation.simulator import Simulator, check_controller, check_settings, engine_module, with_forms
 from plant_bridge import LinearPlant, Plant
 
 CONTROLLERS = ("analogue", *REALIZATIONS)
+_FEW_AGENTS = 12
 
 
 def design(
@@ -161,12 +165,18 @@ def run(
         check_controller(name, engine, resolved.hardware)
     if out is not None:
         check_writable(Path(out))
-    made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)
-    made = with_forms(made, controllers)
+
+    def make(progress: Progress) -> Design:
+        made = _designed(scenario, resolved, jobs, progress) if design is None else _adopted(design, resolved)
+        return with_forms(made, controllers)
+
+    # Importing the engine takes about as long as a small design. A large one has workers of its own.
+    is_small = len(resolved.agents) <= _FEW_AGENTS and not jobs
+    (made,) = all_of([make], progress, partial(engine_module, engine) if is_small else None)
 
     plants = resolved.plants()
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))
-    runs = {name: simulator.run(name, progress) for name in controllers}
+    runs = _runs(simulator, controllers, progress)
     raised = [*map(str, uncovered(resolved.hardware)), *(line for done in runs.values() for line in done.warnings)]
     warn(raised)
     stored = "" if design is None else "when it was designed, "
@@ -177,10 +187,24 @@ def run(
     )
     result = Result(resolved, made, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
     if out is not None:
-        _note_leftovers(Path(out), result.save(out, report=report, progress=progress))
+        write_results(result, Path(out), report, progress)
     if result.failures:
         raise DivergenceError("; ".join(result.failures), result)
     return result
+
+
+def _runs(simulator: Simulator, controllers: Sequence[str], progress: Progress) -> dict[str, Run]:
+    def run_of(name: str, progress: Progress) -> Run:
+        return replace(simulator.run(name, progress), design=None)  # type: ignore[arg-type]
+
+    # A fork need not send the design back. The later controllers take the longest, so they start first.
+    order = list(controllers)[::-1] if can_fork() else list(controllers)
+    runs = dict(zip(order, all_of([partial(run_of, name) for name in order], progress), strict=True))
+    return {name: replace(runs[name], design=simulator.design) for name in controllers}
+
+
+def write_results(result: Result, out: Path, report: bool, progress: Progress) -> None:
+    _note_leftovers(out, result.save(out, report=report, progress=progress))
 
 
 def controller_names(units: str | Sequence[str]) -> list[str]:

@@ -6,6 +6,7 @@ is linear in the agents.
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -104,13 +105,10 @@ def certify_sets(
     if conditions and conditions.links:
         network.hear_with(copy_errors(agents, conditions, by_peaks))
     for width in widths or (_WIDTHS[1:] if len(agents) <= _SMALL_NETWORK else _WIDTHS):
-        peaks = []
-        for name in network.loops:
-            try:
-                peaks.append(peaks_of(network.neighbourhood(name, width), network))
-            except UnstableError:
-                message = f"the loop of agent {name!r} is not stable, or too close to instability to bound"
-                return _no_bound(message, "Lower decay_rate")
+        peaks = _all_peaks(network, width)
+        if isinstance(peaks, str):
+            message = f"the loop of agent {peaks!r} is not stable, or too close to instability to bound"
+            return _no_bound(message, "Lower decay_rate")
         closure = _Closure(peaks, network)
         closures = [closure]
         model_gains = closure.self_gains("z1", "z3")
@@ -143,6 +141,26 @@ def certify_sets(
     if any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph)):
         message += ". With unlike steps on a cycle, its stability is not certain either"
     return _no_bound(message, "Record longer logs with larger inputs, or weaken the coupling")
+
+
+def _all_peaks(network: Network, width: int) -> list[Peaks] | str:
+    """Return each agent's peaks, or else the first agent whose loop is not stable."""
+
+    def of_agent(name: str) -> Peaks | str:
+        try:
+            return peaks_of(network.neighbourhood(name, width), network)
+        except UnstableError:
+            return name
+
+    peaks = []
+    # Most of the time goes to products of arrays, in which two threads do not wait for each other.
+    with ThreadPoolExecutor(1 if len(network.loops) <= _SMALL_NETWORK else 2) as threads:
+        for found in threads.map(of_agent, network.loops):
+            if isinstance(found, str):
+                threads.shutdown(cancel_futures=True)
+                return found
+            peaks.append(found)
+    return peaks
 
 
 def _for_constant_errors(peaks: Sequence[Peaks], network: Network, rates: dict[str, float]) -> list["_Closure"]:

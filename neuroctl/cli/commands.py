@@ -64,27 +64,25 @@ def run(
 ) -> None:
     """Design, certify, simulate and report."""
     with command() as progress:
-        from neuroctl.pipeline import CONTROLLERS
+        from neuroctl.base.files import check_writable
+        from neuroctl.base.forks import limit_forks
+        from neuroctl.pipeline import CONTROLLERS, write_results
 
+        check_writable(out)
+        limit_forks(jobs)
+        options: dict[str, Any] = {"engine": engine, "duration": duration, "dt": dt, "seed": seed, "jobs": jobs}
+        divergence = None
         try:
-            result = neuroctl.run(
-                scenario,
-                out=out,
-                design=design,
-                units=units or CONTROLLERS,
-                engine=engine,
-                duration=duration,
-                dt=dt,
-                seed=seed,
-                report=report,
-                jobs=jobs,
-                progress=progress,
-            )
+            result = neuroctl.run(scenario, design=design, units=units or CONTROLLERS, progress=progress, **options)
         except neuroctl.DivergenceError as error:
-            show_result(error.result, verbose)
-            say(f"What was computed is in {out}, marked as diverged")
-            raise
+            divergence = error
+            result = error.result
+        # The answers come first, since the report takes as long again.
         show_result(result, verbose)
+        write_results(result, out, report, progress)
+        if divergence:
+            say(f"What was computed is in {out}, marked as diverged")
+            raise divergence
         say(f"Wrote {out / ('report.html' if report else 'summary.json')}")
 
 

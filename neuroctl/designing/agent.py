@@ -37,6 +37,7 @@ class AgentTask:
     seed: int
     loop_gain: float | None
     delay: float  # the hardware's
+    is_one_of_many: bool = False
 
 
 def design_or_error(task: AgentTask) -> tuple[AgentDesign, list[str]] | NeuroctlError:
@@ -65,7 +66,14 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
         coupled_units(weights, directions=units.directions)
     # From here on, only the logs and the cost.
     gain = synthesise(
-        logs, agent.cost(), agent.modes(), options, task.loop_gain, recorded=bool(agent.log), delay=task.delay
+        logs,
+        agent.cost(),
+        agent.modes(),
+        options,
+        task.loop_gain,
+        recorded=bool(agent.log),
+        delay=task.delay,
+        quickly=task.is_one_of_many,
     )
     guesses = dict.fromkeys(Finding("guessed-reading", "yes", line) for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))

@@ -25,8 +25,8 @@ from neuroctl.scenario.schedule import schedule_of
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.cycles import loop_gain_limits
 
-# With fewer agents, starting worker processes costs more than it saves.
-_PARALLEL_FROM = 48
+# From so many agents on, worker processes save more than they cost, and the LMI is solved the quick way.
+_MANY = 48
 _LOWER_RATES = 5
 
 
@@ -114,13 +114,16 @@ def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator
     limits = loop_gain_limits(game)
     seed = scenario.simulation.seed
     delay = scenario.hardware.delay
+    many = len(scenario.agents) >= _MANY
     tasks = [
-        AgentTask(agent.with_logs_read(), number, scenario.design, scenario.units, seed, limits.get(agent.name), delay)
+        AgentTask(
+            agent.with_logs_read(), number, scenario.design, scenario.units, seed, limits.get(agent.name), delay, many
+        )
         for number, agent in enumerate(scenario.agents)
     ]
     outcomes = (design_or_error(task) for task in tasks)
     # Workers are reused, and keep the folder and the modules that they began with. So they get numbers alone.
-    if jobs != 1 and (jobs or len(tasks) >= _PARALLEL_FROM) and all(agent.is_data for agent in scenario.agents):
+    if jobs != 1 and (jobs or many) and all(agent.is_data for agent in scenario.agents):
         from joblib import Parallel, delayed, parallel_config
 
         with parallel_config("loky", inner_max_num_threads=1):

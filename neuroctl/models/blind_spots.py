@@ -23,8 +23,6 @@ class BlindSpots:
 
 def faint_resonances(logs: Sequence[Log]) -> BlindSpots | None:
     """Return, over the whole spectrum, the largest resonances that the noise would hide."""
-    from scipy.signal.windows import tukey
-
     if not (logs := _long_enough(logs)):
         return None
     h = logs[0].sample_time
@@ -32,12 +30,18 @@ def faint_resonances(logs: Sequence[Log]) -> BlindSpots | None:
     frequencies = np.geomspace(min(8 / max(map(len, inputs)), 0.5), 1.0, 60) * np.pi / h
     energy = np.full((len(frequencies), inputs[0].shape[1]), 1e-300)
     for u in inputs:
-        spectrum = np.abs(np.fft.rfft((u - u.mean(axis=0)) * tukey(len(u), 0.3)[:, None], 4 * len(u), axis=0)) ** 2
+        spectrum = np.abs(np.fft.rfft((u - u.mean(axis=0)) * _tapered(len(u))[:, None], 4 * len(u), axis=0)) ** 2
         bins = 2 * np.pi * np.fft.rfftfreq(4 * len(u), h)
         near = np.abs(bins - frequencies[:, None]) <= np.maximum(_WIDTH * frequencies, bins[4])[:, None]
         energy += near @ spectrum / (2 * len(u))
     unseen = _SHOWS * _noise(logs)[:, None] / np.sqrt(energy)[:, None, :]
     return BlindSpots(frequencies, np.minimum(unseen, _largest(logs)))
+
+
+def _tapered(length: int) -> np.ndarray:
+    """Return Tukey's window, which rises over the first 15% and falls over the last."""
+    from_an_end = np.minimum(np.arange(length), np.arange(length)[::-1]) / (length - 1)
+    return np.asarray((1 - np.cos(np.pi * np.minimum(from_an_end / 0.15, 1.0))) / 2)
 
 
 def blind_spots(logs: Sequence[Log]) -> BlindSpots | None:

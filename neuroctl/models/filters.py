@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from neuroctl.base.lags import first_order
+
 
 @dataclass(frozen=True)
 class Filters:
@@ -46,10 +48,9 @@ def _chain(a: float, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 def stages(values: np.ndarray, pole: float, order: int) -> np.ndarray:
     """Return signals (signals, rows) and then each stage's answer to them from zero: (order + 1, signals, rows)."""
-    from scipy import signal  # slow to import, and a stored design does not need it
-
     result = np.empty((order + 1, *values.shape))
     result[0] = values
     for k in range(order):
-        result[k + 1] = signal.lfilter([-pole, 1.0] if k else [0.0, 1 - pole], [1.0, -pole], result[k])
+        now, before = (-pole, 1.0) if k else (0.0, 1 - pole)
+        result[k + 1] = first_order(result[k], now, before, pole)
     return result

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from neuroctl.base.files import printable
 
@@ -65,5 +66,13 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, or a log axis with no data
-        figure.savefig(buffer, format="png")
+        for ax in figure.axes:
+            for axis in (ax.xaxis, ax.yaxis):
+                if isinstance(axis.get_major_formatter(), LogFormatter):
+                    # Matplotlib sets powers of ten as mathematics, which takes longer than the rest of a figure.
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_locator(NullLocator())
+                    plain_ticks(axis)
+        # Unlike savefig, this lays the figure out and draws it in one pass.
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

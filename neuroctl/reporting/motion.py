@@ -165,8 +165,8 @@ def errors(design: Design, runs: Mapping[str, Run]) -> Figure:
             right.axhline(
                 unit * certificate.delta, color=COLOURS[name], linestyle="--", linewidth=1, label=f"δ, {name}"
             )
-    left.set(xlabel="time (s)", ylabel="$E_y$ (%)" if relative else "‖y − y*‖", title="Distance from the equilibrium")
-    right.set(xlabel="time (s)", ylabel="$E_F$ (%)" if relative else "‖F(y)‖", title="Pseudo-gradient")
+    left.set(xlabel="time (s)", ylabel="E_y (%)" if relative else "‖y − y*‖", title="Distance from the equilibrium")
+    right.set(xlabel="time (s)", ylabel="E_F (%)" if relative else "‖F(y)‖", title="Pseudo-gradient")
     for ax in (left, right):
         if any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):
             ax.set_yscale("log")

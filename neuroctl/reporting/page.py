@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from neuroctl.base.errors import NeuroctlError
 from neuroctl.base.files import write_text
+from neuroctl.base.forks import all_of
 from neuroctl.base.progress import Progress
 from neuroctl.certificates.conditions import COVERED
 from neuroctl.checking.comparison import Comparison
@@ -35,10 +36,20 @@ _COARSER = (4.0, 16.0)
 
 def write_report(result: Outcome, folder: Path, progress: Progress) -> None:
     plans = list(_figure_plans(result))
+    # The figure of error against spikes needs runs of its own, so it takes the longest, and starts first.
+    plans.sort(key=lambda plan: plan[0] != "trade_off")
+    drawn = 0
+
+    def one_more(*_: object) -> None:
+        nonlocal drawn
+        drawn += 1
+        progress("report", drawn / (len(plans) + 1))
+
+    progress("report", 0.0)
     figures = {}
-    for done, (name, draw, caption) in enumerate(plans):
-        progress("report", done / len(plans))
-        image = png(draw())
+    for (name, _, caption), image in zip(
+        plans, all_of([partial(_drawn, draw) for _, draw, _ in plans], one_more), strict=True
+    ):
         (folder / f"{name}.png").write_bytes(image)
         figures[name] = {"data": base64.b64encode(image).decode(), "caption": caption}
     design = result.design
@@ -60,6 +71,12 @@ def write_report(result: Outcome, folder: Path, progress: Progress) -> None:
     )
     write_text(folder / "report.html", page)
     progress("report", 1.0)
+
+
+def _drawn(draw: Callable[[], Figure], progress: Progress) -> bytes:
+    image = png(draw())
+    progress("report", 1.0)
+    return image
 
 
 def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], str]]:

@@ -85,7 +85,7 @@ class Simulator:
         with as_input_error():
             job.feedback.strides(job.dt)
         progress(controller, 0.0)
-        engine = _engine_module(self._engine)
+        engine = engine_module(self._engine)
         # Where every agent has a step of its own, dt is no property of the hardware.
         free = not self._hardware.limits or all(agent.step for agent in self.design.agents)
         for retries_left in range(_RETRIES if free and not given and self._engine != "exact" else 0, -1, -1):
@@ -161,7 +161,7 @@ class Simulator:
             )
 
 
-def _engine_module(engine: str) -> ModuleType:
+def engine_module(engine: str) -> ModuleType:
     name = f"neuroctl.simulation.engines.{_MODULES[engine]}"
     if threading.current_thread() is threading.main_thread():
         return importlib.import_module(name)

@@ -33,11 +33,12 @@ def synthesise(
     *,
     recorded: bool = False,
     delay: float = 0.0,
+    quickly: bool = False,
 ) -> Gain:
     """Return a gain that gives every model of the logs' set the decay rate, or say why there is none.
 
     Logs that were `recorded` on a rig, and not made by the simulator, may have bad readings and a limited range.
-    Where the step can be chosen, it divides `delay`, the hardware's.
+    Where the step can be chosen, it divides `delay`, the hardware's. `quickly` is as for `lmi.solve`.
     """
     check_alike(logs)
     _, m, p = logs[0].sizes
@@ -56,7 +57,7 @@ def synthesise(
     if recorded:
         logs, findings = prepared(logs)
     if logs[0].has_states:
-        gain = _from_states(logs, cost, exosystem, options, loop_gain)
+        gain = _from_states(logs, cost, exosystem, options, loop_gain, quickly)
     else:
         gain = filtered_gain(logs, cost, exosystem, options, loop_gain, delay)
     gain = with_unseen_resonances(gain, logs, cost)
@@ -69,11 +70,16 @@ def synthesise(
 
 
 def _from_states(
-    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+    logs: Sequence[Log],
+    cost: Cost,
+    exosystem: Exosystem,
+    options: DesignOptions,
+    loop_gain: float | None,
+    quickly: bool,
 ) -> Gain:
     """What passes for noise may be states that are missing. If a design without them works, the refusal says so."""
     try:
-        return state_gain(logs, cost, exosystem, options, loop_gain)
+        return state_gain(logs, cost, exosystem, options, loop_gain, quickly)
     except NoDesignError as error:
         if error.cause not in _MAY_LACK_STATES or logs[0].noise is not None or logs[0].sizes[0] > MAX_MEASURED:
             raise

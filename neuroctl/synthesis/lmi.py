@@ -10,7 +10,7 @@ import numpy as np
 
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.synthesis.problem import Problem, inverse
-from neuroctl.synthesis.riccati import RATE_MARGIN, RiccatiSolution, decay_margin
+from neuroctl.synthesis.riccati import RATE_MARGIN, RiccatiSolution, best_for_one_channel, decay_margin
 
 # An interior-point step costs about the sixth power of the size. Past it, the Riccati solution stands.
 # So it does with a step, where the gain's margins were judged on that solution.
@@ -34,11 +34,16 @@ class Gain:
     rate: float
 
 
-def solve(problem: Problem, start: RiccatiSolution, *, optimise: bool = True) -> Solution | None:
-    """Return the LMI's optimum or, if that fails the recheck, `start`; None if that fails too."""
+def solve(problem: Problem, start: RiccatiSolution, *, optimise: bool = True, quickly: bool = False) -> Solution | None:
+    """Return the LMI's optimum or, if that fails the recheck, `start`; None if that fails too.
+
+    `quickly` spares the interior-point solver where a search of one number finds the same optimum.
+    """
     candidates = [(start.problem, start.K, "riccati")]
     small = len(problem.A) <= _LARGEST_SDP and not problem.step
-    if optimise and small and (optimum := _optimise(start.problem)) is not None:
+    if optimise and small and quickly and len(problem.channels) == 1 and (best := best_for_one_channel(start)):
+        candidates.insert(0, (best.problem, best.K, "riccati"))
+    elif optimise and small and (optimum := _optimise(start.problem)) is not None:
         candidates.insert(0, (*optimum, "clarabel"))
     for solved, gain, solver in candidates:
         K = solved.gain_in_log_units(gain)

@@ -8,13 +8,14 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from neuroctl.base.systems import System
 from neuroctl.synthesis.problem import Problem, normalised
 
 # Solve for a little more than the decay rate, so that rounding cannot take it away.
 RATE_MARGIN = 1.01
+_NO_SOLUTION = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,23 @@ def solution_near(problem: Problem, K: np.ndarray, *, keep: bool) -> RiccatiSolu
         if start is not None:
             return start
     return None
+
+
+def best_for_one_channel(start: RiccatiSolution) -> RiccatiSolution | None:
+    """Return the LMI's optimum. For a given multiplier it is the Riccati solution, so only that number is searched."""
+
+    def objective(exponent: float) -> float:
+        try:
+            X, _ = _riccati(start.problem.with_multipliers([10.0 ** np.clip(exponent, -30, 30)]))
+            np.linalg.cholesky(X)
+        except np.linalg.LinAlgError:
+            return _NO_SOLUTION
+        return float(np.trace(X))
+
+    found = optimize.minimize_scalar(objective, bracket=(0.0, -0.1), options={"xtol": 1e-4, "maxiter": 40})
+    if not (found.success and found.fun <= len(start.problem.A)):
+        return None
+    return _start(start.problem, np.array([10.0**found.x]))
 
 
 def _start(nominal: Problem, multipliers: np.ndarray, fixed: np.ndarray | None = None) -> RiccatiSolution | None:

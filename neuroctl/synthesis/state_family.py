@@ -38,6 +38,7 @@ class StateFamily:
     effort: float
     loop_gain: float | None
     alternatives: Sequence[AlternativeModel] = ()
+    quickly: bool = False  # as for `solve`
     _performances: dict[float, LoopPerformance | None] = field(default_factory=dict, init=False)
 
     def gain(self, rate: float, *, optimise: bool = True) -> Gain | None:
@@ -56,7 +57,7 @@ class StateFamily:
                 ruinous = models.augmented is not None and start.cost_ratio > _RUINOUS_COST
                 better = self._wider(models, rate) if ruinous else self._with_room(models, rate, start.cost_ratio)
                 problem, start = better or (problem, start)
-            solution = solve(problem, start, optimise=optimise)
+            solution = solve(problem, start, optimise=optimise, quickly=self.quickly)
             if solution is None:
                 continue
             if not LoopPerformance(models, self.cost, solution.K).broken_by(self.alternatives):

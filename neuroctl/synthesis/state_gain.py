@@ -24,10 +24,15 @@ _SETS_TRIED = 4
 
 
 def state_gain(
-    logs: Sequence[Log], cost: Cost, exosystem: Exosystem, options: DesignOptions, loop_gain: float | None
+    logs: Sequence[Log],
+    cost: Cost,
+    exosystem: Exosystem,
+    options: DesignOptions,
+    loop_gain: float | None,
+    quickly: bool = False,
 ) -> Gain:
     sets, alternatives = challenged_sets(logs, cost, exosystem, options)
-    family = StateFamily(sets[:_SETS_TRIED], cost, options.effort, loop_gain, alternatives)
+    family = StateFamily(sets[:_SETS_TRIED], cost, options.effort, loop_gain, alternatives, quickly)
     # A set with findings may not hold the plant, so its margins mean little.
     if options.decay_rate is None and not sets[0].findings and (fastest := fastest_sound(family)):
         return fastest.gain

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from neuroctl.base.lags import first_order
 from neuroctl.scenario.internal_model import Exosystem
 
 
@@ -23,6 +24,4 @@ class Load:
 
 def without_wander(signals: np.ndarray, pole: float) -> np.ndarray:
     """Filter each row by (1 - q⁻¹)/(1 - pole q⁻¹). That turns a wandering load into noise, and keeps the dynamics."""
-    from scipy.signal import lfilter
-
-    return np.asarray(lfilter([1.0, -1.0], [1.0, -pole], signals))
+    return first_order(signals, 1.0, -1.0, pole)

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from neuroctl.base.lags import first_order
 from neuroctl.base.systems import System
 from neuroctl.base.wording import counted
 from neuroctl.logs.log import Log
@@ -171,8 +172,6 @@ def _variance(fitted: Fit, plain: Fit) -> np.ndarray:
 
 def _signals(log: Log, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the states and inputs that obey the plain equation under this hypothesis, and signals to project out."""
-    from scipy.signal import lfilter
-
     x, u = (signal - signal[0] for signal in (filled(log.x), filled(log.u)))
     rows = np.arange(len(x))[:, None]
     if hypothesis.kind == "drift":
@@ -184,9 +183,9 @@ def _signals(log: Log, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray, 
         return x, late, 1.0 * (rows == (unknown if hypothesis.rows > 0 else len(x) - 2 - unknown))
     keep = np.exp(-1 / hypothesis.rows)
     mean = hypothesis.rows * (1 - keep)  # of the lag's free response over a step
-    u = u + mean * (lfilter([0, 1 - keep], [1, -keep], u, axis=0) - u)
+    u = u + mean * (first_order(u.T, 0.0, 1 - keep, keep).T - u)
     if hypothesis.kind == "filter":
         # All other signals through the same lag obey the plant's equation with the filtered one.
         others = np.arange(x.shape[1]) != hypothesis.state
-        x[:, others] = lfilter([1 - mean, mean - keep], [1, -keep], x[:, others], axis=0)
+        x[:, others] = first_order(x[:, others].T, 1 - mean, mean - keep, keep).T
     return x, u, keep ** np.minimum(rows, 200 * hypothesis.rows)

@@ -15,6 +15,7 @@ from brian2.devices import RuntimeDevice
 
 from brian_models import LinkGroup, RecurrentGroup, UnitGroup
 from neuroctl.base.errors import InputError, as_input_error
+from neuroctl.simulation.engines.idle_steps import skip_idle_steps
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.engines.preferences import needed_preferences
 from neuroctl.simulation.engines.recorders import NetworkRecorder, Recorder
@@ -45,6 +46,8 @@ def _trace(job: Job) -> Trace:
     group: Any = UnitGroup(units, limits=job.limits, clock=clock, name="neuroctl_units") if units else None
     if job.networks:
         group = RecurrentGroup(job.networks, limits=job.limits, clock=clock, name="neuroctl_recurrent")
+    if group is not None and prefs["codegen.target"] == "numpy":
+        skip_idle_steps(group)
     with as_input_error():
         links = job.links and LinkGroup(job.links, seed=job.imperfections.seed, clock=clock, name="neuroctl_links")
     recorder = (NetworkRecorder if job.networks else Recorder)(job, group, links, clock)
@@ -91,11 +94,15 @@ def _muted() -> Iterator[None]:
         ".codegen.runtime.cython_rt.cython_rt.failed_compile_test",
     )
     before = {log: log.disabled for log in (logging.getLogger(f"brian2{name}") for name in names)}
+    brian = logging.getLogger("brian2")
+    level = brian.level
     try:
+        brian.setLevel(max(level, logging.INFO))  # or all generated code is written to its debug file
         for log in before:
             log.disabled = True
         yield
     finally:
+        brian.setLevel(level)
         for log, disabled in before.items():
             log.disabled = disabled
 

@@ -1,0 +1,115 @@
+"""Work that is shared among forked copies of this process, which have all its imports and data from the start.
+
+A fork is safe only in a process that neuroctl owns, since a host program may have threads and devices of its own. So
+the command line allows it, and everywhere else the tasks run one after another.
+"""
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from multiprocessing.connection import Connection, wait
+from typing import Any, TypeVar
+
+from neuroctl.base.progress import Progress
+
+Value = TypeVar("Value")
+Task = Callable[[Progress], Value]
+_MOST_WORKERS = 4
+_workers = 1
+
+
+def allow_forks() -> None:
+    global _workers
+    if sys.platform == "linux":  # the system libraries of macOS do not survive a fork
+        _workers = min(len(os.sched_getaffinity(0)), _MOST_WORKERS)
+
+
+def limit_forks(jobs: int | None) -> None:
+    global _workers
+    _workers = min(_workers, jobs or _workers)
+
+
+def can_fork() -> bool:
+    return _workers > 1
+
+
+def all_of(
+    tasks: Sequence[Task[Value]], progress: Progress, meanwhile: Callable[[], object] | None = None
+) -> list[Value]:
+    """Return the tasks' values in order. Put the longest first. `meanwhile` is run here, if that costs no time.
+
+    A task that fails in a fork is run again here, so that its error is raised as it would have been.
+    """
+    values: dict[int, Value] = {}
+    if can_fork() and len(tasks) + bool(meanwhile) > 1:
+        with _forks(tasks, min(_workers, len(tasks))) as pipes:
+            if meanwhile:
+                meanwhile()
+            values = dict(_finished(pipes, progress))
+    return [values[number] if number in values else task(progress) for number, task in enumerate(tasks)]
+
+
+@contextmanager
+def _forks(tasks: Sequence[Task[Any]], count: int) -> Iterator[list[Connection]]:
+    context = multiprocessing.get_context("fork")
+    taken = context.Value("i", 0)
+    gc.freeze()  # a search for garbage would make each fork copy all that it shares
+    pipes = []
+    processes = []
+    try:
+        for _ in range(count):
+            ours, theirs = context.Pipe(duplex=False)
+            pipes.append(ours)
+            process = context.Process(target=_work, args=(tasks, taken, theirs, pipes))
+            process.start()
+            processes.append(process)
+            theirs.close()
+        yield pipes
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def _work(tasks: Sequence[Task[Any]], taken: Any, pipe: Connection, parents_ends: Sequence[Connection]) -> None:
+    global _workers
+    _workers = 1
+    for end in parents_ends:
+        end.close()  # so that a write fails once the parent is gone
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        while True:
+            with taken.get_lock():
+                number = taken.value
+                taken.value += 1
+            if number >= len(tasks):
+                break
+            with warnings.catch_warnings(record=True) as caught:
+                value = tasks[number](lambda *step: pipe.send((None, step)))
+            pipe.send((number, (value, [each.message for each in caught])))
+    finally:
+        os._exit(0)  # the parent's buffers and exit handlers are not this copy's to run
+
+
+def _finished(pipes: list[Connection], progress: Progress) -> Iterator[tuple[int, Any]]:
+    open_pipes = list(pipes)
+    while open_pipes:
+        for pipe in wait(open_pipes):
+            assert isinstance(pipe, Connection)
+            try:
+                number, content = pipe.recv()
+            except (EOFError, OSError):
+                open_pipes.remove(pipe)
+                continue
+            if number is None:
+                progress(*content)
+                continue
+            value, messages = content
+            for message in messages:
+                warnings.warn(message, stacklevel=2)
+            yield number, value
