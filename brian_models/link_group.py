@@ -6,7 +6,7 @@ import numpy as np
 from brian2 import NeuronGroup, Synapses, second
 
 from brian_models.groups import with_time_step
-from spiking_controller.links import MOST_COUNT, NEARLY, Links, first_counts, whole_ticks
+from spiking_controller.links import NEARLY, Links, first_counts, whole_ticks
 
 _SENDERS = """
 y : 1
@@ -17,7 +17,7 @@ due : 1
 slot : integer
 """
 _SEND = """
-away = clip(y/theta, -{most}, {most}) - count
+away = y/theta - count
 count += sign(away)*((abs(away) + {nearly})//1.0)
 due = t_in_timesteps + heartbeat
 slot = i*depth + (slot + 1) % depth
@@ -37,7 +37,7 @@ draw = (48271.0*draw) % 2147483647.0
 missed = int(draw < {loss}*2147483647.0)
 lost += missed
 lost_now = missed*(lost_now + 1)
-lost_in_a_row = clip(lost_now, lost_in_a_row, inf)
+lost_in_a_row += int(lost_now > lost_in_a_row)
 """
 _ARRIVE = """
 copy += (1 - {missed})*(arriving - copy)
@@ -76,7 +76,7 @@ class LinkGroup(NeuronGroup):
             len(outputs),
             _SENDERS,
             threshold=f"abs(y/theta - count) >= {1 - NEARLY} or t_in_timesteps >= due",
-            reset=_SEND.format(most=float(MOST_COUNT), nearly=NEARLY),
+            reset=_SEND.format(nearly=NEARLY),
             dtype=dict.fromkeys(("y", "theta", "count", "heartbeat", "due"), np.float64),
             namespace={},
             name=name,

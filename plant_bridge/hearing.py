@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from plant_bridge.protocol import Plant
-from spiking_controller.arrays import compact
+from spiking_controller.arrays import bound_product, compact
 from spiking_controller.feedback import Feedback
 
 
@@ -23,16 +23,18 @@ class Hearing:
         starts = zip(plants, feedback.strides(dt), sizes, strict=True)
         outputs = np.concatenate([plant.start(stride * dt).y[:size] for plant, stride, size in starts])
         group.announce(as_counted(outputs, feedback))
-        self._sent = group.outputs
+        self.sent = group.outputs
         # Brian2's own arrays, as for the drive.
-        self._y = group.variables["y"].get_value()
+        self.senders_outputs = group.variables["y"].get_value()
         self._synapses = group.synapses.variables["copy"]
         self._counts = self._synapses.get_value()
         sources, listeners = group.links.wiring
         self._thresholds = np.concatenate(list(group.links.thresholds.values()))[sources]
         self._first_counts = self._counts.copy()
         own, coupling = _split(feedback.R, np.repeat(np.arange(len(sizes)), sizes), sources, listeners)
-        self._per_count = compact(coupling @ sparse.diags_array(self._thresholds))
+        self._moved = np.zeros(len(sources))
+        self._change = np.zeros(len(outputs))
+        self._weigh = bound_product(compact(coupling @ sparse.diags_array(self._thresholds)), self._moved, self._change)
         self.feedback = Feedback.of(feedback.laws, own, feedback.offset + coupling @ self.copies, feedback.moves)
         self.feedback.programs = feedback.programs
 
@@ -43,11 +45,13 @@ class Hearing:
 
     def change(self) -> np.ndarray:
         """Return what the copies have added to the pseudo-gradient since the start."""
-        return self._per_count @ (self._counts - self._first_counts)
+        np.subtract(self._counts, self._first_counts, self._moved)
+        self._weigh()
+        return self._change
 
     def tell(self, outputs: np.ndarray) -> None:
         """Give the senders all outputs, as the agents have just read them."""
-        self._y[:] = as_counted(outputs, self.feedback)[self._sent]
+        self.senders_outputs[:] = as_counted(outputs, self.feedback)[self.sent]
 
     def rebind(self) -> None:
         """Brian2 may move the synapses' arrays between two runs."""

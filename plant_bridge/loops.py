@@ -8,41 +8,24 @@ A law with a period samples once in it. Its plant advances over the whole period
 known, as it does beside a processor that is quick.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse._sparsetools import csr_matvec
 
 from plant_bridge.channels import Channel, Imperfections
 from plant_bridge.hearing import Hearing
 from plant_bridge.linear import LinearPlant
 from plant_bridge.protocol import Plant, initial_inputs
 from plant_bridge.stacked import stack
-from spiking_controller.arrays import compact
+from spiking_controller.arrays import bound_product, compact
 from spiking_controller.feedback import Feedback
 from spiking_controller.law import ControlLaw, Delivery, LinearController
 from spiking_controller.moves import Shift
 
 _NO_SPIKES = np.empty(0, int)
-
-
-def _bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
-    """Return a function that writes matrix · source to target, and allocates nothing."""
-    if not sparse.issparse(matrix):
-        return partial(np.dot, matrix, source, target)
-    # SciPy's public product has no `out`; this is the kernel behind it, which adds to its target.
-    add = partial(csr_matvec, *matrix.shape, matrix.indptr, matrix.indices, matrix.data, source, target)
-    clear = target.fill
-
-    def product() -> None:
-        clear(0.0)
-        add()
-
-    return product
 
 
 class FusedLoop:
@@ -80,9 +63,11 @@ class FusedLoop:
         self._hearing = hearing
         self._from_links = self._shifted.copy()  # what had been heard when this step began
         self._step = 0
-        self._product = _bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
+        self._product = bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
         self._output = compact(system.output)
         self._applied = compact(system.applied)
+        if hearing:
+            self._tell = bound_product(compact(system.output[hearing.sent]), self._state, hearing.senders_outputs)
 
     @property
     def x(self) -> np.ndarray:
@@ -110,14 +95,14 @@ class FusedLoop:
             self._fired.fill(0.0)
         self._state[:] = self._next
         if self._hearing:
-            self._from_links = self._hearing.change()
-            self._hearing.tell(self.y)
+            self._from_links[:] = self._hearing.change()
+            self._tell()
 
     def snapshot(self) -> Any:
-        return self._head.copy(), self._step, self._from_links
+        return self._head.copy(), self._step, self._from_links.copy()
 
     def restore(self, snapshot: Any) -> None:
-        self._head[:], self._step, self._from_links = snapshot
+        self._head[:], self._step, self._from_links[:] = snapshot
         self._state[:] = self._next
         self._shift.rewind()
 

@@ -1,11 +1,13 @@
 """Shape checks, and the exact discretisation that every linear part uses."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm, matrix_balance
+from scipy.sparse._sparsetools import csr_matvec
 
 # Up to about this many entries, a dense product beats a sparse one.
 _DENSE_ENTRIES = 4_000
@@ -75,6 +77,21 @@ def compact(matrix: Any) -> Any:
     if np.prod(matrix.shape) <= _DENSE_ENTRIES:
         return matrix.toarray()
     return sparse.csr_array(matrix)
+
+
+def bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
+    """Return a function that writes matrix · source to target, and allocates nothing."""
+    if not sparse.issparse(matrix):
+        return partial(np.dot, matrix, source, target)
+    # SciPy's public product has no `out`; this is the kernel behind it, which adds to its target.
+    add = partial(csr_matvec, *matrix.shape, matrix.indptr, matrix.indices, matrix.data, source, target)
+    clear = target.fill
+
+    def product() -> None:
+        clear(0.0)
+        add()
+
+    return product
 
 
 def consecutive_indices(sizes: Sequence[int], first: int = 0) -> list[np.ndarray]:

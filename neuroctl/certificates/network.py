@@ -6,7 +6,6 @@ is linear in the agents.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
@@ -31,6 +30,7 @@ from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
 _SMALL_NETWORK = 40
+_IN_WORKERS_FROM = 200
 # Agents in a neighbourhood. A wider one is tighter, and is tried if a narrower one gives no bound.
 _WIDTHS = (8, 16, 32)
 # Where the model error's own loop gain is above this, its being constant is used too, at these shares of the rates.
@@ -145,21 +145,27 @@ def certify_sets(
 
 def _all_peaks(network: Network, width: int) -> list[Peaks] | str:
     """Return each agent's peaks, or else the first agent whose loop is not stable."""
+    names = list(network.loops)
+    if len(names) < _IN_WORKERS_FROM:
+        return _peaks_of_each(names, network, width)
+    from joblib import Parallel, delayed, effective_n_jobs
 
-    def of_agent(name: str) -> Peaks | str:
+    # As many workers as the caller has set joblib up with, which is none by default.
+    size = -(-len(names) // effective_n_jobs(None))
+    parts = Parallel(max_nbytes=None)(
+        delayed(_peaks_of_each)(names[k : k + size], network, width) for k in range(0, len(names), size)
+    )
+    unstable = [part for part in parts if isinstance(part, str)]
+    return unstable[0] if unstable else [peaks for part in parts for peaks in part]
+
+
+def _peaks_of_each(names: Sequence[str], network: Network, width: int) -> list[Peaks] | str:
+    peaks = []
+    for name in names:
         try:
-            return peaks_of(network.neighbourhood(name, width), network)
+            peaks.append(peaks_of(network.neighbourhood(name, width), network))
         except UnstableError:
             return name
-
-    peaks = []
-    # Most of the time goes to products of arrays, in which two threads do not wait for each other.
-    with ThreadPoolExecutor(1 if len(network.loops) <= _SMALL_NETWORK else 2) as threads:
-        for found in threads.map(of_agent, network.loops):
-            if isinstance(found, str):
-                threads.shutdown(cancel_futures=True)
-                return found
-            peaks.append(found)
     return peaks
 
 

@@ -1,6 +1,7 @@
 """From a scenario to a design: every agent's gain, the spike weights, and the certificate."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from warnings import catch_warnings
 
@@ -32,8 +33,9 @@ _LOWER_RATES = 5
 
 def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
     """Return the design with the certificate for the scenario's hardware; or if it has none, the rate that would."""
-    design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
-    design = linked(design, scenario.links)
+    with _workers(scenario, jobs):
+        design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
+        design = linked(design, scenario.links)
     if scenario.units.epsilon is not None:
         design = meeting_on_hardware(scenario.units.epsilon, design)
     design = with_later_targets_checked(design)
@@ -48,6 +50,15 @@ def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress
         for finding in design.findings
     ]
     return replace(design, findings=tuple(findings))
+
+
+def _workers(scenario: Scenario, jobs: int | None) -> AbstractContextManager[object]:
+    """Set joblib up with worker processes, if they are asked for or pay."""
+    if jobs == 1 or not (jobs or len(scenario.agents) >= _MANY):
+        return nullcontext()
+    from joblib import parallel_config
+
+    return parallel_config("loky", n_jobs=jobs or -1, inner_max_num_threads=1)
 
 
 def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progress: Progress) -> float | None:
@@ -124,10 +135,10 @@ def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator
     outcomes = (design_or_error(task) for task in tasks)
     # Workers are reused, and keep the folder and the modules that they began with. So they get numbers alone.
     if jobs != 1 and (jobs or many) and all(agent.is_data for agent in scenario.agents):
-        from joblib import Parallel, delayed, parallel_config
+        from joblib import Parallel, delayed
 
-        with parallel_config("loky", inner_max_num_threads=1):
-            outcomes = Parallel(jobs or -1, return_as="generator")(delayed(design_or_error)(task) for task in tasks)
+        with _workers(scenario, jobs):
+            outcomes = Parallel(return_as="generator")(delayed(design_or_error)(task) for task in tasks)
     for outcome in outcomes:
         if isinstance(outcome, NeuroctlError):
             with catch_warnings(action="ignore"):  # joblib remarks on the tasks that it cancels
