@@ -39,6 +39,9 @@ class _Lenient:
 
 
 def main() -> None:
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        # No name outside ASCII could be given or shown. Python does the same by default, in the locale C.
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
     # The libraries make a million objects that stay. Python would search them for garbage again and again.
     gc.set_threshold(200_000, 20, 100)
     try:

@@ -4,7 +4,9 @@ import importlib
 import inspect
 import re
 
+import numpy as np
 import pytest
+from everyday import Process
 from matplotlib.figure import Figure
 from pydantic import BaseModel
 from support import HOSTILE, MOTOR
@@ -74,3 +76,11 @@ def test_designs_and_results_plot_themselves(result):
     assert isinstance(figure, Figure)
     assert figure.axes[2].lines[-1].get_ydata()[-1] == pytest.approx(1, abs=0.05)
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_warning_points_at_the_users_own_line():
+    inputs, readings = Process(lag=12, delay=2).record(np.r_[np.full(10, 50.0), np.full(90, 60.0)])
+    agent = neuroctl.Agent(name="rig", target=55, log=neuroctl.Log(sample_time=1, inputs=inputs, outputs=readings))
+    with pytest.warns(neuroctl.NeuroctlWarning) as caught:
+        neuroctl.design(neuroctl.Scenario(agents=[agent]))
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,10 +1,13 @@
 """The errors that neuroctl raises on purpose. Each message names the cause and the fix."""
 
 import difflib
+import inspect
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from neuroctl.base.findings import Finding, Verdict
@@ -91,9 +94,15 @@ class NeuroctlWarning(UserWarning):
 
 
 def warn(lines: Iterable[str | Finding]) -> None:
-    """Give each line as a warning, from the caller of the function that calls this."""
+    """Give each line as a warning, from the line of the user's own code that led here."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
     for line in lines:
-        warnings.warn(str(line), NeuroctlWarning, stacklevel=3)
+        warnings.warn(str(line), NeuroctlWarning, stacklevel=level)
 
 
 @contextmanager

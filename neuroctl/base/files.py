@@ -37,6 +37,20 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"cannot be read ({error.strerror}); check the path and its permissions") from None
 
 
+def native(name: str) -> str:
+    """Return a file's name so that the system can open it. Where its locale cannot spell the name, UTF-8 is meant."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="replace"))
+    return name
+
+
+def readable(name: str) -> str:
+    """Undo `native`."""
+    return name.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def decode(raw: bytes, on_guess: Callable[[int], None] | None = None) -> str:
     """Return the text, with line feeds for line ends. Without a mark it is UTF-16, UTF-8 or cp1252.
 

@@ -100,7 +100,7 @@ def design_command(
 @app.command()
 def check(
     design: Annotated[Path, Argument(help="A design.json, or the folder that holds one.", show_default=False)],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Later logs of the rig.", show_default=False)],
+    logs: Annotated[list[Path], Argument(help="Later logs of the rig.", show_default=False)],
     agent: Annotated[str | None, Option(metavar="NAME", help="Whose rig it is, if there are several.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a report into this folder.")] = None,
 ) -> None:
@@ -170,18 +170,19 @@ def _operated(operation: Callable[..., "Recording"]) -> "Recording":
 @app.command()
 def init(
     example: Annotated[
-        str, Argument(help="A log file; or motor, oven, spacecraft, ring, hardware, tclab, basilisk.")
-    ] = "motor",
+        list[str] | None,
+        Argument(help="A log, in one file or several; or motor, oven, spacecraft, ring, hardware, tclab, basilisk."),
+    ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path(),
 ) -> None:
     """Write a commented scenario to edit: for your own log, or from an example."""
     with command():
         from neuroctl.scenario.starting import started
 
-        files, signals, guesses = started(example, out)
+        files, signals, guesses = started(example or "motor", out)
         say_all("Signals", signals)
         say_all("Check these guesses", guesses)
-        step = "record" if example == "tclab" else "run"
+        step = "record" if example == ["tclab"] else "run"
         say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl {step} {files[0]}")
 
 

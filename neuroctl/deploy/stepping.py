@@ -1,13 +1,12 @@
 """One agent's controller, for the user's own loop. It imports neither cvxpy nor Brian2."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neuroctl.base.errors import InputError, NeuroctlWarning, as_input_error, warn
+from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike
 from neuroctl.base.tables import choice
 from neuroctl.checking.guard import guard_of
@@ -371,7 +370,7 @@ def _without_spikes(level: np.ndarray) -> Tick:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, NeuroctlWarning, stacklevel=5)
+    warn([message])
 
 
 def send_warnings(controller: SteppingController, to: Callable[[str], None]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from neuroctl.base.files import as_text, identifiers, writing_to
+from neuroctl.base.files import as_text, identifiers, native, writing_to
 from neuroctl.logs.log import RECORDED_TIME
 from neuroctl.logs.source import LogFile
 from neuroctl.rig.connections import Connection
@@ -19,7 +19,7 @@ def fresh_paths(out: Path, agents: Iterable[Agent], tail: str = "") -> list[Path
     for agent, stem in zip(agents, identifiers(agent.name for agent in agents), strict=True):
         stated = [Path(log.file[0]) for log in agent.log if isinstance(log, LogFile)]
         named = stated[0].stem if stated and stated[0].suffix.lower() == ".csv" else stem.removeprefix("agent_") or stem
-        taken.append(fresh_path(out / f"{named}{tail}.csv", taken))
+        taken.append(fresh_path(out / native(f"{named}{tail}.csv"), taken))
     return taken
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from neuroctl.base.errors import InputError, as_input_error, located
-from neuroctl.base.files import PathLike, as_text, check_writable, write_text
+from neuroctl.base.files import PathLike, as_text, check_writable, readable, write_text
 from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import per_channel
 from neuroctl.logs.log import RECORDED_TIME, Log
@@ -220,7 +220,7 @@ def _write_scenario(
             {"states": log.state_names} if log.has_states else {"sensors": log.state_names[len(log.output_names) :]}
         )
         named = {role: list(map(as_text, names)) for role, names in roles.items() if names}
-        table["log"] = {"file": [path.name for path in files[agent.name]], "time": RECORDED_TIME, **named}
+        table["log"] = {"file": [readable(path.name) for path in files[agent.name]], "time": RECORDED_TIME, **named}
     if scenario.design.method == "paper":
         # The logs hold no derivatives.
         keys["design"] = {key: value for key, value in keys["design"].items() if key.casefold() != "method"}

@@ -1,14 +1,13 @@
 """Scenario files, and the built-in examples."""
 
 import tomllib
-import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroctl.base.errors import InputError, NeuroctlWarning, located, suggestion
-from neuroctl.base.files import PathLike, decode, read_bytes
+from neuroctl.base.errors import InputError, located, suggestion, warn
+from neuroctl.base.files import PathLike, decode, native, read_bytes, readable
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import SimulationOptions
@@ -47,7 +46,7 @@ def load_scenario(source: PathLike) -> Scenario:
         path = _path_of(source)
         keys = scenario_keys(source)
         if not any(key.casefold() == "name" for key in keys):
-            keys["name"] = path.stem
+            keys["name"] = readable(path.stem)
         scenario = Scenario(**keys)
         scenario.game()
     agents = [
@@ -68,7 +67,7 @@ def _warn_of_guess(source: PathLike, line: int) -> None:
     message = (
         f"{source}: line {line} is not UTF-8, so the file was read as cp1252; if names look wrong, save it as UTF-8"
     )
-    warnings.warn(message, NeuroctlWarning, stacklevel=4)
+    warn([message])
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -82,5 +81,5 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _beside(scenario: Path, log: LogFile) -> LogFile:
-    files = (scenario.absolute().parent / Path(name.strip().replace("\\", "/")) for name in log.file)
+    files = (scenario.absolute().parent / Path(native(name).strip().replace("\\", "/")) for name in log.file)
     return log.model_copy(update={"file": tuple(map(str, files))})

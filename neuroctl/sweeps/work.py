@@ -1,14 +1,13 @@
 """One point of a sweep, and the places where points run."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroctl.base.errors import InputError, NeuroctlError, NeuroctlWarning, NoDesignError, warn
+from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, warn
 from neuroctl.base.files import plain
 from neuroctl.designing.links import linked
 from neuroctl.designing.network import design_scenario
@@ -118,9 +117,7 @@ def on_dask(tasks: Mapping[str, Task], address: str) -> Iterator[tuple[str, list
         if not all(task.is_data for task in tasks.values()):
             warn(["a plant is your own code: the workers run their own copy of any module that it reads"])
         if not client.nthreads():
-            warnings.warn(
-                f"the scheduler at {address} has no workers yet; waiting for one", NeuroctlWarning, stacklevel=2
-            )
+            warn([f"the scheduler at {address} has no workers yet; waiting for one"])
         # Bound arguments are opaque to Dask, which would otherwise walk through every scenario.
         futures = {client.submit(partial(run_task, key, task), pure=False): key for key, task in tasks.items()}
         for future in as_completed(futures, loop=client.loop):

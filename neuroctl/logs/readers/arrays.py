@@ -70,6 +70,11 @@ class ArraySource(Source):
     """
 
     def __init__(self, content: Mapping[str, Any]) -> None:
+        # The name of a file's only structure may be left out.
+        self._outer = ""
+        if len(content) == 1 and isinstance(inner := next(iter(content.values())), Mapping):
+            self._outer = next(iter(content))
+            content = inner
         everything = dict(_flattened(content, "", _DEEPEST))
         self._arrays = {name: value for name, value in everything.items() if _size(value) > 1}
         self.usual_clock = next((name for name in self._arrays if name.casefold() in _CLOCKS), None)
@@ -115,8 +120,7 @@ class ArraySource(Source):
             if len(header) != 1:
                 raise InputError(f"holds several arrays, so columns have no numbers; name them: {', '.join(header)}")
             return header[0], column
-        indexed = _INDEXED.fullmatch(column.strip())
-        for name, number in [(column, None), *([(indexed[1], int(indexed[2]))] if indexed else [])]:
+        for name, number in self._readings_of(column):
             if matches(name, header):
                 return header[position(name, header)], number
             ends = [candidate for candidate in header if f".{candidate}".casefold().endswith(f".{name}".casefold())]
@@ -130,6 +134,17 @@ class ArraySource(Source):
             if ends:
                 return ends[0], number
         return header[position(column, header)], None
+
+    def _readings_of(self, column: str) -> Iterator[tuple[str, int | None]]:
+        """Yield (an array's name, the number of one of its signals) for each way to read a column's name."""
+        spelled = re.sub(r"\((\d+)\)(?=\.)", r"[\1]", column.strip())  # MATLAB writes signals(2).values
+        indexed = _INDEXED.fullmatch(spelled)
+        readings = [(spelled, None), *([(indexed[1], int(indexed[2]))] if indexed else [])]
+        yield from readings
+        for name, number in readings:
+            outer, _, inner = name.partition(".")
+            if self._outer and outer.casefold() == self._outer.casefold():
+                yield from ((each, number) for each in ([inner] if inner else ["signals.values", "data"]))
 
     def _series(self, column: Column) -> list[pd.Series]:
         name, number = self._find(column)

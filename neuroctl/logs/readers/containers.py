@@ -3,12 +3,14 @@
 import csv
 import datetime
 import io
+import itertools
 import struct
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,9 @@ _MAX_WORKBOOK = 200_000_000
 _MAX_WORKBOOK_CELLS = 20_000_000
 _MAT_HEADER = 128
 _COMPRESSED = 15
+_DEEPEST = 8
+_MOST_ELEMENTS = 1000
+_MOST_ITEMS = 50_000
 
 
 @contextmanager
@@ -76,8 +81,7 @@ def load_mat(raw: bytes) -> dict[str, Any]:
         content = {name: value for name, value in content.items() if not name.startswith("__") and name != "None"}
         if not content:
             raise failure or ValueError("it holds no plain matrix or structure")
-    structs = [value for value in content.values() if isinstance(value, dict)]
-    return structs[0] if len(content) == len(structs) == 1 else content
+    return content
 
 
 def _mat_variables(raw: bytes) -> Iterator[tuple[bytes, int]]:
@@ -101,20 +105,44 @@ def load_hdf5(raw: bytes) -> dict[str, np.ndarray]:
     """Return the numeric arrays of a MATLAB v7.3 or another HDF5 file, by dotted name."""
     import h5py
 
-    found = {}
+    found: dict[str, Any] = {}
 
     def note(path: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual or path.startswith("#")):
-            kind = item.attrs.get("MATLAB_class")
-            kind = kind.decode(errors="replace") if isinstance(kind, bytes) else kind
-            plain = kind is None or kind in ("double", "single", "logical") or str(kind).startswith(("int", "uint"))
-            if plain and item.dtype.kind in "biuf" and item.size and "MATLAB_empty" not in item.attrs:
-                found[path.replace("/", ".")] = item
+        if not path.startswith("#") and isinstance(item, h5py.Dataset):
+            found.update(_hdf5_arrays(path.replace("/", "."), item, _DEEPEST, visits))
 
+    visits = itertools.count()
     with _reading("HDF5", "save plain matrices with save -v7"), h5py.File(io.BytesIO(raw), "r") as file:
         file.visititems(note)
         _check_unpacked(sum(8.0 * np.prod(item.shape, dtype=float) for item in found.values()))
         return {name: item[()] for name, item in found.items()}
+
+
+def _hdf5_arrays(name: str, item: Any, depth: int, visits: Iterator[int]) -> Iterator[tuple[str, Any]]:
+    """In an array of structures, each field holds a reference for each element."""
+    import h5py
+
+    if next(visits) > _MOST_ITEMS:
+        raise InputError(f"holds over {_MOST_ITEMS:,} arrays; save only the signals that are needed")
+    if isinstance(item, h5py.Group):
+        for key in item if depth else ():
+            if isinstance(item.get(key, getlink=True), h5py.HardLink):
+                yield from _hdf5_arrays(f"{name}.{key}", item[key], depth - 1, visits)
+        return
+    if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual or "MATLAB_empty" in item.attrs:
+        return
+    kind = item.attrs.get("MATLAB_class")
+    kind = kind.decode(errors="replace") if isinstance(kind, bytes) else kind
+    if h5py.check_ref_dtype(item.dtype) is h5py.Reference:
+        owner, _, field = name.rpartition(".")
+        if kind is None and owner and depth and item.size <= _MOST_ELEMENTS:
+            for number, reference in enumerate(np.ravel(item[()]), 1):
+                if reference:
+                    yield from _hdf5_arrays(f"{owner}[{number}].{field}", item.file[reference], depth - 1, visits)
+        return
+    plain = kind is None or kind in ("double", "single", "logical") or str(kind).startswith(("int", "uint"))
+    if plain and item.dtype.kind in "biuf" and item.size:
+        yield name, item
 
 
 def sheets_as_text(raw: bytes, wanted: str | None) -> dict[str, str]:
@@ -157,6 +185,10 @@ def _cell_text(value: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, datetime.datetime | datetime.time):
         return value.isoformat(timespec="microseconds")
+    if isinstance(value, float) and np.isfinite(value):
+        # With no decimal mark, a number means the same whichever mark the sheet's text cells have.
+        sign, digits, exponent = Decimal(repr(value)).as_tuple()
+        return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
     return "" if value is None else " ".join(str(value).split())
 
 
@@ -172,9 +204,12 @@ class ParquetSource(Source):
         if metadata.num_rows > MAX_ROWS:
             raise InputError(f"has {metadata.num_rows:,} rows, over the limit of {MAX_ROWS:,}; cut or thin it")
         fields = self._file.schema_arrow
-        self.usual_clock = next(
-            (member.name for member in fields if str(member.type).startswith(("timestamp", "duration"))), None
-        )
+        self._stamps = [member.name for member in fields if str(member.type).startswith(("timestamp", "duration"))]
+        self.usual_clock = next(iter(self._stamps), None)
+
+    @property
+    def other_clocks(self) -> list[str]:
+        return list(dict.fromkeys([*self._stamps[1:], *super().other_clocks]))
 
     @property
     def names(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Cells to numbers: decimal commas, thousands marks, empty markers and units."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -64,6 +65,17 @@ def split_units(column: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
     valid = digits.str.fullmatch(rf"[-+]?(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eEdD][-+]?\d+)?")
     digits = digits[valid].str.replace(",", ".").str.replace("[dD]", "e", regex=True)
     return pd.Series(digits.map(float), index=text.index, dtype=float), units
+
+
+def read_as_thousands(column: pd.Series, decimal: str) -> str | None:
+    """Return a cell such as 28.155 whose mark counts as thousands, if nothing in its own column proves that."""
+    if not is_text(column):
+        return None
+    mark = "." if decimal == "," else ","
+    text = tidy(column).str.replace(_UNIT, r"\1", regex=True)
+    grouped = text[text.str.fullmatch(_grouped(mark, decimal))]
+    is_proved = text.str.contains(decimal, regex=False).any() or (grouped.str.count(re.escape(mark)) > 1).any()
+    return None if grouped.empty or is_proved else str(grouped.iloc[0])
 
 
 def to_numbers(column: pd.Series, decimal: str, place: str) -> np.ndarray:

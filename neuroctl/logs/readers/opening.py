@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from neuroctl.base.errors import InputError
-from neuroctl.base.files import decode, read_bytes
+from neuroctl.base.files import decode, native, read_bytes
 from neuroctl.logs.readers import containers
 from neuroctl.logs.readers.arrays import ArraySource, FrameSource
 from neuroctl.logs.readers.dialects import text_source
@@ -27,7 +27,7 @@ def opened(given: Any, columns: Sequence[Column] = (), decimal: str | None = Non
     if isinstance(given, np.ndarray):
         return ArraySource({"array": given})
     try:
-        path = Path(given)
+        path = Path(native(str(Path(given))))
     except TypeError:
         raise InputError(f"must be a path, a DataFrame or a mapping of arrays (got {type(given).__name__})") from None
     raw = read_bytes(path, MAX_BYTES)

@@ -14,7 +14,7 @@ from neuroctl.logs.columns import LogColumns
 from neuroctl.logs.log import Log
 from neuroctl.logs.readers.joining import Signal, joined, on_one_clock
 from neuroctl.logs.readers.names import Column, position
-from neuroctl.logs.readers.numbers import to_numbers
+from neuroctl.logs.readers.numbers import read_as_thousands, to_numbers
 from neuroctl.logs.readers.opening import opened
 from neuroctl.logs.readers.table import RawTable, Source, bad_cell
 from neuroctl.logs.readers.times import to_seconds
@@ -139,7 +139,13 @@ def _signals(
 ) -> dict[Column, list[Signal]]:
     clocks = {column: None if spec.sample_time else _clock_of(source, column, spec) for column in columns}
     timing = list(dict.fromkeys(clock for clock in clocks.values() if clock is not None))
+    if not spec.clocks and source.usual_clock in timing and (others := source.other_clocks):
+        usual = source.usual_clock
+        taken = f"column {usual}" if isinstance(usual, int) else repr(usual)
+        on_guess(f"{taken} is taken as the time, though {others[0]!r} may be it; set `time` to confirm or change that")
     table = source.select(list(dict.fromkeys([*timing, *columns])))
+    if spec.decimal is None:
+        _question_thousands(table, on_guess)
     result: dict[Column, list[Signal]] = {}
     times = {clock: _times(table, clock, spec.time_unit, microseconds, on_guess) for clock in timing}
     for column, clock in clocks.items():
@@ -155,6 +161,15 @@ def _signals(
                 t, values = _in_order(t, values, table.columns[clock][0], table.place)  # type: ignore[index]
             result.setdefault(column, []).append(Signal(str(cells.name), values, t, origin))
     return result
+
+
+def _question_thousands(table: RawTable, on_guess: Callable[[str], None]) -> None:
+    for cells in (cells for columns in table.columns.values() for cells in columns):
+        if doubtful := read_as_thousands(cells, table.decimal):
+            on_guess(
+                f"in column {cells.name!r}, the mark in {doubtful!r} is taken for thousands, since other cells have "
+                f"the decimal mark {table.decimal!r}; set `decimal` to confirm that, or give all columns one mark"
+            )
 
 
 def _clock_of(source: Source, column: Column, spec: LogColumns) -> Column | None:

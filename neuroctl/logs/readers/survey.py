@@ -1,126 +1,95 @@
-"""The signals of a file, and which of them are likely to be the time, the inputs and the outputs."""
+"""The signals of a log's files, and which of them are likely to be the time, the inputs and the outputs."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from neuroctl.base.errors import InputError, located
-from neuroctl.logs.readers.names import Column, folded
+from neuroctl.logs.readers.names import Column
 from neuroctl.logs.readers.numbers import to_numbers
 from neuroctl.logs.readers.opening import opened
+from neuroctl.logs.readers.roles import NEITHER, Roles, Seen, name_of, roles_of
+from neuroctl.logs.readers.table import Source
 from neuroctl.logs.readers.times import to_seconds
 
 MOST_SIGNALS = 60
 _TIME = re.compile(r"\b(t|time\w*|tout|date\w*|stamp|millis|micros|ms|sec\w*|elapsed|zeit|temps|x value|received)\b")
-_INPUT = re.compile(
-    r"\b(u|q\d|in|input\w*|cmd|command\w*|control\w*|pwm|duty|heater|power|actuator|throttle|valve|pump|torque|"
-    r"force|drive|mv|voltage|volts?|vir)\d*\b"
-)
-_OUTPUT = re.compile(
-    r"\b(y|t\d|out|output\w*|pv|meas\w*|sensor|temp\w*|angle|pos\w*|level|speed|rpm|encoder|height|pressure|flow)\d*\b"
-)
-_NEITHER = re.compile(r"\b(batt\w*|sp\d*|set ?point|ref\w*|target|val|index|count\w*|ambient)\b")
-
-
-@dataclass(frozen=True, eq=False)
-class Seen:
-    column: Column
-    values: np.ndarray  # the known ones, in seconds for a time; none if the cells are words
-
-    @property
-    def words(self) -> str:
-        return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(self.column)))))
-
-    @property
-    def moves(self) -> bool:
-        return len(self.values) > 2 and bool(np.ptp(self.values))
-
-    @property
-    def counts_up(self) -> bool:
-        steps = np.diff(self.values)
-        return self.moves and bool((steps >= 0).all() or (steps <= 0).all()) and (steps != 0).mean() > 0.3
-
-    @property
-    def held(self) -> float:
-        """The share of its steps in which it rests, less that in which it creeps. An input rests or jumps."""
-        steps = np.abs(np.diff(self.values))
-        return float((steps == 0).mean() - ((steps > 0) & (steps < 0.02 * np.ptp(self.values))).mean())
-
-    def __str__(self) -> str:
-        name = f"column {self.column}" if isinstance(self.column, int) else repr(self.column)
-        if not len(self.values):
-            return f"{name}: no numbers"
-        return f"{name}: {len(self.values):,} values, from {self.values.min():.6g} to {self.values.max():.6g}"
+_STEP_NAMES = ("ts", "dt", "sample time")
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     signals: list[Seen]
-    time: Column | None
+    times: list[Seen]  # the time column of each file that has one
     sample_time: float | None  # if the file states one
     timed: bool  # whether the file's format gives the times
-    inputs: list[Seen]
-    outputs: list[Seen]
+    roles: Roles
 
 
-def survey(path: Path) -> Survey:
-    with located(str(path)):
-        source = opened(path)
-        names = source.names[:MOST_SIGNALS]
-        columns: list[Column] = [name if name and names.count(name) == 1 else k for k, name in enumerate(names, 1)]
-        if not columns:
-            raise InputError("holds no table of numbers; check the file")
-        table = source.select(columns)
-        signals = [Seen(column, _known(table.columns[column][0], table.decimal)) for column in columns]
-        clocks = [
-            signal for signal in signals if signal.counts_up and (_TIME.search(signal.words) or signal is signals[0])
+def survey(paths: Sequence[Path]) -> Survey:
+    """Several files each hold some of the signals."""
+    signals: list[Seen] = []
+    times = []
+    rest: list[Seen] = []
+    for path in paths:
+        with located(str(path)):
+            source = opened(path)
+            seen = _signals(source)
+        clocks = [signal for signal in seen if signal.counts_up and (_TIME.search(signal.words) or signal is seen[0])]
+        times += sorted(clocks, key=lambda signal: not _TIME.search(signal.words))[:1]
+        taken = {signal.column for signal in rest}
+        rest += [
+            replace(signal, column=f"{path.stem}:{signal.column}") if signal.column in taken else signal
+            for signal in seen
+            if not (signal.counts_up and (signal in clocks or NEITHER.search(signal.words)))
         ]
-        time = min(clocks, key=lambda signal: not _TIME.search(signal.words), default=None)
-        rest = [
-            signal
-            for signal in signals
-            if signal.moves and not (signal.counts_up and (signal in clocks or _NEITHER.search(signal.words)))
-        ]
-        if len(rest) < 2:
-            raise InputError(f"needs an input and an output that move, but holds: {'; '.join(map(str, signals))}")
-    stated = [
-        signal.values[0]
-        for signal in signals
-        if signal.words in ("ts", "dt", "sample time") and len(set(signal.values)) == 1
-    ]
-    inputs, outputs = _roles(rest)
-    timed = bool(source.usual_clock or source.own_clock(inputs[0].column))
-    return Survey(
-        signals,
-        None if time is None else time.column,
-        source.sample_time or next(iter(stated), None),
-        timed,
-        inputs,
-        outputs,
-    )
+        signals += seen
+    stated = [signal for signal in rest if signal.words in _STEP_NAMES and len(set(signal.values)) == 1]
+    with located(" and ".join(map(str, paths))):
+        roles = _roles([signal for signal in rest if signal not in stated], signals)
+    timed = len(paths) == 1 and bool(source.usual_clock or source.own_clock(roles.inputs[0].column))
+    sample_time = source.sample_time or next((signal.values[0] for signal in stated if signal.values[0] > 0), None)
+    return Survey(signals, times, sample_time, timed, roles)
 
 
-def _known(cells: pd.Series, decimal: str) -> np.ndarray:
+def _signals(source: Source) -> list[Seen]:
+    names = source.names[:MOST_SIGNALS]
+    columns: list[Column] = [name if name and names.count(name) == 1 else k for k, name in enumerate(names, 1)]
+    if not columns:
+        raise InputError("holds no table of numbers; check the file")
+    table = source.select(columns)
+    return [_seen(column, table.columns[column][0], table.decimal) for column in columns]
+
+
+def _roles(candidates: Sequence[Seen], signals: Sequence[Seen]) -> Roles:
+    moving = [signal for signal in candidates if signal.moves]
+    # In a step test that begins with the step, the input never moves.
+    steady = [each for each in candidates if len(each.values) > 2 and not each.moves and each.values[0]]
+    named = [signal for signal in steady if name_of(signal) > 0 and not NEITHER.search(signal.words)]
+    answering = [signal for signal in moving if not NEITHER.search(signal.words)] or moving
+    if moving and (named or (steady and len(moving) == 1)) and not any(name_of(signal) > 0 for signal in moving):
+        doubt = None if len(named) == len(answering) == 1 else "its input never moves, so nothing shows what answers it"
+        return Roles((named or steady)[:1], [min(answering, key=name_of)], doubt)
+    if len(moving) < 2:
+        held = "; ".join(map(str, signals))
+        raise InputError(
+            f"needs an input and an output that move, but holds: {held}. If another file has the rest, name both"
+        )
+    return roles_of(moving)
+
+
+def _seen(column: Column, cells: pd.Series, decimal: str) -> Seen:
     values = np.zeros(0)
+    is_numeric = False
     try:
         values = to_numbers(cells, decimal, "row")
+        is_numeric = True
     except InputError:
         with suppress(InputError):
             values = to_seconds(cells, None, "", decimal, "row", lambda _: None)[0]
-    return values[np.isfinite(values)]
-
-
-def _roles(signals: list[Seen]) -> tuple[list[Seen], list[Seen]]:
-    likely = [signal for signal in signals if not _NEITHER.search(signal.words)]
-    likely = likely if len(likely) > 1 else signals
-    inputs = [signal for signal in likely if _INPUT.search(signal.words) and not _OUTPUT.search(signal.words)]
-    if not 0 < len(inputs) < len(likely):
-        unnamed = [signal for signal in likely if not _OUTPUT.search(signal.words)] or likely
-        inputs = [max(unnamed, key=lambda signal: signal.held if signal.held > 0.3 else 0.0)]
-    others = [signal for signal in likely if signal not in inputs]
-    outputs = [signal for signal in others if _OUTPUT.search(signal.words)] or others[:1]
-    return inputs, outputs[: len(inputs)]
+    return Seen(column, values[np.isfinite(values)], is_numeric)

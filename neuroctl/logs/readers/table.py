@@ -1,12 +1,15 @@
 """What every source of signals offers, and its wanted columns before their cells become numbers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from neuroctl.base.errors import InputError
-from neuroctl.logs.readers.names import Column, matches
+from neuroctl.logs.readers.names import BRACKETS, Column, folded, matches
+
+_TIME = re.compile(r"t|tout|time|time_?stamp|time_\w+|millis|micros|elapsed|samplinginstants")
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,12 @@ class Source:
     def names(self) -> list[str]:
         """Of the signals. A column with no header has an empty name."""
         raise NotImplementedError
+
+    @property
+    def other_clocks(self) -> list[str]:
+        """The columns beside the usual one that may be the time."""
+        others = [name for number, name in enumerate(self.names, 1) if self.usual_clock not in (name, number)]
+        return [name for name in others if _TIME.fullmatch(BRACKETS.sub("", folded(name)))]
 
     def select(self, columns: Sequence[Column]) -> RawTable:
         raise NotImplementedError

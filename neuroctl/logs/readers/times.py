@@ -111,11 +111,18 @@ def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
         words = re.findall(r"\w+", folded(label))
         if known := [word for word in words if word in _SECONDS]:
             return _SECONDS[known[0]]
-        if words and not {"utc", "epoch", "unix", "time", "t"} & set(words):
+        if words and not label.strip().isdigit() and not {"utc", "epoch", "unix", "time", "t"} & set(words):
             raise InputError(f'column {name!r}: its unit {label!r} is not known; set time_unit, such as "s" or "ms"')
     words = re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
     # A column that is just called "h" or "d" names no unit.
     return _SECONDS.get(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
+
+
+def names_a_unit(name: str) -> bool:
+    try:
+        return _unit(name, None, "") is not None
+    except InputError:
+        return False
 
 
 def _dates(column: pd.Series, text: pd.Series, place: str) -> tuple[pd.Series, float]:
@@ -132,9 +139,11 @@ def _dates(column: pd.Series, text: pd.Series, place: str) -> tuple[pd.Series, f
             ]
     if readings[0].isna().any():
         raise bad_cell(column, readings[0].isna(), place, "is not a date and time; write it as 2025-01-31 14:05:09.25")
+    # Day and month can be swapped unnoticed only while the log stays within one day. Over midnight, the wrong
+    # order jumps by a month.
+    readings = [reading for reading in readings if reading.is_monotonic_increasing] or readings[:1]
+    readings = [reading for reading in readings if reading.diff().max() < pd.Timedelta(days=1)] or readings
     elapsed = [(reading - reading.iloc[0]) / pd.Timedelta(seconds=1) for reading in readings]
-    # Day and month can be swapped unnoticed only while the log stays within one day.
-    elapsed = [reading for reading in elapsed if reading.is_monotonic_increasing] or elapsed[:1]
     if (differs := elapsed[0] != elapsed[-1]).any():
         raise bad_cell(column, differs, place, "may be day-first or month-first; write dates as 2025-01-31")
     return elapsed[0], readings[0].iloc[0].timestamp()
