@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import flawed
 import guarding
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from support import MOTOR, SHARED, cli, needs_shared, record, single
 
 import neuroctl
 from neuroctl import InputError, Log
+from neuroctl.checking.comparison import Comparison
 
 pytestmark = pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
 HOSTILE = "<script>alert(1)</script> $a_{$"
@@ -42,7 +44,8 @@ def test_a_random_rig_passes_and_a_changed_one_never_does(seed):
         ({"gain": 2.5}, "about 2.5 times as strongly"),
         ({"gain": 0.01}, "hardly answers 'power'"),
         ({"delay": 8}, "about 6 s later"),
-        ({"lag": 30}, "times as strongly"),
+        ({"lag": 30}, "more slowly"),
+        ({"lag": 6}, "faster"),
         ({"second_lag": 8}, "the rig answers"),
     ],
 )
@@ -99,6 +102,23 @@ def test_what_drive_wrote_can_be_checked(tmp_path):
     assert neuroctl.check(design, neuroctl.drive(scenario, design=design, out=tmp_path).files[0]).answer == "yes"
 
 
+@pytest.mark.parametrize("gain", [1 / 3, 2])
+def test_the_feedback_in_a_driven_log_does_not_hide_a_change_of_gain(design, gain):
+    controller = flawed.stepping(design, 55)
+    every = round(design.agent().step)
+    rows = []
+
+    def logged(reading):
+        rows.append((reading, controller(reading)))
+        return rows[-1][1]
+
+    RIG.close(logged, every, 400)
+    readings, inputs = np.array(rows).T
+    log = Log(sample_time=every, inputs=inputs / gain, outputs=readings)
+    assert Comparison(design.agent(), [log]).likeliest.gains == pytest.approx([gain], rel=0.1)
+    assert neuroctl.check(design, log).answer == "no"
+
+
 @needs_shared
 def test_a_reflow_ovens_other_logs_are_set_beside_its_design(tmp_path):
     log = neuroctl.read_log(SHARED / "logs/reflow_pulse.log", inputs=5, outputs=3, time="Time (ms)")
@@ -107,3 +127,15 @@ def test_a_reflow_ovens_other_logs_are_set_beside_its_design(tmp_path):
     for name in ("reflow_step", "reflow_profile"):
         neuroctl.check(design, SHARED / f"logs/{name}.log", out=tmp_path / name)
         assert 0.2 < json.loads((tmp_path / name / "check.json").read_text())["inputs"][0]["gain"] < 2
+
+
+@pytest.mark.parametrize(("lag", "words"), [(100, "faster"), (400, "more slowly")])
+def test_a_lag_far_slower_than_the_loop_is_not_averaged_with_the_steady_gain(lag, words):
+    def log(process):
+        inputs, readings = process.record(np.repeat(REST + np.array([0, 30, -10, 20]), [20, 500, 500, 500]))
+        return Log(sample_time=1, inputs=inputs, outputs=readings)
+
+    bath = Process(lag=200, second_lag=10, delay=4, noise=0.03)
+    verdict = neuroctl.check(neuroctl.design(single(log(bath), target=60)), log(replace(bath, lag=lag)))
+    assert verdict.answer == "no"
+    assert words in verdict.findings[0].message

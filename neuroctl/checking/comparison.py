@@ -32,6 +32,8 @@ _MOST_ROWS = 10_000
 _STEPS_TO_SETTLE = 100
 _SHAPE_STAGES = 5
 _MEMBERS = 6
+# The lags, in horizons, through which a change of the rig's slow answer is fitted.
+_SLOW_LAGS = (2, 8)
 _DESIGN_AGAIN = "Check the rig and the wiring. If the change is to stay, design again from a new log"
 _MOVE_MORE = "Record steps of each input, at least as fast as the design's log"
 
@@ -122,14 +124,17 @@ class Comparison:
         best = self.likeliest
         least, most, late = self._dangers
         slight = 1 + _SLIGHT_GAIN + self._spread_of_the_set
-        gains = np.clip(best.gains, max(1 / slight, np.sqrt(least)), min(slight, np.sqrt(most)))
+        slight_gains = max(1 / slight, np.sqrt(least)), min(slight, np.sqrt(most))
+        gains = np.clip(best.gains, *slight_gains)
         slight_delay = max(_SLIGHT_DELAY * late, 0.5)
         delays = np.clip(best.delays, -2 * slight_delay, slight_delay)
         if self._coarse:
             # Readings that were interpolated tell little more than the sign.
             gains = np.maximum(best.gains, _DEAD)
             delays = best.delays
-        if self._ruled_out(Change(gains, delays)):
+        if not self._coarse and (changed := list(self._changes_of_lag(*slight_gains))):
+            yield from (Finding("rig-changed", "no", message, _DESIGN_AGAIN) for message in changed)
+        elif self._ruled_out(Change(gains, delays)):
             for k in np.flatnonzero((gains != best.gains) | (delays != best.delays)):
                 yield Finding("rig-changed", "no", self._described(k, gains[k], delays[k]), _DESIGN_AGAIN)
         elif not self._coarse and (share := self._change_of_shape()) > _SLIGHT_SHAPE + self._spread_of_the_set:
@@ -150,6 +155,32 @@ class Comparison:
         if self.likeliest.delays[k] != slight_delay:
             changes.append(f"about {abs(seconds):.2g} s {'later' if seconds > 0 else 'sooner'} than in the design")
         return f"the rig answers {name} {', and '.join(changes)}"
+
+    def _changes_of_lag(self, least: float, most: float) -> Iterator[str]:
+        """Describe each input whose first effect has changed by more than these gains, and unlike its final one.
+
+        One gain for both would fall between them, and understate what the loop feels.
+        """
+        likelihood = self._likelihood
+        inputs = len(self.agent.K)
+        poles = [np.exp(-self.step / (lag * self._horizon)) for lag in _SLOW_LAGS]
+        slow = [likelihood.reshaped(pole, 1)[1::2] for pole in poles]
+        parts = np.concatenate([likelihood.caused(self.likeliest.delays), *slow])
+        is_slow = np.arange(len(parts)) >= inputs
+        start = np.r_[self.likeliest.gains, np.zeros(is_slow.sum())]
+        weights, misfit = likelihood.weighted(parts, start, np.ones_like(is_slow))
+        if self.likeliest.misfit - misfit < 2 * is_slow.sum() + _RULED_OUT:
+            return
+        slight = np.where(is_slow, weights, np.clip(weights, least, most))
+        if likelihood.weighted(parts, slight, is_slow)[1] - misfit < _RULED_OUT:
+            return
+        final = weights.reshape(-1, inputs).sum(axis=0)
+        for name, first, last in zip(self.agent.input_names, weights, final, strict=False):
+            if first > _DEAD and not least <= first <= most and abs(last - 1) < abs(first - 1) / 2:
+                yield (
+                    f"the rig answers {name!r} {'faster' if first > 1 else 'more slowly'} than in the design: at first "
+                    f"about {first:.2g} times as strongly, and in the end more nearly as before"
+                )
 
     def _untested(self) -> Iterator[Finding]:
         best = self.likeliest

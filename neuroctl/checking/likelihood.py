@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from neuroctl.models.filtered.grid import Segment
 from neuroctl.models.filtered.regression import orthonormal
@@ -33,6 +34,7 @@ class Likelihood:
         """Unless the logs start `at_rest`, what the filters would have held at their start is unknown."""
         self.segments = segments
         self._splits = [predictor.split(segment) for segment in segments]
+        self._responses = predictor.step_responses(max(len(segment.t) for segment in segments))
         self._bases = [orthonormal(_unknown_signals(predictor, part, exosystem, at_rest)) for part in segments]
         self.unknowns = sum(basis.shape[1] for basis in self._bases) * predictor.filters.measured
         self._known = np.concatenate([_with_a_past(part.known) for part in segments])
@@ -47,9 +49,13 @@ class Likelihood:
 
     def caused(self, delays: np.ndarray) -> np.ndarray:
         """Return each input's part, if it acts so many steps late: (inputs, steps, measured)."""
-        return np.array(
-            [self.projected([delayed(parts[k], delay) for _, parts in self._splits]) for k, delay in enumerate(delays)]
-        )
+        parts = []
+        for k, delay in enumerate(delays):
+            # Shifting the part itself forward would let an input act before it is applied. Under feedback, that
+            # input holds the very noise that is to be predicted, and would seem to explain it.
+            response = delayed(np.vstack([0 * self._responses[k, :1], self._responses[k]]), delay)[1:]
+            parts.append(self.projected([_answer(response, segment.inputs[:-1, k]) for segment in self.segments]))
+        return np.array(parts)
 
     def reshaped(self, pole: float, order: int) -> np.ndarray:
         """Return each input's part, and then that part after each of so many filter stages."""
@@ -91,6 +97,14 @@ class Likelihood:
         taps = np.r_[1.0, -np.linalg.lstsq(by_age[1:, 1:], by_age[1:, 0])[0]]
         variance = max(taps @ by_age @ taps / self.rows, self._floor[signal])
         return np.einsum("aibj,a,b->ij", gram, taps, taps) / variance, float(variance)
+
+
+def _answer(step_response: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Return the sum of the step response over the signal's changes."""
+    changes = np.diff(signal, prepend=signal[0])
+    length = next_fast_len(2 * len(signal), real=True)
+    spectrum = rfft(step_response[: len(signal)], length, axis=0) * rfft(changes, length)[:, None]
+    return irfft(spectrum, length, axis=0)[: len(signal)]
 
 
 def _with_a_past(known: np.ndarray) -> np.ndarray:

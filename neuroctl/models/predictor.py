@@ -65,6 +65,14 @@ class Predictor:
         shown = segment.measured[1:] - segment.measured[0] - part(self.sources < q)
         return shown, np.array([part(self.sources == q + k) for k in range(self.filters.inputs)])
 
+    def step_responses(self, steps: int) -> np.ndarray:
+        """Return what a unit step of each input causes, from the step in which it is applied, shaped as in `split`."""
+        rows = steps + 2
+        inputs = np.ones((rows, self.filters.inputs))
+        inputs[0] = 0
+        at_rest = np.zeros((rows, self.filters.measured))
+        return self.split(Segment(self.filters.step * np.arange(rows), inputs, at_rest, np.ones(rows, bool)))[1][:, 1:]
+
     def misses(self, segment: Segment) -> np.ndarray:
         """Return the error in predicting each step: (steps, measured)."""
         shown, caused = self.split(segment)
