@@ -191,9 +191,10 @@ def _those(trials: list[dict], **wanted: object) -> list[dict]:
 
 def _table(groups: dict[str, list[dict]]) -> Iterator[list]:
     outcomes = ("quiet", "warned", "conditional", "no bound", "refused")
-    yield ["log", "logs", "yes", "yes, with a warning", "only if", "no bound", "refused", "δ exceeded"]
+    yield ["log", "logs", "yes", "yes, with a warning", "only if", "no bound", "refused", "δ exceeded: yes, only if"]
     for name, own in groups.items():
         counts = Counter(found["outcome"] for found in own)
         failed = Counter(found["outcome"] for found in own if not found.get("stable", True))
         cells = [f"{counts[key]}" + f" ({failed[key]} unstable)" * bool(failed[key]) for key in outcomes]
-        yield [name, len(own), *cells, sum(found.get("exceeded", False) for found in own)]
+        exceeded = Counter(found["outcome"] == "conditional" for found in own if found.get("exceeded"))
+        yield [name, len(own), *cells, f"{exceeded[False]}, {exceeded[True]}"]

@@ -1,5 +1,6 @@
 """Logs as people have them: with a logger's flaws, loads, single steps, and real rigs."""
 
+import faults
 import flawed
 import numpy as np
 import pytest
@@ -277,3 +278,10 @@ def test_a_scenario_file_takes_inputs_before_and_its_report_shows_a_load(tmp_pat
     assert result.exit_code == 0
     assert "Only if" in result.stdout
     assert "spikes a second" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("seed", [137, 140, 164, 461])
+def test_a_rig_that_rings_is_not_taken_for_a_simple_one_or_for_a_loggers_filter(seed):
+    found = faults.trial(seed, faults.resonant_case)
+    assert found["stable"]
+    assert "smoothed" not in found["said"]

@@ -191,7 +191,9 @@ class _Synthesis:
         with suppress(NoDesignError):
             obstacles.check_dithered(self.logs)
             fit = simple_fit(self.logs, self.load.projected(self.exosystem), at_rest=self.step_test)
-            return fit if fit is not None and is_credible(fit) else None
+            # After a single step, a sensor's rounding rings too.
+            if fit is not None and is_credible(fit) and (self.step_test or not fit.rings):
+                return fit
         return None
 
     def _simple_candidate(self, alternatives: Sequence[AlternativeModel]) -> Candidate | None:

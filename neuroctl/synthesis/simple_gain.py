@@ -7,6 +7,7 @@ import numpy as np
 
 from neuroctl.base.findings import Finding
 from neuroctl.logs.log import Log
+from neuroctl.models.blind_spots import blind_spots
 from neuroctl.models.filtered.grid import log_step
 from neuroctl.models.simple.fit import SimpleFit
 from neuroctl.models.simple.sets import simple_sets
@@ -31,7 +32,10 @@ def is_credible(fit: SimpleFit) -> bool:
 def simple_candidate(
     fit: SimpleFit, logs: Sequence[Log], exosystem: Exosystem, wanted: Requirements, confidence: float
 ) -> Candidate | None:
-    sets = list(simple_sets(fit, log_step(logs), exosystem, confidence, wanted.delay))
+    blind = blind_spots(logs)
+    sets = [
+        replace(each, blind=blind) for each in simple_sets(fit, log_step(logs), exosystem, confidence, wanted.delay)
+    ]
     if not _only_noise_is_left(fit):
         # What the model misses may be a dead time that it took for a lag.
         doubt = _DOUBTFUL_LAG * fit.model.second_lag

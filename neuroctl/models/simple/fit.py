@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, optimize, special
 
 from neuroctl.logs.log import Log
@@ -20,6 +21,12 @@ _WANDER_POLES = (1.0, 0.95, 0.8, 0.5)
 # Twice the logarithm of the likelihood ratio from which a freer model is taken.
 _CLEARLY_BETTER = 25.0
 _ALIKE_LAGS = 0.4
+# A peak is this many times the power around it. White noise gets there in one bin of some million.
+_PEAK = 25.0
+_PARTS_OF_THE_SPECTRUM = 12
+_FEWEST_BINS = 20
+# Below this part of the Nyquist frequency, a peak is more likely a load.
+_SLOW_PART = 15
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,18 @@ class SimpleFit:
     def noise(self) -> float:
         """The deviation of the part of the residual that is new in each row."""
         return float(np.diff(self.residual).std() / np.sqrt(2))
+
+    @property
+    def rings(self) -> bool:
+        """Whether a narrow peak stands out of the residual's spectrum, as from a mode that the model cannot hold."""
+        power = np.abs(fft.rfft(self.residual * np.hanning(len(self.residual)))) ** 2
+        width = max(len(power) // _PARTS_OF_THE_SPECTRUM, _FEWEST_BINS)
+        if len(power) < 2 * width:
+            return False
+        # Each peak is set against the higher of the levels on its two sides, so that a slope is none.
+        levels = np.median(sliding_window_view(np.pad(power, width, mode="reflect"), width), axis=1)
+        around = np.maximum(levels[: len(power)], levels[width + 1 :])
+        return bool((power > _PEAK * around)[len(power) // _SLOW_PART :].any())
 
 
 class _Problem:
