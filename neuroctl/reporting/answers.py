@@ -126,7 +126,8 @@ def network_cost(run: Run) -> str:
     return (
         f"The network has {budget['units']:,} neurons and {budget['synapses']:,} synapses. It takes {operations:,.0f} "
         f"synaptic operations a second, {'more' if operations > clocked else 'fewer'} than the clocked controller's "
-        f"{clocked:,.0f} multiplications; and {budget['neuron_updates_a_second']:,.0f} neuron updates on a clocked chip"
+        f"{clocked:,.0f} multiplications; and {budget['neuron_updates_a_second']:,.0f} neuron updates on a clocked "
+        "chip. Its NIR graph has up to twice the neurons"
     )
 
 
@@ -162,6 +163,9 @@ def _output_promises(design: Design, agent: AgentDesign, goal: np.ndarray) -> It
 
 def _input_promises(design: Design, agent: AgentDesign) -> Iterator[str]:
     ranges = design.certificate["lif"].input_ranges.get(agent.name, ())
-    for name, (least, most), (low, high) in zip(agent.input_names, ranges, agent.law().bounds, strict=False):
+    weights = np.abs(agent.units("lif").directions).max(axis=1)
+    limits = agent.law().bounds
+    for name, (least, most), (low, high), weight in zip(agent.input_names, ranges, limits, weights, strict=False):
         rest = f"{(least + most) / 2:.4g} ± {(most - least) / 2:.2g}"
-        yield f"{name} rests at {rest}, inside its limits of {low:g} and {high:g}"
+        steps = f"; spikes give it in steps of {weight / agent.step:.2g}" if agent.step else ""
+        yield f"the command for {name} rests at {rest}, inside its limits of {low:g} and {high:g}{steps}"

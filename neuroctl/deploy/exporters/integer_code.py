@@ -38,7 +38,7 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
     if sketch and (bits := design.formats.sensor_bits) > _ARDUINO_BITS:
         yield (
             f"the bound needs {bits}-bit readings. For one that covers the sketch's converter, set "
-            f"hardware.sensor_bits = {_ARDUINO_BITS}, and sensor_ranges to its span"
+            f"hardware.sensor_bits = {_ARDUINO_BITS}, and sensor_ranges to its span, and design again"
         )
     if sketch and not all(np.isfinite(agent.law().bounds).all() for agent in agents):
         yield "with no input_limits, the sketch cannot know what full PWM is: set them, or rewrite its write_level"
