@@ -25,6 +25,7 @@ from joblib import cpu_count
 SECTIONS = {
     "examples": robustness.examples,
     "moves": moves.table,
+    "first": speed.first_result,
     "engines": speed.engines,
     "scale": speed.scale,
     "logs": speed.logs,

@@ -40,6 +40,28 @@ def peak_megabytes(who: int = resource.RUSAGE_SELF) -> int:
     return round(resource.getrusage(who).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
 
 
+def first_result() -> Iterator[list]:
+    """Whole commands, reports included, beside the imports that they cannot avoid. They take turns, five times."""
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {
+            "importing brian2, cvxpy, pandas and pyplot": ["-c", "import brian2, cvxpy, pandas, matplotlib.pyplot"]
+        }
+        commands |= {
+            f"`neuroctl run {name}`": ["-m", "neuroctl", "run", name, "--out", folder]
+            for name in ("oven", "spacecraft")
+        }
+        rounds = [
+            [
+                timed(subprocess.run, [sys.executable, *words], check=True, capture_output=True)[0]
+                for words in commands.values()
+            ]
+            for _ in range(5)
+        ]
+    medians = np.median(rounds, axis=0)
+    yield ["", "median seconds", "over the imports"]
+    yield from ([name, seconds, seconds / medians[0]] for name, seconds in zip(commands, medians, strict=True))
+
+
 def engines() -> Iterator[list]:
     """The LIF spacecraft for 20 s, at dt = 0.1 ms. Contenders take turns, and each keeps its best time."""
     scenario = neuroctl.load_scenario("spacecraft")

@@ -1,3 +1,4 @@
+import json
 import re
 import runpy
 import shutil
@@ -37,3 +38,21 @@ def test_the_c_example_reaches_its_goal(motor_design, tmp_path):
     )
     printed = subprocess.run([tmp_path / "loop"], capture_output=True, text=True, check=True).stdout
     assert float(printed.split()[-1]) == pytest.approx(3, abs=0.15)
+
+
+NOTEBOOKS = {
+    "step_test_to_driven_rig": r"It ends at (69\.[5-9]|70\.[0-5]) °C\n(yes|only-if).*\nno ",
+    "formation_with_links": r"1[5-9]\d\d link spikes",
+    "controller_for_a_chip": r"integers: within ±0\.\d\d °C(?s:.*)_serial\.v(?s:.*)recurrent\.nir",
+}
+
+
+@pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
+@pytest.mark.parametrize("path", sorted((EXAMPLES.parent / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_what_it_says(path, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert re.search(NOTEBOOKS[path.stem], capsys.readouterr().out)
