@@ -94,8 +94,8 @@ def _smoothed(log: Log) -> LoggerFlaw | None:
         padded = np.r_[1.0, column, 0.0]
         dips = np.minimum(padded[:-2], padded[2:]) - column
         width = int(dips.argmax()) + 1
-        # A quick mode's dip is sharp too, but its correlation swings back half a period later.
-        swings_back = column[width : 2 * width + 1].max(initial=0.0) > max(-0.5 * column[width - 1], chance)
-        if width > 1 and column[0] > -0.2 and dips.max() > max(0.2, chance) and not swings_back:
+        # A quick mode's dip is sharp too, but it comes again. Of the widest, that cannot be told.
+        is_single = width < len(column) and column[width:].min() > min(0.6 * column[width - 1], -chance)
+        if width > 1 and column[0] > -0.2 and dips.max() > max(0.2, chance) and is_single:
             return LoggerFlaw(f"{name!r} was smoothed over about {width} rows", width / 8)
     return None

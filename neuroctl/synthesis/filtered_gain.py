@@ -191,8 +191,8 @@ class _Synthesis:
         with suppress(NoDesignError):
             obstacles.check_dithered(self.logs)
             fit = simple_fit(self.logs, self.load.projected(self.exosystem), at_rest=self.step_test)
-            # After a single step, a sensor's rounding rings too.
-            if fit is not None and is_credible(fit) and (self.step_test or not fit.rings):
+            # A logger's flaws ring too, and so does a sensor's rounding after a single step.
+            if fit is not None and is_credible(fit) and (self.flaw or self.step_test or not fit.rings):
                 return fit
         return None
 
