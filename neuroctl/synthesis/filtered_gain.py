@@ -132,7 +132,10 @@ class _Synthesis:
         if simple is None or not clearly_better(simple, choice.candidate):
             return None
         keeps_the_answer = not (earned_a_yes and any(self._simple_findings()))
-        return simple if keeps_the_answer or simple.performance.slowness < _FAR_FASTER * performance.slowness else None
+        far_faster = simple.performance.slowness < _FAR_FASTER * performance.slowness
+        # On a cycle, the others would share this agent's condition, and might gain none of its speed.
+        on_a_cycle = self.wanted.loop_gain is not None
+        return simple if keeps_the_answer or (far_faster and not on_a_cycle) else None
 
     def _search(self, load: Load) -> FilterSearch:
         return FilterSearch(self.logs, self.exosystem, self.wanted, self.confidence, load)
