@@ -27,7 +27,7 @@ FAULTS = (
 )
 RESONANCES = ("ringing actuator", "swaying sensor")
 EXCITATIONS = ("random steps", "one step", "sines")
-LOGS, RESONANT_LOGS = 1080, 600
+LOGS, RESONANT_LOGS = 2160, 600
 
 
 @dataclass
