@@ -24,6 +24,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_JSON = json.JSONEncoder(allow_nan=False)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -95,10 +96,19 @@ def write_text(path: Path, text: str) -> Path:
 
 
 def write_json(path: Path, content: Any) -> Path:
-    text = json.dumps(plain(content), indent=1, allow_nan=False)
-    # One row of numbers to a line. A JSON string holds no raw line break, so this cannot touch one.
-    text = re.sub(r"\[\n[-+.,\de\s]+\]", lambda row: "[" + " ".join(row[0][1:-1].split()) + "]", text)
-    return write_text(path, text + "\n")
+    return write_text(path, _laid_out(plain(content), "\n") + "\n")
+
+
+def _laid_out(value: Any, new_line: str) -> str:
+    """Return indented JSON with one row of numbers to a line. json's own indenting is several times slower."""
+    indented = new_line + " "
+    if isinstance(value, dict) and value:
+        entries = [f"{_JSON.encode(str(key))}: {_laid_out(item, indented)}" for key, item in value.items()]
+        return "{" + indented + f",{indented}".join(entries) + new_line + "}"
+    if isinstance(value, list) and not set(map(type, value)) <= {int, float}:
+        entries = [_laid_out(item, indented) for item in value]
+        return "[" + indented + f",{indented}".join(entries) + new_line + "]"
+    return _JSON.encode(value)
 
 
 def plain(value: Any) -> Any:
