@@ -1,6 +1,6 @@
 """One agent with its nearest ancestors, as one linear system, and the gains from all that enters it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from neuroctl.base.systems import System
 from neuroctl.certificates.constant_error import ErrorLoop, fading_to_peaks, frequency_grid
 from neuroctl.certificates.link_errors import CopyError
-from neuroctl.certificates.local_loop import NORMS, LocalLoop
+from neuroctl.certificates.local_loop import NORMS, Group, LocalLoop
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
@@ -66,10 +66,14 @@ class Network:
 
     def neighbourhood(self, name: str, width: int) -> list[str]:
         """Return the agent, then its nearest ancestors that have its step: fewer than `width` if they are large."""
-        alike = nx.subgraph_view(
-            self.game.graph, filter_node=lambda other: self.loops[other].step == self.loops[name].step
-        )
-        nearest = [name, *(ancestor for _, ancestor in islice(nx.bfs_edges(alike, name, reverse=True), width - 1))]
+        graph = self.game.graph
+        step = self.loops[name].step
+
+        def alike_senders(listener: str) -> Iterator[str]:
+            return (sender for sender in graph.predecessors(listener) if self.loops[sender].step == step)
+
+        edges = nx.generic_bfs_edges(graph, name, neighbors=alike_senders)
+        nearest = [name, *(ancestor for _, ancestor in islice(edges, width - 1))]
         states = np.cumsum([len(self.loops[member].A) for member in nearest])
         return nearest[: max(1, int((states <= _STATES_AN_AGENT * width).sum()))]
 
@@ -81,13 +85,16 @@ class Peaks:
     A group's size is its constant, with one column for each realization, plus its row of `weights` times b.
     """
 
-    name: str
+    members: list[str]  # of the neighbourhood, the agent first
     spikes: np.ndarray
     gains: np.ndarray
     constants: np.ndarray
     weights: list[list[tuple[int, float]]]
-    errors: list[tuple[int, LocalLoop, System]]  # for each agent's d1: its group, its loop, and its way to the rows
     rest: tuple[np.ndarray, list[tuple[int, float]]] | None = None  # if set, it replaces the bound on z1
+
+    @property
+    def name(self) -> str:
+        return self.members[0]
 
     def inequalities(self, network: Network) -> tuple[np.ndarray, sparse.coo_array]:
         """Return this agent's rows of b ≤ c + G b."""
@@ -115,7 +122,17 @@ class Peaks:
         )
 
 
-def peaks_of(members: list[str], network: Network) -> Peaks:
+@dataclass(frozen=True, eq=False)
+class _JointLoop:
+    """The members' loops as one system, from all that enters them to the first one's e and watched signals."""
+
+    system: System
+    inputs: InputSets  # each member's groups, and then each entry of n that comes from outside
+    groups: list[tuple[str, LocalLoop, Group]]
+    outside: list[list[tuple[int, float]]]  # (unknown, weight) for each of those entries
+
+
+def _joint_loop(members: list[str], network: Network) -> _JointLoop:
     game = network.game
     parts = [network.loops[name] for name in members]
     first_loop = network.loops[members[0]]
@@ -145,22 +162,34 @@ def peaks_of(members: list[str], network: Network) -> Peaks:
     is_ball = np.array([group.is_ball for *_, group in groups] + [True] * len(external))
     C, D = np.hsplit(watched, [len(A)])
     A, B = np.hsplit(flow, [len(A)])
-    gains = peak_gains(A, B, C, D, InputSets(sizes, is_ball), first_loop.step)
+    system = System(A, B, C, D, first_loop.step)
+    return _JointLoop(system, InputSets(sizes, is_ball), groups, [outside[row] for row in external])
 
-    constants = np.zeros((len(sizes), len(REALIZATIONS)))
+
+def peaks_of(members: list[str], network: Network) -> Peaks:
+    joint = _joint_loop(members, network)
+    system = joint.system
+    groups = joint.groups
+    is_ball = joint.inputs.is_ball
+    gains = peak_gains(system.A, system.B, system.C, system.D, joint.inputs, system.step)
+    constants = np.zeros((len(is_ball), len(REALIZATIONS)))
     constants[: len(groups)] = [[group.size.get(kind, 0.0) for kind in REALIZATIONS] for *_, group in groups]
     weights = [[(network.first[name] + slot, w) for slot, w in part.terms(group)] for name, part, group in groups]
     # A hull need not be symmetric, so all of them count together on the side where they add most.
     spikes = (gains @ (constants * ~is_ball[:, None])).max(axis=0)
-    inputs = np.hsplit(B, np.cumsum(sizes)[:-1])
-    errors = [
-        (g, part, System(A, inputs[g], C, np.zeros((len(C), sizes[g])), first_loop.step))
-        for g, (_, part, group) in enumerate(groups)
+    return Peaks(members, spikes, gains[0], constants * is_ball[:, None], weights + joint.outside)
+
+
+def _model_errors(members: list[str], network: Network) -> list[tuple[int, LocalLoop, System]]:
+    """Return, for each member's d1: its group, its loop, and its way to the first member's watched signals."""
+    joint = _joint_loop(members, network)
+    system = joint.system
+    inputs = np.hsplit(system.B, joint.inputs.starts[1:])
+    return [
+        (g, part, replace(system, B=inputs[g], D=np.zeros((len(system.C), inputs[g].shape[1]))))
+        for g, (_, part, group) in enumerate(joint.groups)
         if group.role == "d1"
     ]
-    return Peaks(
-        members[0], spikes, gains[0], constants * is_ball[:, None], weights + [outside[row] for row in external], errors
-    )
 
 
 def with_constant_errors(peaks: Peaks, network: Network, rate: float) -> Peaks:
@@ -171,11 +200,12 @@ def with_constant_errors(peaks: Peaks, network: Network, rate: float) -> Peaks:
     spikes = peaks.spikes.copy()
     gains = peaks.gains.copy()
     loop = network.loops[peaks.name]
-    if peaks.errors:
+    errors = _model_errors(peaks.members, network)
+    if errors:
         # On a cycle, an agent's own poles are not among the neighbourhood's.
-        systems = [peaks.errors[0][2], *(replace(onward, A=member.A) for _, member, onward in peaks.errors)]
+        systems = [errors[0][2], *(replace(onward, A=member.A) for _, member, onward in errors)]
         frequencies = frequency_grid(systems, rate)
-    for group, member, onward in peaks.errors:
+    for group, member, onward in errors:
         gains[:, group] = fading_to_peaks(onward, rate)
         spikes += ErrorLoop(member, rate).from_spikes(onward, frequencies)
     constant = np.zeros(len(REALIZATIONS))

@@ -151,12 +151,13 @@ def _all_peaks(network: Network, width: int) -> list[Peaks] | str:
     from joblib import Parallel, delayed, effective_n_jobs
 
     # As many workers as the caller has set joblib up with, which is none by default.
-    size = -(-len(names) // effective_n_jobs(None))
-    parts = Parallel(max_nbytes=None)(
-        delayed(_peaks_of_each)(names[k : k + size], network, width) for k in range(0, len(names), size)
-    )
-    unstable = [part for part in parts if isinstance(part, str)]
-    return unstable[0] if unstable else [peaks for part in parts for peaks in part]
+    workers = effective_n_jobs(None)
+    # Agents are dealt out in turn, since the later ones of a scenario tend to have more ancestors.
+    parts = Parallel()(delayed(_peaks_of_each)(names[k::workers], network, width) for k in range(workers))
+    if unstable := [part for part in parts if isinstance(part, str)]:
+        return min(unstable, key=names.index)
+    found = {peaks.name: peaks for part in parts for peaks in part}
+    return [found[name] for name in names]
 
 
 def _peaks_of_each(names: Sequence[str], network: Network, width: int) -> list[Peaks] | str:

@@ -26,17 +26,32 @@ class InputSets:
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
-    def support(self, rows: np.ndarray) -> np.ndarray:
-        """Return the most that each group can add to an output and take from it, on a new first axis."""
-        # With the columns first, each operation runs over long stretches of memory.
-        columns = np.ascontiguousarray(np.moveaxis(rows, -1, 0))
-        result = np.empty((2, len(self.sizes), *rows.shape[:-1]))
-        for group, (start, size, is_ball) in enumerate(zip(self.starts, self.sizes, self.is_ball, strict=True)):
-            block = columns[start : start + size]
-            result[:, group] = (
-                np.sqrt((block * block).sum(axis=0)) if is_ball else (block.max(axis=0), -block.min(axis=0))
-            )
-        return np.moveaxis(result, 1, -1)
+    @cached_property
+    def _alike(self) -> list[tuple[np.ndarray, np.ndarray, bool]]:
+        """For each shape of set: the groups that have it, their columns (size, groups), and whether it is a ball."""
+        shapes = []
+        for size, is_ball in set(zip(self.sizes.tolist(), self.is_ball.tolist(), strict=True)):
+            groups = np.flatnonzero((self.sizes == size) & (self.is_ball == is_ball))
+            shapes.append((groups, self.starts[groups] + np.arange(size)[:, None], is_ball))
+        return shapes
+
+    def support(self, values: np.ndarray) -> np.ndarray:
+        """From effects by column (columns, ...), return the most that each group adds and takes: (2, groups, ...)."""
+        result = np.empty((2, len(self.sizes), *values.shape[1:]))
+        for groups, columns, is_ball in self._alike:
+            block = values[columns]
+            if is_ball:
+                result[:, groups] = np.sqrt((block * block).sum(axis=0))
+            else:
+                result[0, groups] = block.max(axis=0)
+                result[1, groups] = -block.min(axis=0)
+        return result
+
+    def weighted_support(self, rows: np.ndarray, B: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return Σ weights[t] · the support of rows[t] · B, as (2, outputs, groups)."""
+        times, outputs, n = rows.shape
+        values = (B.T @ rows.reshape(-1, n).T).reshape(-1, times, outputs)
+        return (weights @ self.support(values)).swapaxes(1, 2)
 
 
 def peak_gains(
@@ -48,12 +63,13 @@ def peak_gains(
     B = U.T @ (B / scale[:, None])
     C = (C * scale) @ U
     energy = _Energy(A, C, sets, step)
+    direct = sets.support(D.T).swapaxes(1, 2)
     if step:
-        return (_summed(A, B, C, sets, energy, step) + sets.support(D)) * (1 + 1e-9)
+        return (_summed(A, B, C, sets, energy, step) + direct) * (1 + 1e-9)
     points = 32
     while True:
         total, error = _integrate(A, B, C, sets, energy, points)
-        gains = total + sets.support(D)
+        gains = total + direct
         # Refining only tightens the bound, so the spikes' own groups, which dominate it, decide.
         spikes = ~sets.is_ball
         excess = (error[:, spikes].sum(axis=1) / (_TOLERANCE * gains[0][:, spikes].sum(axis=1) + 1e-300)).max()
@@ -96,7 +112,8 @@ class _Energy:
 
     def root(self, b: np.ndarray) -> np.ndarray:
         """Return the integral's square root, outputs by groups."""
-        forms = (self._gramians @ b * b).sum(axis=1)
+        products = (self._gramians.reshape(-1, len(b)) @ b).reshape(-1, *b.shape)
+        forms = np.einsum("onc,nc->oc", products, b)
         return np.sqrt(np.add.reduceat(np.abs(forms), self._starts, axis=1))
 
     def tail(self, b: np.ndarray) -> np.ndarray:
@@ -113,7 +130,7 @@ def _summed(A: np.ndarray, B: np.ndarray, C: np.ndarray, sets: InputSets, energy
         if len(rows) < 1024 and 2 * rows.size <= _MOST_VALUES / 10:
             rows = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)])
             jump = jump @ jump
-        total += step * sets.support((rows.reshape(-1, len(A)) @ B).reshape(len(rows), len(C), -1)).sum(axis=1)
+        total += sets.weighted_support(rows, B, np.full(len(rows), step))
         B = jump @ B
         if ((tail := energy.tail(B)) <= _TOLERANCE / 4 * total[0] + 1e-9 * total[0].max(axis=1, keepdims=True)).all():
             break
@@ -129,7 +146,10 @@ def _integrate(
     departs from that line by at most h²/8 · ∫‖g''‖ in all.
     """
     span = 2 / np.linalg.norm(A, 1)
-    step = linalg.expm(A * span / points)
+    # The transitions over 1, 2, 4, … points of a span. The last is over all of it, and the next span reuses them.
+    jumps = [linalg.expm(A * span / points)]
+    while 2 ** (len(jumps) - 1) < points:
+        jumps.append(jumps[-1] @ jumps[-1])
     bend = A @ (A @ B)
     total = np.zeros((2, len(C), len(sets.sizes)))
     error = np.zeros((len(C), len(sets.sizes)))
@@ -137,19 +157,17 @@ def _integrate(
     elapsed = 0.0
     while energy.beta * elapsed < 10:
         rows = C[None]
-        jump = step
-        while len(rows) < points:
-            rows = np.concatenate([rows, (rows.reshape(-1, len(A)) @ jump).reshape(rows.shape)])
-            jump = jump @ jump
+        *within, jump = jumps
+        for part in within:
+            rows = np.concatenate([rows, (rows.reshape(-1, len(A)) @ part).reshape(rows.shape)])
         rows = np.concatenate([rows, (C @ jump)[None]])
-        values = sets.support((rows.reshape(-1, len(A)) @ B).reshape(points + 1, len(C), -1))
-        total += span / points * np.tensordot(weights, values, (0, 1))
+        total += sets.weighted_support(rows, B, span / points * weights)
         error += (span / points) ** 2 / 8 * np.sqrt(span) * energy.root(bend)
         B = jump @ B
         bend = jump @ bend
         elapsed = elapsed + span
         span = 2 * span
-        step = step @ step
+        jumps = [*jumps[1:], jump @ jump]
         if energy.beta * elapsed > 1 and (energy.tail(B) <= 1e-6 * total[0].max(axis=1, keepdims=True)).all():
             break
     return total, error + energy.tail(B)

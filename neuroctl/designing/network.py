@@ -58,7 +58,8 @@ def _workers(scenario: Scenario, jobs: int | None) -> AbstractContextManager[obj
         return nullcontext()
     from joblib import parallel_config
 
-    return parallel_config("loky", n_jobs=jobs or -1, inner_max_num_threads=1)
+    # All stages take the same settings, since joblib starts new workers for other ones.
+    return parallel_config("loky", n_jobs=jobs or -1, inner_max_num_threads=1, max_nbytes=None)
 
 
 def _rate_with_a_bound(scenario: Scenario, rate: float, jobs: int | None, progress: Progress) -> float | None:
