@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
@@ -37,13 +38,19 @@ class Forecast:
     t: np.ndarray
     remaining: np.ndarray  # the largest ‖F(y)‖ from each time on
     settling: float  # when the transient is small beside the initial error
-    quiet: float  # when it is also small beside the certificate
+    delta: float  # the least of the design's bounds
     excursion: np.ndarray  # each output's largest distance from the equilibrium
     commands: np.ndarray  # (times, all inputs)
     stable_dt: float  # the largest step at which sampling leaves the loops as designed
 
     def envelope(self, t: np.ndarray) -> np.ndarray:
         return self.remaining[np.searchsorted(self.t, t, side="right") - 1]
+
+    @cached_property
+    def quiet(self) -> float:
+        """When the transient is also small beside the certificate."""
+        faded = self.remaining <= max(_QUIET * self.delta, 1e-7 * self.remaining[0])
+        return max(self.settling, float(self.t[faded.argmax()]))
 
     @property
     def duration(self) -> float:
@@ -115,18 +122,11 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
     # A loop that ends at a limit has settled when it has come to rest.
     at_rest = moving + 10 / slowest if feedback.impulsive else t[-1] / 2
     settling = max(t[settled.argmax()], 2 / slowest, moving) if settled.any() else max(at_rest, moving)
-    delta = min(certificate.delta or np.inf for certificate in design.certificate.values())
-    faded = remaining <= max(_QUIET * delta, 1e-7 * remaining[0])
-    quiet = max(settling, t[faded.argmax()])
-    return Forecast(
-        t,
-        remaining,
-        float(settling),
-        float(quiet),
-        distance.max(axis=0),
-        commands,
-        stable_dt,
-    )
+    return Forecast(t, remaining, float(settling), least_delta(design), distance.max(axis=0), commands, stable_dt)
+
+
+def least_delta(design: Design) -> float:
+    return min(certificate.delta or np.inf for certificate in design.certificate.values())
 
 
 def _delayed(t: np.ndarray, design: Design) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -121,18 +121,19 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
         caption = f"The spikes of agent {agent.name!r}, with a row for each signal that fired."
         yield "network_raster", partial(networks.raster_by_role, whole, number), caption
     spiking = {name: run for name, run in runs.items() if name in REALIZATIONS}
+    replay = cache(partial(_simulator_of, result))
     if spiking:
         yield "raster", partial(spikes.raster, design, spiking), "Every unit's spikes, one unit in each row."
     if spiking and design.feedback().impulsive:
         caption = (
             "A spike makes the plant's state jump and resets its unit. The auxiliary state x + B w stays continuous."
         )
-        yield "close_up", partial(_close_up, result, next(iter(spiking.values()))), caption
+        yield "close_up", partial(_close_up, result, next(iter(spiking.values())), replay), caption
     if sound := [run for run in spiking.values() if not run.diverged]:
         caption = (
             "Error against spikes. Ringed: this run. Any other points are runs with 4 and 16 times the spike weight."
         )
-        yield ("trade_off", lambda: spikes.trade_off({run.units: _coarser_runs(result, run) for run in sound}), caption)
+        yield "trade_off", partial(_trade_off, result, sound, replay), caption
     whose = f"agent {agent.name!r}" + (", whose log is the least well explained" if len(design.agents) > 1 else "")
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
@@ -156,33 +157,30 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
         yield "poles", partial(evidence.pole_clouds, agent), f"Poles of models from {members}."
 
 
-def _close_up(result: Outcome, run: Run) -> Figure:
-    agents = result.design.agents
+def _simulator_of(result: Outcome, run: Run) -> Simulator:
     scenario = result.scenario
+    options = SimulationOptions(duration=run.t[-1], seed=scenario.simulation.seed)
+    return Simulator(result.design, scenario.plants(), options, scenario.hardware, run.engine, schedule_of(scenario))
+
+
+def _close_up(result: Outcome, run: Run, replay: Callable[[Run], Simulator]) -> Figure:
+    agents = result.design.agents
     number = max(range(len(agents)), key=lambda k: len(agents[k].cost.R_ij))
-    plant = scenario.agents[number].true_plant()
+    plant = result.scenario.agents[number].true_plant()
     window = spikes.close_up_window(run, number)
     if window is None:
         # The units fire faster than the run was sampled, so replay its opening, which is then sampled finely.
         end = max(run.spike_times[run.spike_agents == number][spikes.CLOSE_UP_SPIKES], 2 * (run.dt or 0.0))
-        options = SimulationOptions(duration=end, dt=run.dt, seed=scenario.simulation.seed)
-        run = Simulator(
-            result.design, scenario.plants(), options, scenario.hardware, run.engine, schedule_of(scenario)
-        ).run(run.units)
+        run = replay(run).opening(end, run.dt).run(run.units)
         window = 0.0, end
     return spikes.close_up(run, number, plant.B if isinstance(plant, LinearPlant) else agents[number].models.B, window)
 
 
-def _coarser_runs(result: Outcome, run: Run) -> list[Run]:
-    plants = result.scenario.plants()
-    hardware = result.scenario.hardware
-    if hardware.limits or not all(plant is None or isinstance(plant, LinearPlant) for plant in plants):
-        return [run]
-    options = SimulationOptions(duration=run.t[-1])
-    more = (
-        Simulator(
-            result.design.scaled({run.units: f}), plants, options, hardware, run.engine, schedule_of(result.scenario)
-        ).run(run.units)
-        for f in _COARSER
-    )
-    return [run, *(other for other in more if not other.diverged)]
+def _trade_off(result: Outcome, runs: list[Run], replay: Callable[[Run], Simulator]) -> Figure:
+    series = {run.units: [run] for run in runs}
+    linear = all(plant is None or isinstance(plant, LinearPlant) for plant in result.scenario.plants())
+    if linear and not result.scenario.hardware.limits:
+        for run in runs:
+            coarser = (replay(run).scaled({run.units: factor}).run(run.units) for factor in _COARSER)
+            series[run.units] += [other for other in coarser if not other.diverged]
+    return spikes.trade_off(series)

@@ -1,8 +1,9 @@
 """From a design to a Run, on any engine: choose what is left open, and simulate."""
 
+import copy
 import importlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import ModuleType
@@ -16,7 +17,7 @@ from neuroctl.base.tables import choice
 from neuroctl.base.wording import listing
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.scheduled import ScheduledDesign
-from neuroctl.forecasting.forecast import Forecast, fitting_step, forecast
+from neuroctl.forecasting.forecast import Forecast, fitting_step, forecast, least_delta
 from neuroctl.scenario.options import RECURRENT, Controller, Engine, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
@@ -74,6 +75,21 @@ class Simulator:
                 f"agent {listing(modelled)}: no plant was given, so the run simulates the data's central model, "
                 "from where the log starts"
             )
+
+    def scaled(self, factors: Mapping[str, float]) -> "Simulator":
+        """Return the simulator for other spike weights. They leave the analogue loop, and so the forecast, as it is."""
+        other = copy.copy(self)
+        other.scheduled = replace(self.scheduled, design=self.scheduled.design.scaled(factors))
+        other.design = other.scheduled.final
+        other._expected = replace(self._expected, delta=least_delta(other.design))
+        return other
+
+    def opening(self, duration: float, dt: float | None) -> "Simulator":
+        """Return the simulator for the first seconds of the same run."""
+        other = copy.copy(self)
+        other._options = SimulationOptions(duration=duration, dt=dt, seed=self._options.seed)
+        other._duration = duration
+        return other
 
     def run(self, controller: str, progress: Progress = silent) -> Run:
         check_controller(controller, self._engine, self._hardware)
