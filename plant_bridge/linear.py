@@ -98,7 +98,10 @@ class LinearPlant:
     def with_exosystem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return (A, B, C, initial state) of the same plant in the state [x; ω]."""
         n, q = self.W.shape
-        A = np.block([[self.A, self.W], [np.zeros((q, n)), self.E]])
+        A = np.zeros((n + q, n + q))
+        A[:n, :n] = self.A
+        A[:n, n:] = self.W
+        A[n:, n:] = self.E
         B = np.vstack([self.B, np.zeros((q, self.inputs))])
         return A, B, np.hstack([self.C, self.V]), np.concatenate([self.x0, self.omega0])
 

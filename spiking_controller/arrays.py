@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import expm, matrix_balance
+from scipy.linalg import expm
+from scipy.linalg.lapack import dgebal
 from scipy.sparse._sparsetools import csr_matvec
 
 # Up to about this many entries, a dense product beats a sparse one.
@@ -43,8 +44,10 @@ def square(name: str, value: Any) -> np.ndarray:
 
 def balance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return (D⁻¹ matrix D, diagonal of D), with rows and columns of like size. D holds powers of two."""
-    with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to integers, and drops the result
-        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+    if not matrix.size:
+        return matrix, np.ones(0)
+    # This is the routine behind SciPy's matrix_balance, which on a small matrix takes ten times as long.
+    balanced, _, _, scale, _ = dgebal(np.asarray_chkfinite(matrix), scale=1, permute=0)
     return balanced, scale
 
 
@@ -57,7 +60,9 @@ def zero_order_hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray
     input_scale = np.abs(inputs).max(axis=0, initial=0.0)
     input_scale[input_scale == 0] = 1.0
     # exp([A B; 0 0] dt) = [Φ Γ; 0 I]
-    augmented = np.block([[balanced * dt, inputs / input_scale], [np.zeros((m, n + m))]])
+    augmented = np.zeros((n + m, n + m))
+    augmented[:n, :n] = balanced * dt
+    augmented[:n, n:] = inputs / input_scale
     top_rows = expm(augmented)[:n] * scale[:, None]
     Phi = top_rows[:, :n] / scale
     Gamma = top_rows[:, n:] * input_scale

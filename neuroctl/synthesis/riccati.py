@@ -88,7 +88,7 @@ def best_for_one_channel(start: RiccatiSolution) -> RiccatiSolution | None:
 
     def objective(exponent: float) -> float:
         try:
-            X, _ = _riccati(start.problem.with_multipliers([10.0 ** np.clip(exponent, -30, 30)]))
+            X, _ = _riccati(start.problem.with_multipliers([10.0 ** np.clip(exponent, -30, 30)]), is_scaled=True)
             np.linalg.cholesky(X)
         except np.linalg.LinAlgError:
             return _NO_SOLUTION
@@ -127,7 +127,8 @@ def decay_margin(problem: Problem, K: np.ndarray) -> float:
     return float(-np.linalg.eigvalsh(total)[-1]) if np.isfinite(total).all() else -np.inf
 
 
-def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _riccati(problem: Problem, *, is_scaled: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Return (X, K). `is_scaled` says that X is near the identity, so that a quicker method is accurate enough."""
     n, m = problem.B.shape
     outputs = np.vstack([problem.cost, *(channel.right for channel in problem.channels)])
     # Complete the square in u by QR, which keeps digits that forming the Gram matrix would lose.
@@ -145,6 +146,8 @@ def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             warnings.simplefilter("ignore")
             if h:
                 X = _doubling(np.eye(n) + h * A, h * B @ signs @ B.T, h * rest.T @ rest)
+            elif is_scaled:
+                X = _from_hamiltonian(A, B @ signs @ B.T, rest.T @ rest)
             else:
                 X = linalg.solve_continuous_are(A, B, rest.T @ rest, signs)
     except ValueError as error:  # SciPy's word for a pencil that it cannot reorder
@@ -154,6 +157,16 @@ def _riccati(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     # The gain must hold against the worst model error, which with a step acts before the next sample.
     both = np.linalg.solve(signs + h * B.T @ X @ B, B.T @ X @ (np.eye(n) + h * A))
     return X, K0 - input_unit @ both[:m]
+
+
+def _from_hamiltonian(A: np.ndarray, G: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """Solve AᵀX + X A - X G X + Q = 0 by Laub's method: [I; X] spans the Hamiltonian matrix's stable subspace."""
+    n = len(A)
+    form, vectors, stable = linalg.schur(np.block([[A, -G], [-Q, -A.T]]), sort="lhp")
+    if stable != n or np.diag(form)[:n].max() > -1e-9 * np.abs(form).max():
+        raise np.linalg.LinAlgError("the model error has won")
+    X = np.linalg.solve(vectors[:n, :n].T, vectors[n:, :n].T)
+    return (X + X.T) / 2
 
 
 def _doubling(A: np.ndarray, G: np.ndarray, X: np.ndarray) -> np.ndarray:
