@@ -179,6 +179,11 @@ def test_init_takes_numbered_signals_together(tmp_path):
     assert (keys["inputs"], keys["outputs"]) == (["heater1", "heater2"], ["level1", "level2"])
 
 
+def test_init_names_the_signals_that_it_leaves_out(tmp_path):
+    pd.DataFrame({"time": T, "heater": U, "level": Y, "battery": Y[::-1]}).to_csv(tmp_path / "rig.csv", index=False)
+    assert "# Not used: 'battery'." in neuroctl.init(tmp_path / "rig.csv", tmp_path)[0].read_text()
+
+
 def test_init_keeps_hostile_names_as_text(tmp_path):
     names = ['u"]\\n[evil', "y # \x1b[0m"]
     pd.DataFrame({"t": T, names[0]: U, names[1]: Y}).to_csv(tmp_path / "a'b.csv", index=False)

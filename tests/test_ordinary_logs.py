@@ -10,6 +10,7 @@ from support import SHARED, abscissa, cli, needs_shared, record, single
 
 import neuroctl
 from neuroctl import Log, NoDesignError
+from neuroctl.reporting.answers import verdict_lines
 from neuroctl.simulation.disturbed import disturbed_run
 from plant_bridge import LinearPlant
 
@@ -136,6 +137,7 @@ def test_a_rounded_step_after_a_few_rows_of_rest_gets_a_stable_loop(rest):
     inputs, readings = process.record(np.r_[np.full(rest, REST), np.full(150, REST + 10)], rest)
     design = flawed.designed(Log(sample_time=1.0, inputs=inputs, outputs=readings), 55.0)
     assert (design.verdict.answer, "single-step" in codes(design)) == ("only-if", True)
+    assert sum("several steps" in line for line in verdict_lines(design, design.verdict)) == 1
     assert process.is_stable_under(design.agent().linear_controller())
 
 

@@ -13,6 +13,8 @@ from neuroctl.models.signals import filled, input_changes
 _SAME_LEVEL = 0.05
 # A target is well outside the log's range from this share of the range on.
 _WELL_OUTSIDE = 0.5
+# The remedy of each finding that a step test draws, so that the verdict gives it once.
+MORE_STEPS = "Record several steps, up and down and of several sizes, and list all the logs under `file`"
 
 
 def untested_by_inputs(logs: Sequence[Log]) -> Iterator[Finding]:
@@ -24,7 +26,7 @@ def untested_by_inputs(logs: Sequence[Log]) -> Iterator[Finding]:
                 f"input {name!r} makes a single step, which cannot show drift or a plant that is not linear: both "
                 "would pass for slow dynamics"
             )
-            yield Finding("single-step", "only-if", message, "Step it up and down several times, to several levels")
+            yield Finding("single-step", "only-if", message, MORE_STEPS)
         elif count and _has_two_levels(values):
             message = (
                 f"input {name!r} takes only two levels, which cannot show play, a dead band or a bend between them"

@@ -34,6 +34,9 @@ def scenario_for(logs: Sequence[Path], out: Path) -> tuple[str, list[str], list[
         "outputs": ([signal.column for signal in outputs], f"{guess}: what it is to hold at the target"),
     }
     remarks = [printable(f"Not sure of the columns: {doubt}.")] if doubt else []
+    if found.unused:
+        unused = ", ".join(signal.label for signal in found.unused)
+        remarks.append(printable(f"Not used: {unused}. If the controller can read any of them, name it in `sensors`."))
     if max(signal.changes for signal in inputs) <= _MOST_STEPS_OF_A_STEP_TEST:
         remarks.append("This is a step test. It gives a design, and several steps up and down give a firmer one.")
     if not any(signal.moves for signal in inputs):

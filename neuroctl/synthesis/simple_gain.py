@@ -11,6 +11,7 @@ from neuroctl.models.blind_spots import blind_spots
 from neuroctl.models.filtered.grid import log_step
 from neuroctl.models.simple.fit import SimpleFit
 from neuroctl.models.simple.sets import simple_sets
+from neuroctl.models.untested import MORE_STEPS
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.synthesis.sampled_family import Requirements, best_gain
 from neuroctl.synthesis.speed import Candidate
@@ -59,7 +60,7 @@ def simple_findings(fit: SimpleFit, steps: int) -> Iterator[Finding]:
             f"the design takes the rig to be as simple as {fit.model}. That explains {fit.explained:.0%} of the log, "
             "which cannot rule out more"
         )
-        yield Finding("simple-model", "only-if", message, "Record several steps, up and down, and pool the logs")
+        yield Finding("simple-model", "only-if", message, MORE_STEPS)
 
 
 def _only_noise_is_left(fit: SimpleFit) -> bool:

@@ -35,6 +35,8 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
         span = design.formats.span(agent)
         if (np.isfinite(trips) & ((trips < span[:, :1]) | (trips > span[:, 1:]))).any():
             yield f"{agent.name}: a trip level lies beyond its sensor's range, so the end of that range trips"
+    if not design.conditions.sensor_ranges:
+        yield "the spans are a guess, with room to spare. Set hardware.sensor_ranges to your sensors' for fewer bits"
     if sketch and (bits := design.formats.sensor_bits) > _ARDUINO_BITS:
         yield (
             f"the bound needs {bits}-bit readings. For one that covers the sketch's converter, set "

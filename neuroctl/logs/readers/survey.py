@@ -29,6 +29,7 @@ class Survey:
     sample_time: float | None  # if the file states one
     timed: bool  # whether the file's format gives the times
     roles: Roles
+    unused: list[Seen]  # the signals that move, and have no role
 
 
 def survey(paths: Sequence[Path]) -> Survey:
@@ -54,7 +55,8 @@ def survey(paths: Sequence[Path]) -> Survey:
         roles = _roles([signal for signal in rest if signal not in stated], signals)
     timed = len(paths) == 1 and bool(source.usual_clock or source.own_clock(roles.inputs[0].column))
     sample_time = source.sample_time or next((signal.values[0] for signal in stated if signal.values[0] > 0), None)
-    return Survey(signals, times, sample_time, timed, roles)
+    unused = [signal for signal in rest if signal.moves and signal not in (*roles.inputs, *roles.outputs)]
+    return Survey(signals, times, sample_time, timed, roles, unused)
 
 
 def _signals(source: Source) -> list[Seen]:
