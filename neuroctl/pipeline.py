@@ -78,6 +78,8 @@ def simulate(
 ) -> Run:
     """Run one controller on given plants, and return the Run. One that diverges raises DivergenceError.
 
+    The targets stay as they are at the start; `run` follows a schedule.
+
     Parameters
     ----------
     design : Design
@@ -96,7 +98,7 @@ def simulate(
     seed : int
         The seed of the hardware's faults.
     hardware : Hardware, optional
-        Limits of the chip, the sensors and the actuators.
+        Limits of the chip, the sensors and the actuators. Left out, the hardware is ideal, whatever the design is for.
     progress : callable, optional
         Called with the name of a stage and the share of it that is done.
     """
@@ -104,12 +106,16 @@ def simulate(
     with as_input_error():
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
+    if hardware is None and not design.conditions.ideal:
+        warn([f"the design is for {design.conditions}, but this run is on ideal hardware; pass `hardware`"])
     hardware = hardware or Hardware()
     check_controller(units, engine, hardware)
     result = Simulator(with_forms(design.under(hardware), [units]), built, options, hardware, engine).run(
         units, progress
     )
     warn([*new_findings(result.design, design), *result.warnings])
+    if any(change.time < result.t[-1] for change in design.schedule):
+        warn(["simulate keeps the first targets; to follow the schedule, use run(scenario, design=design)"])
     if result.failure:
         raise DivergenceError(result.failure, result)
     return result

@@ -34,11 +34,7 @@ _LOWER_RATES = 5
 def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
     """Return the design with the certificate for the scenario's hardware; or if it has none, the rate that would."""
     with _workers(scenario, jobs):
-        design = design_scenario(scenario, jobs=jobs, progress=progress).under(scenario.hardware)
-        design = linked(design, scenario.links)
-    if scenario.units.epsilon is not None:
-        design = meeting_on_hardware(scenario.units.epsilon, design)
-    design = with_later_targets_checked(design)
+        design = on_hardware(design_scenario(scenario, jobs=jobs, progress=progress), scenario)
     # A certificate with input ranges failed on the input limits, which no lower rate would help.
     too_fast = any(found.reason and not found.input_ranges for found in design.certificate.values())
     if (design.conditions.ideal and not design.links) or design.ideal is None or not too_fast:
@@ -50,6 +46,20 @@ def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress
         for finding in design.findings
     ]
     return replace(design, findings=tuple(findings))
+
+
+def on_hardware(ideal: Design, scenario: Scenario) -> Design:
+    """Return the result of `design_scenario` with the scenario's hardware and links, and the bounds for those."""
+    design = linked(ideal.under(scenario.hardware), scenario.links)
+    if scenario.units.epsilon is not None:
+        design = meeting_on_hardware(scenario.units.epsilon, design)
+    return with_later_targets_checked(design)
+
+
+def design_inputs(scenario: Scenario) -> list[object]:
+    """Return all that `design_scenario` depends on."""
+    seed = None if all(agent.log for agent in scenario.agents) else scenario.simulation.seed
+    return [scenario.agents, scenario.design, scenario.units, seed, scenario.hardware.tick, scenario.hardware.delay]
 
 
 def _workers(scenario: Scenario, jobs: int | None) -> AbstractContextManager[object]:

@@ -292,6 +292,13 @@ def with_findings(design: Design, findings: Iterable[Finding]) -> Design:
     return replace(design, findings=(*design.findings, *findings))
 
 
+def cautions(design: Design) -> list[str]:
+    """Return the warnings for a design that is about to be put on a rig."""
+    if design.verdict.answer != "no":
+        return list(design.warnings)
+    return [*design.warnings, "the answer to 'Will it work?' is no, so do not leave a rig alone with this controller"]
+
+
 def new_findings(design: Design, before: Design) -> list[Finding]:
     return [finding for finding in design.findings if finding not in before.findings]
 

@@ -10,7 +10,7 @@ from neuroctl.base.quantities import round_up
 from neuroctl.base.wording import capitalised, counted
 from neuroctl.designing.move_time import softened
 from neuroctl.designs.design import Design
-from neuroctl.scenario.options import RECURRENT
+from neuroctl.scenario.options import REALIZATIONS, RECURRENT
 from neuroctl.simulation.run import Run
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
@@ -136,7 +136,7 @@ def promises(design: Design, most: int) -> list[str]:
     goals = design.game.split(design.game.equilibrium)
     lines = []
     for agent in design.agents[:most]:
-        if all(agent.name in certificate.output_bounds for certificate in design.certificate.values()):
+        if all(agent.name in design.certificate[kind].output_bounds for kind in REALIZATIONS):
             whose = f"{agent.name}: " if len(design.agents) > 1 else ""
             promised = [*_output_promises(design, agent, goals[agent.name]), *_input_promises(design, agent)]
             lines += [whose + line for line in promised]
@@ -151,7 +151,7 @@ def _output_promises(design: Design, agent: AgentDesign, goal: np.ndarray) -> It
         line = f"{name} stays within ±{with_lif:g} of {goal[k]:.6g}"
         if with_coupled != with_lif:
             line += f" (±{with_coupled:g} with coupled units)"
-        if RECURRENT in design.certificate:
+        if RECURRENT in design.certificate and design.certificate[RECURRENT].output_bounds:
             line += (
                 f" (±{round_up(design.certificate[RECURRENT].output_bounds[agent.name][k]):g} as a recurrent network)"
             )

@@ -15,7 +15,7 @@ from neuroctl.base.tables import choice
 from neuroctl.deploy.digital import central_forecast, step_of_units
 from neuroctl.deploy.stepping import SteppingController, link_ends
 from neuroctl.designing.provenance import adopted
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import Design, cautions
 from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.forecasting.forecast import forecast
 from neuroctl.rig.closed_loops import ClosedLoops
@@ -131,7 +131,7 @@ def _design_to_drive(source: Design | PathLike, scenario: Scenario, alone: str |
             stored = links_record(source.links) if source.links else {}
             scenario = scenario.model_copy(update={"links": LinkOptions(**stored)})
     design = adopted(source, scenario, alone)
-    warn(design.warnings)
+    warn(cautions(design))
     return _with_safe_inputs(design)
 
 

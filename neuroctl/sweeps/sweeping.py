@@ -12,6 +12,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.files import PathLike, check_writable, plain, write_json
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
+from neuroctl.designing.network import design_inputs
 from neuroctl.pipeline import controller_names
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
@@ -86,9 +87,7 @@ def sweep(
     for point in grid:
         key = ""
         if (varied := point.scenario) is not None:
-            design_key = digest(
-                [varied.agents, varied.design, varied.units, None if all(a.log for a in varied.agents) else point.seed]
-            )
+            design_key = digest(design_inputs(varied))
             key = digest([release, design_key, varied.simulation, varied.hardware, varied.links, controllers, engine])
             tasks[key] = Task(varied, controllers, engine, design_key)
         keys.append(key)

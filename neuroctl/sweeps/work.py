@@ -9,8 +9,7 @@ from typing import Any
 
 from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, warn
 from neuroctl.base.files import plain
-from neuroctl.designing.links import linked
-from neuroctl.designing.network import design_scenario
+from neuroctl.designing.network import design_scenario, on_hardware
 from neuroctl.designs.design import Design
 from neuroctl.reporting.summary import run_summary
 from neuroctl.scenario.model import Scenario
@@ -52,8 +51,7 @@ def run_task(key: str, task: Task) -> tuple[str, list[Row]]:
         if len(_designs) >= _KEPT_DESIGNS:
             _designs.clear()
         _designs[task.design_key] = design
-        design = linked(design.under(scenario.hardware), scenario.links)
-        design = with_forms(design, task.controllers)
+        design = with_forms(on_hardware(design, scenario), task.controllers)
         simulator = Simulator(
             design, scenario.plants(), scenario.simulation, scenario.hardware, task.engine, schedule_of(scenario)
         )

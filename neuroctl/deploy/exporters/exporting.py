@@ -13,7 +13,7 @@ from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_so
 from neuroctl.deploy.exporters.link_code import link_sources
 from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
 from neuroctl.deploy.recorded_ticks import record_ticks
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import Design, cautions
 from neuroctl.scenario.options import RECURRENT, Exported, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.storage.design_file import load_design
@@ -67,7 +67,7 @@ def exported(
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
     given = SimulationOptions(dt=dt).dt
     expected = central_forecast(loaded)
-    warn(loaded.warnings)
+    warn(cautions(loaded))
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)

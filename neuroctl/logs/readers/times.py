@@ -78,6 +78,11 @@ def to_seconds(
         raise bad_cell(column, column.abs() > 1e11, place, problem)
     if size is None:
         _question_seconds(column, on_guess)
+    elif _own_unit(str(column.name), unit_cell) not in (None, size):
+        on_guess(
+            f"column {column.name!r} states a unit of its own, but is read with time_unit = {stated_unit!r}; "
+            "if its own is right, give this file a log table without time_unit"
+        )
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
     first = column.min() if column.dtype.kind in "iu" else 0
     return (column - first).to_numpy(dtype=float, na_value=np.nan) * (size or 1.0), float(first) * (size or 1.0)
@@ -118,11 +123,15 @@ def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
     return _SECONDS.get(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
 
 
-def names_a_unit(name: str) -> bool:
+def _own_unit(name: str, unit_cell: str) -> float | None:
     try:
-        return _unit(name, None, "") is not None
+        return _unit(name, None, unit_cell)
     except InputError:
-        return False
+        return None
+
+
+def names_a_unit(name: str) -> bool:
+    return _own_unit(name, "") is not None
 
 
 def _dates(column: pd.Series, text: pd.Series, place: str) -> tuple[pd.Series, float]:
