@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from neuroctl.base.errors import InputError, warn
 from neuroctl.base.files import PathLike, check_writable
 from neuroctl.base.findings import Verdict, about, first_objection
+from neuroctl.base.threads import one_thread
 from neuroctl.checking.comparison import Comparison
 from neuroctl.designs.design import Design
 from neuroctl.logs.channels import matched
@@ -44,7 +43,7 @@ def check(design: Design | PathLike, log: Any, *, agent: str | None = None, out:
     if objection := first_objection(loaded.verdict.findings):
         warn([f"the design's own answer is no, whatever this log shows: {objection}"])
     logs, skipped = prepared([_as_designed(source, designed) for source in sources])
-    with threadpool_limits(1):
+    with one_thread():
         comparison = Comparison(designed, logs)
         verdict = Verdict(about(designed.name, [*comparison.findings(), *skipped]))
     if out is not None:

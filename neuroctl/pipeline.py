@@ -6,13 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
 from neuroctl.base.files import PathLike, check_writable
 from neuroctl.base.forks import all_of, can_fork
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
+from neuroctl.base.threads import one_thread
 from neuroctl.designing.network import design_for_hardware
 from neuroctl.designing.provenance import adopted
 from neuroctl.designs.design import Design, new_findings
@@ -237,7 +236,7 @@ def _known_model(made: Design, plants: Sequence[Plant | None]) -> dict[str, Know
     linear = [plant for plant in plants if isinstance(plant, LinearPlant)]
     if not has_known_model(made, plants) or sum(len(agent.P) for agent in made.agents) >= MAX_STATES:
         return {}
-    with threadpool_limits(1):
+    with one_thread():
         return known_model_bounds(made, linear)
 
 

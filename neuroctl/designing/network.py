@@ -5,12 +5,11 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from warnings import catch_warnings
 
-from threadpoolctl import threadpool_limits
-
 from neuroctl.base.errors import NeuroctlError, NoDesignError
 from neuroctl.base.findings import Finding, about, first_objection
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.quantities import round_down
+from neuroctl.base.threads import one_thread
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
 from neuroctl.designing.agent import AgentTask, design_or_error
@@ -96,8 +95,7 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
     goals = list(game.split(game.equilibrium).values())
     agents = []
     notes = []
-    # One thread is faster on matrices this small, and makes the result independent of the machine's cores.
-    with threadpool_limits(1):
+    with one_thread():
         for agent, agent_notes in _agent_designs(scenario, game, jobs):
             agents.append(agent)
             notes.append(agent_notes)

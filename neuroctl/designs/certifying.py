@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neuroctl.base.findings import Finding, about
+from neuroctl.base.threads import one_thread
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
@@ -49,7 +49,7 @@ def certify_real_loop(
     formats = None
     rounding: dict[str, Rounding] = {}
     if conditions.integer:
-        with threadpool_limits(1):
+        with one_thread():
             formats, rounding = fitted_formats(
                 agents, equilibria(game, schedule), conditions, ideal["lif"], kept_formats
             )
@@ -75,7 +75,7 @@ def certify_real_loop(
     ):
         return RealLoop(None, formats, unreachable + untested)
     spans = {agent.name: formats.span(agent) for agent in agents} if formats else {}
-    with threadpool_limits(1):
+    with one_thread():
         certificates = certify(agents, game, replace(conditions, rounding=rounding, sensor_spans=spans))
     if formats is not None:
         certificates = {kind: formats.checked(agents, goals, found) for kind, found in certificates.items()}

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neuroctl.base.findings import Finding
+from neuroctl.base.threads import one_thread
 from neuroctl.certificates.certificate import Certificate, no_bound
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
@@ -28,7 +28,7 @@ def certify_recurrent(
         return no_bound("`integer` describes a processor, and the recurrent network a chip", "Give one of them")
     realised = [as_realised(agent, plans[agent.name]) for agent in agents]
     rounding = {agent.name: rounding_of(agent, plans[agent.name].steps) for agent in agents}
-    with threadpool_limits(1):
+    with one_thread():
         certificate = certify(realised, game, replace(conditions, rounding=rounding))["lif"]
     if certificate.finding is None:
         return certificate
@@ -50,7 +50,7 @@ def planned(
     """Return each agent's plan, made finer if the limits or a stated epsilon call for that, and the certificate."""
     goals = list(equilibria(game, schedule))
     first_errors = game.split(game.pseudo_gradient(np.concatenate([a.models.outputs_at(a.start) for a in agents])))
-    with threadpool_limits(1):
+    with one_thread():
         plans = {
             a.name: plan_for(a, first_errors[a.name], [each[a.name] for each in goals], lif.input_ranges.get(a.name))
             for a in agents

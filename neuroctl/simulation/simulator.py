@@ -9,11 +9,11 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from neuroctl.base.errors import InputError, as_input_error
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
+from neuroctl.base.threads import one_thread
 from neuroctl.base.wording import listing
 from neuroctl.designs.design import Design, programs
 from neuroctl.designs.scheduled import ScheduledDesign
@@ -65,7 +65,7 @@ class Simulator:
         self._engine = engine
         pairs = list(zip(design.agents, plants, strict=True))
         self._plants = [plant or agent.central_plant() for agent, plant in pairs]
-        with as_input_error(), threadpool_limits(1):
+        with as_input_error(), one_thread():
             design.feedback().check_fits([plant_sizes(plant) for plant in self._plants])
             self._expected = forecast(design, self._plants, self.scheduled.moved(self.scheduled.design.feedback()))
         self._duration = options.duration or self._expected.duration
@@ -106,7 +106,7 @@ class Simulator:
         free = not self._hardware.limits or all(agent.step for agent in self.design.agents)
         for retries_left in range(_RETRIES if free and not given and self._engine != "exact" else 0, -1, -1):
             self._check_length(job)
-            with threadpool_limits(1):
+            with one_thread():
                 trace = engine.run(job)
             # The true plants may ask for more than the central models did.
             if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
@@ -129,7 +129,7 @@ class Simulator:
         feedback = self.scheduled.moved(self.scheduled.design.feedback())
         longer = _LONGER_MOVE * feedback.moves.move_time + _STEPS_MORE * max(agent.step for agent in self.design.agents)
         feedback.moves = replace(feedback.moves, move_time=longer)
-        with threadpool_limits(1):
+        with one_thread():
             return forecast(self.design, self._plants, feedback)
 
     def _job(self, controller: str, dt: float, progress: Progress) -> Job:
