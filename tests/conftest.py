@@ -1,16 +1,20 @@
+import gc
 import os
 
 import brian2  # noqa: F401 - it takes over Python's warnings as it is imported, which must not happen inside a test
+import joblib
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 import neuroctl
+from neuroctl.designing import agent as agent_designing
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+gc.set_threshold(200_000, 20, 100)  # as the command line does
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,6 +28,23 @@ def _build_cache(tmp_path_factory):
 def _one_thread():
     """Each core has a test process already, and idle BLAS threads spin."""
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _remembered_gains():
+    """Many tests design from the same log with the same options. Each such gain is worked out once."""
+    synthesise = agent_designing.synthesise
+    gains = {}
+
+    def remembered(*arguments, **keywords):
+        key = joblib.hash((arguments, keywords))
+        if key not in gains:
+            gains[key] = synthesise(*arguments, **keywords)
+        return gains[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(agent_designing, "synthesise", remembered)
         yield
 
 

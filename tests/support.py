@@ -94,3 +94,9 @@ def spikes_of(run):
 MOTOR = LinearPlant([[0, 1, 0], [0, -2, 40], [0, -1.5, -25]], [[0], [0], [10]], [[1, 0, 0]])
 HOSTILE = "\"'*/ <script>alert(1)</script> ../../x ??/ $a_{$ [red]\\\n\x1b[2J"
 needs_compiler = pytest.mark.skipif(not (shutil.which("g++") and shutil.which("make")), reason="no C++ compiler")
+slow = pytest.mark.slow
+
+
+def slow_cases(*cases):
+    """Further cases for `parametrize`, which run with `pytest -m slow`."""
+    return [pytest.param(*case if isinstance(case, tuple) else (case,), marks=slow) for case in cases]

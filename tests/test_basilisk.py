@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from support import slow
 
 import neuroctl
 from plant_bridge import BasiliskPlant, clohessy_wiltshire
@@ -41,6 +42,7 @@ plant_bridge.BasiliskPlant(12, 1.1e-3).start(0.1).step(numpy.ones(2))
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@slow
 @pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
 def test_a_design_from_basilisk_logs_flies_the_formation_there():
     result = neuroctl.run("basilisk", units=["lif", "coupled"])

@@ -7,7 +7,7 @@ import pytest
 from baselines import dense_loop
 from networks import formation
 from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
-from support import MOTOR, abscissa, boundary_plant, random_plant, record, single
+from support import MOTOR, abscissa, boundary_plant, random_plant, record, single, slow_cases
 
 import neuroctl
 from neuroctl import NeuroctlWarning, NoDesignError
@@ -80,7 +80,7 @@ def random_network(seed, count, level=3e-5):
 
 
 @pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
-@pytest.mark.parametrize(("count", "seeds"), [(1, 10), (3, 4), (5, 4)])
+@pytest.mark.parametrize(("count", "seeds"), [(1, 10), *slow_cases((3, 4), (5, 4))])
 def test_no_plant_of_the_set_breaks_the_bound_under_the_worst_signal(count, seeds):
     certified = 0
     for seed in range(seeds):
@@ -214,7 +214,7 @@ GRAPHS = {
 
 
 @pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
-@pytest.mark.parametrize("shape", GRAPHS)
+@pytest.mark.parametrize("shape", ["two-way ring beside a loner", *slow_cases("ring", "two before", "complete")])
 def test_graphs_with_cycles_get_designs_that_hold(shape):
     scenario = formation(GRAPHS[shape], decay_rate=0.1).changed({"simulation.duration": None, "spike_weight": 0.5})
     result = neuroctl.run(scenario, units=["lif", "coupled"], engine="exact")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from everyday import REST, Process, random_steps
-from support import MOTOR, SHARED, cli, needs_shared, record, single
+from support import MOTOR, SHARED, cli, needs_shared, record, single, slow_cases
 
 import neuroctl
 from neuroctl import InputError, Log
@@ -31,7 +31,7 @@ def design():
     return neuroctl.design(single(log, target=55))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [3, *slow_cases(0, 1, 2)])
 def test_a_random_rig_passes_and_a_changed_one_never_does(seed):
     for name, answer in guarding.check_trial(seed + 10).items():
         assert answer in (("yes", "only-if") if "the same rig" in name else ("no",)), name

@@ -14,6 +14,7 @@ from support import HOSTILE, MOTOR, cli, single
 
 import neuroctl
 from neuroctl import InputError, NeuroctlWarning, StoppedError
+from plant_bridge import LinearPlant
 
 needs_tclab = pytest.mark.skipif(not find_spec("tclab"), reason="the tclab extra is not installed")
 pytestmark = pytest.mark.xdist_group("devices")
@@ -247,3 +248,13 @@ def test_drive_keeps_the_tick_that_is_certified_and_warns_of_a_coarse_one():
     assert log.sample_time == pytest.approx(0.002)
     with pytest.warns(neuroctl.NeuroctlWarning, match="dt = 0.5 s is above"):
         neuroctl.drive(single(plant=MOTOR, simulation={"dt": 0.5}), design=design, duration=1)
+
+
+def test_a_no_is_said_before_a_controller_goes_to_a_rig(tmp_path):
+    scenario = single(plant=LinearPlant([[-1]], [[1]]), target=5).changed({"agents.rig.input_limits": [-1, 1]})
+    with pytest.warns(NeuroctlWarning, match="out of reach"):
+        design = neuroctl.design(scenario)
+    with pytest.warns(NeuroctlWarning, match="is no, so do not leave"):
+        neuroctl.drive(scenario, design=design, duration=0.1)
+    with pytest.warns(NeuroctlWarning, match="is no, so do not leave"):
+        neuroctl.export(design, to="c", dt=0.01, out=tmp_path)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from baselines import dense_loop, event_simulation
 from scipy.linalg import block_diag, expm
-from support import MOTOR, needs_compiler, spikes_of
+from support import MOTOR, needs_compiler, slow, slow_cases, spikes_of
 
 import neuroctl
 from neuroctl import DivergenceError, InputError, NeuroctlWarning
@@ -17,7 +17,7 @@ from neuroctl.simulation.engines.exact_kernel import first_crossing
 from neuroctl.simulation.known_model import state_box
 from plant_bridge import LinearPlant, OdePlant
 
-ENGINES = ["brian2", pytest.param("standalone", marks=needs_compiler), "exact"]
+ENGINES = ["brian2", pytest.param("standalone", marks=[needs_compiler, slow]), "exact"]
 TIGHT = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-13, "max_step": 0.01}
 builds = pytest.mark.xdist_group("builds")
 
@@ -55,7 +55,7 @@ def test_the_spacecraft_reach_the_equilibrium(spacecraft, spacecraft_design, eng
 @builds
 @needs_compiler
 @pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
-@pytest.mark.parametrize("units", ["lif", "coupled"])
+@pytest.mark.parametrize("units", ["lif", *slow_cases("coupled")])
 def test_the_brian2_engines_agree_and_new_numbers_need_no_new_build(spacecraft, spacecraft_design, units, monkeypatch):
     other = neuroctl.design(spacecraft.changed({"design.decay_rate": 0.4, "units.leak": 0.1}), seed=1)
     for design, dt, duration in ((spacecraft_design, 1.25e-3, 2), (other, 5e-4, 1.2345)):
@@ -176,6 +176,7 @@ def test_a_run_works_in_a_thread(motor_design):
     assert spikes_of(runs[0]) == spikes_of(neuroctl.simulate(motor_design, duration=2))
 
 
+@slow
 @needs_compiler
 def test_the_compiled_target_gives_the_same_spikes(pair, pair_design, monkeypatch):
     plain = neuroctl.simulate(pair_design, pair.plants(), duration=2)

@@ -10,7 +10,7 @@ import chips
 import numpy as np
 import pytest
 from loops import close_loop, counts_of, stepping_tick
-from support import MOTOR, needs_compiler, record, single
+from support import MOTOR, needs_compiler, record, single, slow
 
 import neuroctl
 from brian_models import UnitGroup
@@ -301,8 +301,13 @@ def test_hostile_names_stay_text_in_the_c_and_the_sketch(exported, tmp_path):
     assert subprocess.run([tmp_path / "main"], capture_output=True, check=True).stdout.decode() == HOSTILE
 
 
-@needs("iverilog", "vvp", "yosys")
-def test_the_exported_verilog_passes_its_bench_and_fits_an_ice40(exported):
+@needs("iverilog", "vvp")
+def test_the_exported_verilog_passes_its_bench(exported):
     assert chips.passed_bench(exported["v"].parent, exported["v"].stem)[0] == 1000
+
+
+@slow
+@needs("yosys")
+def test_the_exported_verilog_fits_an_ice40(exported):
     cells = chips.in_yosys(exported["v"].parent, exported["v"].stem)
     assert 0 < cells["LUT4"] < 5280 and cells["RAM blocks"] <= 30 and cells["multipliers"] <= 8

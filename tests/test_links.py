@@ -11,7 +11,7 @@ import linked
 import numpy as np
 import pytest
 from brian2 import Network, second
-from support import HOSTILE, cli, spikes_of
+from support import HOSTILE, cli, slow_cases, spikes_of
 
 import neuroctl
 from brian_models import LinkGroup, UnitGroup
@@ -43,7 +43,7 @@ def design(trio):
     return with_links(trio)
 
 
-@pytest.mark.parametrize("links", [{}, {"threshold": 0.05}])
+@pytest.mark.parametrize("links", [{"threshold": 0.05}, *slow_cases({})])
 def test_the_spacecraft_send_few_spikes_for_a_small_cost(soft, spacecraft_design, links, tmp_path):
     result = neuroctl.run(soft.changed({"links": links}), units="lif", out=tmp_path, report=bool(links))
     summary = json.loads((tmp_path / "summary.json").read_text())["runs"]["lif"]
@@ -95,7 +95,7 @@ def link_spikes_of(run, tick):
 @pytest.mark.parametrize(("delay", "late", "integer"), [(0, 1, False), (0.03, 8, False), (0.008, 2, True)])
 def test_brian2_gives_the_spikes_of_agents_that_exchange_messages(trio, delay, late, integer):
     hardware = neuroctl.Hardware(tick=DT, integer=integer)
-    design = with_links(trio.changed({"hardware": hardware}), delay=delay)
+    design = with_links(trio, delay=delay).under(hardware)
     run = neuroctl.simulate(design, trio.plants(), duration=4, hardware=hardware)
     spikes, sent = stepped(design, trio.plants(), DT, 1000, late)
     assert run.links.is_heartbeat.any()
@@ -132,7 +132,7 @@ def test_the_groups_run_in_the_users_own_network_and_are_restored(trio):
     assert links.synapses.lost[:].sum() == run.links.lost == pytest.approx(0.3 * offered, rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", [1, 2, *slow_cases(3, 4, 5, 6)])
 def test_no_run_on_a_random_network_exceeds_its_certificate(seed):
     assert linked.trial(seed)[0] == "within the certificate"
 
@@ -252,7 +252,7 @@ def test_the_c_sends_and_receives_the_same_messages(trio, form, tmp_path):
     scenario = trio.changed(
         {"agents": [*named, trio.agents[2].model_copy(update={"neighbors": ("sc2",)})], "move_time": 0.2}
     )
-    design = with_links(scenario.changed({"hardware": {"tick": DT, "integer": integer}}), heartbeat=0.02)
+    design = with_links(scenario, heartbeat=0.02).under(neuroctl.Hardware(tick=DT, integer=integer))
     source = next(
         path for path in neuroctl.export(design, to=form, agent="sc2", out=tmp_path) if path.match("*_link.c")
     )

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import HOSTILE, cli
+from support import HOSTILE, cli, slow
 
 import neuroctl
 from plant_bridge import LinearPlant
@@ -46,6 +46,7 @@ def until(condition, what, seconds=120):
         time.sleep(0.1)
 
 
+@slow
 @needs_broker
 def test_seven_processes_reach_the_equilibrium_though_one_and_then_the_broker_are_killed(tmp_path, running):
     design = EXAMPLE["prepare"](tmp_path)

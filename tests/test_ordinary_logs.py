@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from everyday import REST, Process, random_steps
 from scipy import signal
-from support import SHARED, abscissa, cli, needs_shared, record, single
+from support import SHARED, abscissa, cli, needs_shared, record, single, slow_cases
 
 import neuroctl
 from neuroctl import Log, NoDesignError
@@ -205,7 +205,7 @@ def test_a_motor_whose_current_settles_within_a_row_has_no_dead_time(seed):
     assert abscissa(design, [LinearPlant(A, B, C)]) < -5
 
 
-@pytest.mark.parametrize("seed", range(0, 57, 4))
+@pytest.mark.parametrize("seed", [*range(0, 25, 4), *slow_cases(*range(28, 57, 4))])
 def test_no_yes_is_false_on_a_random_flawed_rig(seed):
     found = flawed.flawed_trial(seed)
     assert not found["false"]
@@ -282,7 +282,7 @@ def test_a_scenario_file_takes_inputs_before_and_its_report_shows_a_load(tmp_pat
     assert "spikes a second" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("seed", [137, 140, 164, 461])
+@pytest.mark.parametrize("seed", [140, 461, *slow_cases(137, 164)])
 def test_a_rig_that_rings_is_not_taken_for_a_simple_one_or_for_a_loggers_filter(seed):
     found = faults.trial(seed, faults.resonant_case)
     assert found["stable"]

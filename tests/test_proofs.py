@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rigs import Rig
 from scipy import signal
-from support import single
+from support import single, slow_cases
 
 import neuroctl
 from neuroctl import Hardware, Log, SteppingController
@@ -60,9 +60,10 @@ def test_a_periodic_load_counts_against_the_limits(measure):
     assert design.agent().input_swing == pytest.approx(0.22, rel=0.1)
 
 
-def test_a_verdict_is_never_yes_above_a_run_that_contradicts_it():
-    design = neuroctl.design(swinging(0.2, "states"))
-    result = neuroctl.run(swinging(2.0, "states"), design=design, units="lif", duration=150)
+@pytest.mark.parametrize("measure", ["outputs", *slow_cases("states")])
+def test_a_verdict_is_never_yes_above_a_run_that_contradicts_it(measure):
+    design = neuroctl.design(swinging(0.2, measure))
+    result = neuroctl.run(swinging(2.0, measure), design=design, units="lif", duration=150)
     assert (result.verdict.answer, "above-certificate" in codes(result.verdict)) == ("no", True)
 
 
@@ -96,7 +97,7 @@ def test_every_sensor_is_checked_against_its_range():
     assert repr(design.agent().state_names[1]) in reason
 
 
-@pytest.mark.parametrize("count", [3, 4, 6, 8])
+@pytest.mark.parametrize("count", [3, 6, *slow_cases(4, 8)])
 def test_coupled_units_that_are_said_to_keep_up_do(pair_design, count):
     angles, rng = 2 * np.pi * np.arange(count) / count, np.random.default_rng(count)
     agent = replace(pair_design.agents[0], directions=np.array([np.cos(angles), np.sin(angles)]), leak=0.0)
@@ -140,14 +141,15 @@ def random_loop(seed):
     return design, replace(rig, delay=[rig.delay[0] + delay]), lambda t: amplitude * np.cos(frequency * t)
 
 
-def test_no_certified_loop_leaves_its_bound():
+@pytest.mark.parametrize("count", [4, *slow_cases(16)])
+def test_no_certified_loop_leaves_its_bound(count):
     certified = 0
-    for seed in range(16):
+    for seed in range(count):
         design, rig, periodic = random_loop(seed)
         if bounds := design.certificate["lif"].output_bounds:
             certified += 1
             assert (last_errors(design, rig, 2000, periodic) <= bounds["rig"]).all(), seed
-    assert 4 <= certified < 16
+    assert count / 4 <= certified < count
 
 
 def test_a_loop_that_can_stay_at_a_limit_gets_no_yes():

@@ -168,6 +168,13 @@ def test_bare_stamps_that_may_not_be_seconds_draw_a_warning(tmp_path, stamp):
         read_log(saved(tmp_path, table(stamp=stamp)), **KEYS)
 
 
+def test_a_time_unit_that_overrides_the_files_own_draws_a_warning(tmp_path):
+    path = saved(tmp_path, table(header=["time (s)", *NAMES[1:]]))
+    with pytest.warns(NeuroctlWarning, match="states a unit of its own"):
+        assert read_log(path, **KEYS, time_unit="ms").sample_time == pytest.approx(0.25e-3)
+    assert not read_log(path, **KEYS, time_unit="s").warnings
+
+
 def test_short_rows_at_the_start_are_counted_as_skipped(tmp_path):
     lines = table(end=",note\n").split("\n")
     lines[1:6] = [line.removesuffix(",note") for line in lines[1:6]]

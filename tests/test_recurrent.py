@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import whole
 from brian2 import Network, SpikeMonitor, second
-from support import MOTOR, cli
+from support import MOTOR, cli, slow, slow_cases
 
 import neuroctl
 from brian_models import RecurrentGroup
 from neuroctl import Hardware, InputError
+from neuroctl.reporting.answers import promises
 from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, LinearPlant
 
@@ -39,6 +40,7 @@ def test_the_examples_end_inside_their_certificates(oven, motor):
         assert result.design.certificate[KIND].delta > result.design.certificate["lif"].delta
 
 
+@slow
 def test_the_spacecraft_take_few_spikes_also_with_links(spacecraft):
     soft = spacecraft.changed({"move_time": 10, "duration": 30})
     for scenario in (soft, soft.changed({"links": {"threshold": 0.05, "delay": 0.02}})):
@@ -48,7 +50,7 @@ def test_the_spacecraft_take_few_spikes_also_with_links(spacecraft):
     assert 1500 < run.effort["link_spikes"] < 2500
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 22, 60])
+@pytest.mark.parametrize("seed", [2, 22, 60, *slow_cases(0, 1, 5)])
 def test_no_run_on_a_random_rig_exceeds_its_certificate(seed):
     assert whole.trial(seed)[0] == "within the certificate"
 
@@ -118,6 +120,7 @@ def test_its_own_neurons_keep_the_limits_and_do_not_wind_up():
     assert run.u[(run.t > 100) & (run.t < 800)].mean() > 45
 
 
+@slow
 def test_limits_of_a_design_from_states_do_not_wind_it_up():
     agent = neuroctl.Agent(name="motor", target=30, plant=MOTOR, input_limits=[-1.5, 1.5])
     scenario = neuroctl.Scenario(agents=[agent], design={"move_time": 0}, units={"spike_weight": 0.005})
@@ -199,3 +202,9 @@ def test_what_cannot_be_honoured_is_refused(motor_design, tmp_path):
         neuroctl.export(motor_design, to="c", units=KIND, out=tmp_path)
     with pytest.raises(InputError, match="raise spike_weight"):
         neuroctl.run(neuroctl.load_scenario("oven").changed({"spike_weight": 0.01}), units=KIND)
+
+
+def test_a_recurrent_form_with_no_bound_leaves_the_other_promises(motor):
+    design = motor.design.under(neuroctl.Hardware(tick=0.001, integer=True))
+    assert design.certificate[KIND].delta is None
+    assert "stays within" in promises(design, 1)[0]

@@ -12,7 +12,7 @@ import pytest
 from rigs import Rig, true_peak
 from scipy import signal
 from scipy.io import loadmat
-from support import MOTOR, SHARED, abscissa, cli, needs_shared, random_input, single
+from support import MOTOR, SHARED, abscissa, cli, needs_shared, random_input, single, slow_cases
 
 import neuroctl
 from neuroctl import InputError, Log, NoDesignError, SteppingController
@@ -44,7 +44,7 @@ def test_a_published_rig_is_certified_and_passes_its_trial(entry):
         assert_controls(rig, design, scenario.agents[0].target, rig.settling, units)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, *slow_cases(2, 3, 4, 5)])
 def test_a_random_rig_gets_a_bound_above_its_true_gain(seed):
     found = hidden.trial(100 + seed, compare=False)
     assert found["stable"]

@@ -2,6 +2,7 @@
 
 import runpy
 import shutil
+from dataclasses import replace
 
 import networkx as nx
 import nir
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from loops import ScriptPlant, c_tick, close_loop, counts_of, stepping_tick
 from rigs import Rig
-from support import MOTOR, needs_compiler, record, spikes_of
+from support import MOTOR, needs_compiler, record, slow, spikes_of
 
 import neuroctl
 from neuroctl import Hardware, InputError, Log, SteppingController
@@ -68,7 +69,7 @@ def test_a_delayed_plant_steps_as_an_independent_simulation_does():
 def test_a_game_of_both_kinds_stays_within_its_certificate(mixed, units):
     design, plants, *_ = mixed
     assert [bool(agent.step) for agent in design.agents] == [True, False, True]
-    run = neuroctl.simulate(design, plants, units=units)
+    run = neuroctl.simulate(replace(design, schedule=()), plants, units=units)
     assert run.audit.violated is False
     assert run.final(run.E_y) < 5
     bounds = np.concatenate(list(design.certificate[units].output_bounds.values()))
@@ -165,6 +166,7 @@ def test_a_ring_of_rigs_is_certified_and_settles():
     assert result.runs["lif"].final(result.runs["lif"].E_F) < 5
 
 
+@slow
 def test_the_spacecraft_reach_their_equilibrium_from_positions_alone(spacecraft):
     agents = []
     for number, agent in enumerate(spacecraft.agents):

@@ -13,7 +13,7 @@ import nir
 import numpy as np
 import pandas as pd
 import pytest
-from support import MOTOR, record
+from support import MOTOR, record, slow_cases
 
 import neuroctl
 from brian_models import UnitGroup, lif_units
@@ -67,7 +67,7 @@ def test_every_set_of_directions_that_spans_is_taken():
         assert weights.min() >= 0
 
 
-@pytest.mark.parametrize("engine", ["brian2", "standalone"])
+@pytest.mark.parametrize("engine", ["brian2", *slow_cases("standalone")])
 def test_the_users_brian2_preferences_change_nothing(tmp_path, monkeypatch, motor_design, engine):
     usual = neuroctl.simulate(motor_design, duration=2)
     (tmp_path / ".brian").mkdir()

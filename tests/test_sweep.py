@@ -4,12 +4,12 @@ import sys
 
 import pandas as pd
 import pytest
-from support import MOTOR, cli
+from support import MOTOR, cli, slow
 
 import neuroctl
 from neuroctl.sweeps import work
 from neuroctl.sweeps.grid import parse_settings
-from plant_bridge import OdePlant
+from plant_bridge import LinearPlant, OdePlant
 
 pytestmark = pytest.mark.xdist_group("sweep")
 VALUES = {"units.spike_weight": [0.01, 0.04], "hardware.spike_loss": [0.0, 0.2]}
@@ -28,6 +28,19 @@ def test_a_row_is_the_run_that_it_names(local):
     run = neuroctl.run(scenario, units="lif", duration=5, seed=row["seed"]).runs["lif"]
     assert (len(local), row["seed"], row["spikes"], row["final_E_F"]) == (8, 1, run.spikes, run.final(run.E_F))
     assert local.iloc[-2]["final_E_F"] != row["final_E_F"]
+
+
+@pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
+@pytest.mark.parametrize("key", ["hardware.delay", "hardware.sensor_error"])
+def test_each_point_has_the_design_that_it_would_get_alone(key):
+    """The delay decides the controller's step, and a stated epsilon is met on the hardware."""
+    plant = LinearPlant([[-0.05, 0], [0.03, -0.03]], [[0.05], [0]], [[0, 1]], delay=8.0)
+    experiment = {"measure": "outputs", "sample_time": 0.5, "samples": 1500, "hold": 60}
+    agent = neuroctl.Agent(name="rig", target=1, plant=plant, experiment=experiment)
+    scenario = neuroctl.Scenario(agents=[agent], units={"epsilon": 1e-3})
+    values = [0, 0.5 if key == "hardware.delay" else 0.005]
+    rows = neuroctl.sweep(scenario, {key: values}, units="lif", duration=5, jobs=1)
+    assert rows["delta"][1] == neuroctl.design(scenario.changed({key: values[1]})).certificate["lif"].delta
 
 
 def test_the_table_does_not_depend_on_the_workers(local):
@@ -77,6 +90,7 @@ def test_settings_are_read_as_toml_values():
     assert parsed == {"a": [0.001, 2], "b": [[1, 2], [3, 4]], "c": ["loihi", None], "d": [True]}
 
 
+@slow
 def test_a_dask_cluster_gives_the_local_table_though_a_worker_dies(local, tmp_path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}

@@ -15,6 +15,7 @@ from support import (
     random_plant,
     record,
     single,
+    slow_cases,
 )
 
 import neuroctl
@@ -74,9 +75,10 @@ def test_a_wrong_answer_from_the_solver_is_not_returned(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
-def test_no_gain_fails_under_a_true_stated_bound():
+@pytest.mark.parametrize("count", [8, *slow_cases(24)])
+def test_no_gain_fails_under_a_true_stated_bound(count):
     designed = 0
-    for seed in range(24):
+    for seed in range(count):
         rng = np.random.default_rng(seed)
         A, B, C = random_plant(rng)
         log = record(A, B, C, level=10 ** rng.uniform(-5, -2), seed=seed, stated=True)
@@ -88,7 +90,7 @@ def test_no_gain_fails_under_a_true_stated_bound():
         designed += 1
         for plant in (LinearPlant(A, B, C), *(boundary_plant(design.agents[0], rng) for _ in range(10))):
             assert abscissa(design, [plant]) < -design.agents[0].decay_rate
-    assert designed >= 15
+    assert designed >= count * 15 / 24
 
 
 @settings(max_examples=25)

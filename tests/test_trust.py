@@ -7,7 +7,7 @@ import faults
 import numpy as np
 import pytest
 from scipy import linalg, signal
-from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record, response, single
+from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record, response, single, slow_cases
 from test_rigs import holds_on_arx
 
 import neuroctl
@@ -53,7 +53,7 @@ def feedback_log(seed, dither):
     return Log(sample_time=h, inputs=u - x @ gain.T, states=x + noise, outputs=(x + noise)[:, 0])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow_cases(1, 2)])
 def test_a_log_under_feedback_gives_a_set_that_holds_the_truth_or_none(seed):
     design, _ = outcome(feedback_log(seed, 0.0))
     if design is not None:
@@ -88,7 +88,7 @@ def test_a_late_input_is_named_and_breaks_no_gain(plant, hold, rate):
         assert design.certificate["lif"].delta > 0
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *slow_cases(1, 2, 3)])
 def test_a_sine_or_two_give_no_loop_that_a_hidden_lag_breaks(seed):
     t, rng = 0.02 * np.arange(61)[:, None], np.random.default_rng(seed)
     one = np.sin(rng.uniform(3, 10) * t)
@@ -197,7 +197,7 @@ def test_a_linear_arm_with_hidden_states_is_not_called_nonlinear():
     assert not re.search("nonlinear|small moves", said)
 
 
-@pytest.mark.parametrize("seed", range(0, 24, 2))
+@pytest.mark.parametrize("seed", [*range(0, 14, 2), *slow_cases(*range(14, 24, 2))])
 def test_a_slice_of_the_campaign_has_no_certified_loop_that_fails(seed):
     found = faults.trial(seed)
     if found["outcome"] in ("quiet", "warned", "conditional"):

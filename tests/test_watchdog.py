@@ -11,7 +11,7 @@ import nir
 import numpy as np
 import pytest
 from loops import c_tick
-from support import needs_compiler
+from support import needs_compiler, slow_cases
 
 import neuroctl
 from neuroctl import SteppingController
@@ -26,7 +26,7 @@ def needs(*tools):
     return pytest.mark.skipif(bool(chips.missing(*tools)), reason=chips.missing(*tools) or "")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [3, *slow_cases(0, 1, 2)])
 @pytest.mark.parametrize("integer", [False, True])
 def test_a_healthy_rig_is_never_stopped_and_a_broken_one_always(seed, integer):
     case = guarding.watched_rig(seed + 4 * integer)
@@ -127,7 +127,7 @@ def test_warn_and_earlier_designs_only_raise_the_flag(oven):
 
 
 @needs(*chips.AVR_TOOLS, "iverilog", "vvp")
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", ["dead", "trip", *slow_cases("none", "frozen", "loose")])
 def test_python_c_and_verilog_agree_bit_for_bit_and_fit_8_kb(chip, fault, tmp_path):
     run = record_ticks(chip, "lif", 290, [Faulty(chip, fault)])["oven"]
     assert run.ticks[-1].stopped == {"none": 0, "trip": 1}.get(fault, 2)
