@@ -45,7 +45,14 @@ def _remembered_gains():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(agent_designing, "synthesise", remembered)
-        yield
+        yield synthesise
+
+
+@pytest.fixture(autouse=True)
+def _no_memory_under_patches(request, _remembered_gains):
+    """A remembered gain would hide a test's patch, and a patched one must not be remembered."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr(agent_designing, "synthesise", _remembered_gains)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -190,3 +191,11 @@ def test_the_report_copes_with_a_start_at_the_equilibrium(tmp_path):
 
 def test_every_public_name_loads():
     assert all(getattr(neuroctl, name).__name__ == name for name in neuroctl.__all__)
+
+
+def test_a_newcomers_slips_are_answered_with_the_fix(tmp_path):
+    scenario, log = neuroctl.init("motor", tmp_path / "my rig")
+    assert "`neuroctl init` writes" in " ".join(cli("run", log).stderr.split())
+    assert shlex.split(cli("init", "motor", "--out", scenario.parent).stdout.split("Next:")[1])[-1] == str(scenario)
+    scenario.write_text(scenario.read_text() + "\nhardware.sensor_bits = 10\n")
+    assert "a line [hardware]" in " ".join(cli("design", scenario).stderr.split())

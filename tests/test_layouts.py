@@ -17,6 +17,7 @@ from support import SHARED, needs_shared, single
 import neuroctl
 from neuroctl import InputError, Log, NeuroctlWarning, read_log
 from neuroctl.logs.readers import containers
+from neuroctl.logs.readers.by_names import read_by_names
 
 H, ROWS = 0.02, 240
 T = H * np.arange(ROWS)
@@ -182,6 +183,30 @@ def test_init_takes_numbered_signals_together(tmp_path):
 def test_init_names_the_signals_that_it_leaves_out(tmp_path):
     pd.DataFrame({"time": T, "heater": U, "level": Y, "battery": Y[::-1]}).to_csv(tmp_path / "rig.csv", index=False)
     assert "# Not used: 'battery'." in neuroctl.init(tmp_path / "rig.csv", tmp_path)[0].read_text()
+
+
+def batched(path, board_clock):
+    """Rows are 20 ms apart, and the computer stamps them in batches, 33 ms apart."""
+    rows = (
+        f"10:00:{0.033 * (0.02 * k // 0.033):06.3f} -> " + f"t={1500 + 20 * k} " * board_clock + f"u={u} y={y}"
+        for k, (_, u, y) in enumerate(TABLE)
+    )
+    return lines(path, rows)
+
+
+@pytest.mark.parametrize("board_clock", [True, False])
+def test_init_finds_the_true_step_behind_stamps_that_come_in_batches(tmp_path, board_clock):
+    (path,) = neuroctl.init(batched(tmp_path / "monitor.txt", board_clock), tmp_path)
+    (log,) = neuroctl.load_scenario(path).agents[0].recorded_logs()
+    assert log.sample_time == pytest.approx(0.02, rel=0.03)
+    assert ("NOT SURE: its times" in path.read_text()) != board_clock
+
+
+def test_a_later_log_is_timed_by_its_own_clock_or_else_as_the_first_was(tmp_path):
+    pd.DataFrame({"millis": 10 * np.arange(len(U)), "u": U, "y": Y}).to_csv(tmp_path / "later.csv", index=False)
+    assert read_by_names(tmp_path / "later.csv", ["u"], ["y"], {"time": "t"}, 0.02).sample_time == pytest.approx(0.01)
+    log = read_by_names(batched(tmp_path / "monitor.txt", False), ["u"], ["y"], {"sample_time": 0.02}, 0.02)
+    assert (log.sample_time, "times are of no use" in log.warnings[0]) == (pytest.approx(0.02), True)
 
 
 def test_init_keeps_hostile_names_as_text(tmp_path):

@@ -199,3 +199,4 @@ def test_a_doubtful_time_unit_stays_with_the_design(tmp_path, jobs):
     with pytest.warns(NeuroctlWarning, match="10 seconds apart; set time_unit"):
         design = neuroctl.design(scenario, jobs=jobs)
     assert "time_unit" in design.warnings[0]
+    assert (design.verdict.answer, design.verdict.findings[0].code) == ("only-if", "time-unit")

@@ -6,6 +6,7 @@ CONDITIONS = {
     "two-levels": "the rig is linear between the two levels of its input",
     "beyond-the-log": "the rig behaves at the target as it did in the log",
     "simple-model": "the rig is as simple as a gain, two lags and a dead time",
+    "time-unit": "the log's times are in seconds, which time_unit = 's' confirms",
     "processed-readings": "the logger's processing hid nothing that matters",
     "not-linear": "the rig is nearly linear about the target",
     "drift": "the load that crept during the log stays still",

@@ -109,6 +109,8 @@ class Table(BaseModel):
 def _hint(key: str, table: type[Table]) -> str:
     if key in ("log", "plant", "experiment", "device"):
         return f"write it as [agents.{key}], after its [[agents]]"
+    if any(other.model_config.get("title") == f"[{key}]" for other in Table.__subclasses__()):
+        return f"write it as a table of its own: a line [{key}], and then its keys"
     for other in Table.__subclasses__():
         if key in other.model_fields and (header := other.model_config.get("title")):
             return f"it belongs in {header}"

@@ -1,5 +1,8 @@
 """The command line. Each command imports what it needs, so that --help is quick."""
 
+import os
+import shlex
+import subprocess
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
@@ -124,7 +127,7 @@ def record(scenario: _Scenario, out: _Out = Path("recording"), seed: _Seed = Non
     """Run the experiment on the scenario's device or plant, and write the log."""
     with command("nothing was applied"):
         files = _operated(partial(neuroctl.record, scenario, out=out, seed=seed)).files
-        say(f"Next: neuroctl design {files[-1]}")
+        say(f"Next: neuroctl design {_as_argument(files[-1])}")
 
 
 @app.command()
@@ -183,7 +186,7 @@ def init(
         say_all("Signals", signals)
         say_all("Check these guesses", guesses)
         step = "record" if example == ["tclab"] else "run"
-        say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl {step} {files[0]}")
+        say(f"Wrote {' and '.join(map(str, files))}. Next: neuroctl {step} {_as_argument(files[0])}")
 
 
 @app.command()
@@ -252,3 +255,8 @@ def export(
             f"Wrote the {units} controller for a tick of {' or '.join(f'{tick:g}' for tick in ticks)} s",
             [*map(str, files[:20]), *([f"and {len(files) - 20} more"] if len(files) > 20 else [])],
         )
+
+
+def _as_argument(path: Path) -> str:
+    """Return the path as it must be typed in a shell."""
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))

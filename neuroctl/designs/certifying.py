@@ -107,5 +107,5 @@ def _lost_bounds(certificates: Mapping[str, Certificate]) -> tuple[Finding, ...]
         return ()
     kind, reason = next(iter(lost.items()))
     which = f" ({kind})" if len(lost) < len(certificates) else ""
-    message = f"the ideal loop has a bound, but not the real one{which}: {reason.message}"
+    message = f"no bound can be proved with the stated limits and hardware{which}: {reason.message}"
     return (Finding("no-bound-on-hardware", "no", message, reason.remedy),)

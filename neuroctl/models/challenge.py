@@ -65,4 +65,5 @@ def with_inputs_moved_back(logs: Sequence[Log], rows: float) -> tuple[list[Log],
     else:
         late = "one row" if rows == 1 else f"{rows:g} rows"
         message = f"the inputs are logged {late} late, since the rig answers before them; they were moved back"
-    return corrected, Finding("inputs-logged-late", "yes", message, "Check the logger")
+    remedy = "Check the logger, and leave out any sensor that follows an input at once"
+    return corrected, Finding("inputs-logged-late", "yes", message, remedy)

@@ -19,6 +19,9 @@ from neuroctl.scenario.model import FORMAT
 # The keys of a table, each with its value and a remark.
 _Keys = dict[str, tuple[Any, str]]
 _MOST_STEPS_OF_A_STEP_TEST = 4
+# A step of more than so many usual ones is a pause.
+_LONGEST_STEP = 3
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 # Times since 1970 that are above these sizes are in these units.
 _EPOCHS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
 
@@ -36,7 +39,7 @@ def scenario_for(logs: Sequence[Path], out: Path) -> tuple[str, list[str], list[
     remarks = [printable(f"Not sure of the columns: {doubt}.")] if doubt else []
     if found.unused:
         unused = ", ".join(signal.label for signal in found.unused)
-        remarks.append(printable(f"Not used: {unused}. If the controller can read any of them, name it in `sensors`."))
+        remarks.append(printable(f"Not used: {unused}. The outputs alone are enough for most rigs."))
     if max(signal.changes for signal in inputs) <= _MOST_STEPS_OF_A_STEP_TEST:
         remarks.append("This is a step test. It gives a design, and several steps up and down give a firmer one.")
     if not any(signal.moves for signal in inputs):
@@ -58,7 +61,7 @@ def scenario_for(logs: Sequence[Path], out: Path) -> tuple[str, list[str], list[
         "[agents.log]",
         _line("file", files if len(files) > 1 else files[0]),
         *(_line(key, *entry) for key, entry in keys.items()),
-        "# sensors = []  # any other signals that it may read",
+        "# sensors = []  # other signals that it may read; none that follows an input at once, as a current does",
     ]
     return "\n".join(lines) + "\n", signals, [*remarks, *(line for line in lines if "  # GUESS" in line)]
 
@@ -86,19 +89,35 @@ def _timings(found: Survey) -> Iterator[_Keys]:
         unit = _likely_unit(found.times[0])
         yield time | ({"time_unit": (unit, 'GUESS: it names no unit; or "s", "ms", "us"')} if unit else {})
         yield time | {"time_unit": ("s", "GUESS: its own unit is not known")}
-        if step is None and (usual := np.median(np.abs(np.diff(found.times[0].values)))) > 0:
-            yield {
-                "sample_time": (
-                    float(f"{usual:.6g}"),
-                    "GUESS: its times are out of order, so set the seconds between rows",
-                )
-            }
+        for spare in found.spare_times:
+            if unit := _unit_beside(spare, found.times[0]):
+                yield {
+                    "time": (spare.column, f"GUESS: the time of each row, since {found.times[0].label} is too rough"),
+                    "time_unit": (unit, f"GUESS: by {found.times[0].label}"),
+                }
+        if step is None and (usual := _usual_step(found.times[0].values)) > 0:
+            remark = "GUESS, NOT SURE: its times repeat, skip or go back, so set the seconds between rows"
+            yield {"sample_time": (float(f"{usual:.6g}"), remark)}
     if step is not None:
         yield {"sample_time": (float(step), "GUESS: seconds between rows, as the file states")}
     remark = (
         "GUESS, NOT SURE: no column could be read as times. Set the seconds between rows, or name the `time` column"
     )
     yield {"sample_time": (1.0, remark)}
+
+
+def _usual_step(times: np.ndarray) -> float:
+    """Stamps that come in batches have the right mean step, and the wrong median. Pauses are left out."""
+    steps = np.diff(times) * np.sign(times[-1] - times[0])
+    if (steps <= 0).all() or (steps < 0).any():
+        return float(np.median(np.abs(np.diff(times))))
+    return float(steps[steps <= _LONGEST_STEP * np.median(steps[steps > 0])].mean())
+
+
+def _unit_beside(clock: Seen, other: Seen) -> str | None:
+    """Return the unit in which a clock spans as long as another, which is in seconds."""
+    ratio = np.ptp(other.values) / np.ptp(clock.values)
+    return next((unit for unit, size in _UNITS.items() if np.isclose(ratio, size, rtol=0.1, atol=0)), None)
 
 
 def _likely_unit(time: Seen) -> str | None:

@@ -31,7 +31,13 @@ def _path_of(source: PathLike) -> Path:
 
 def scenario_keys(source: PathLike) -> dict[str, Any]:
     """Return a scenario file's tables as they are written."""
-    return _parse(decode(read_bytes(_path_of(source), MAX_BYTES), partial(_warn_of_guess, source)))
+    path = _path_of(source)
+    try:
+        return _parse(decode(read_bytes(path, MAX_BYTES), partial(_warn_of_guess, source)))
+    except InputError as error:
+        if path.suffix.lower() == ".toml" or not path.is_file():
+            raise
+        raise InputError(f"{error}. If it is a log, `neuroctl init` writes a scenario for it") from None
 
 
 def load_scenario(source: PathLike) -> Scenario:

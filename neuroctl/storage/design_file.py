@@ -16,6 +16,7 @@ from neuroctl.scenario.options import REALIZATIONS, RECURRENT, Hardware
 from neuroctl.storage import records
 from neuroctl.storage.migrations import FORMAT, migrated
 
+_WHERE = "give the folder that `neuroctl run` or `neuroctl design` writes"
 MAX_BYTES = 500_000_000
 _EDITED = Finding(
     "design-edited",
@@ -66,7 +67,7 @@ def load_design(path: PathLike) -> Design:
         path = path / "design.json"
     with located(str(path)), as_input_error():
         if path.suffix.lower() == ".toml":
-            raise InputError("is a scenario; run `neuroctl design` on it, and give the folder that it writes")
+            raise InputError(f"is a scenario; {_WHERE}")
         try:
             text = decode(read_bytes(path, MAX_BYTES))
             content = json.loads(text)
@@ -75,7 +76,7 @@ def load_design(path: PathLike) -> Design:
             return _proved_again(design) if is_old else design
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"is not a whole design ({problem}); make one with `neuroctl design`") from None
+            raise InputError(f"is not a whole design ({problem}); {_WHERE}") from None
 
 
 def _proved_again(design: Design) -> Design:

@@ -1,11 +1,11 @@
 """A later log of a rig, read by what is known of the first."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from neuroctl.base.errors import located
+from neuroctl.base.errors import InputError, located
 from neuroctl.logs.columns import LogColumns
 from neuroctl.logs.log import RECORDED_TIME, Log
 from neuroctl.logs.readers.names import BRACKETS, Column, folded
@@ -22,17 +22,24 @@ def read_by_names(
     with located(label):
         source = opened(given, [*inputs, *measured], first_keys.get("decimal"), None)
         guesses: list[str] = []
-        columns = {"inputs": [_column(name, source, guesses) for name in inputs]}
+        columns: dict[str, Any] = {"inputs": [_column(name, source, guesses) for name in inputs]}
         columns["states"] = [_column(name, source, guesses) for name in measured]
-        timing = _timing(source, columns["inputs"][0], first_keys)
-        keys = columns | ({"sample_time": sample_time} if timing is None else timing)
-    (log,) = read([given], LogColumns(**keys))
-    log.warnings += tuple(f"{label}: {guess}" for guess in guesses)
-    if timing is None:
-        log.warnings += (
-            f"{label} has no times, so its rows are taken to be {sample_time:g} s apart, as in the design's log",
-        )
-    return log
+        timings = list(_timings(source, columns["inputs"][0], first_keys))
+    if not timings:
+        timings = [{"sample_time": sample_time}]
+        guesses.append(f"it has no times, so its rows are taken to be {sample_time:g} s apart, as in the design's log")
+    errors: list[InputError] = []
+    for timing in timings:
+        try:
+            (log,) = read([given], LogColumns(**columns, **timing))
+        except InputError as error:
+            errors.append(error)
+            continue
+        if errors and "sample_time" in timing:
+            guesses.append(f"its times are of no use, so its rows are taken to be {timing['sample_time']:g} s apart")
+        log.warnings += tuple(f"{label}: {guess}" for guess in guesses)
+        return log
+    raise errors[0]
 
 
 def _column(name: str, source: Source, guesses: list[str]) -> Column:
@@ -55,15 +62,16 @@ def _words(name: str) -> set[str]:
     return set(re.findall(r"[^\W_]+", BRACKETS.sub("", folded(name))))
 
 
-def _timing(source: Source, column: Column, first_keys: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Return the keys that give the times, or None if nothing does."""
-    if source.has(RECORDED_TIME):
-        return {"time": RECORDED_TIME}
+def _timings(source: Source, column: Column, first_keys: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the keys that may give the times, the likeliest first."""
     clocks = first_keys.get("time")
-    if clocks is not None and all(map(source.has, clocks if isinstance(clocks, list | tuple) else [clocks])):
-        return dict(first_keys)
-    if source.usual_clock or source.own_clock(column) or source.sample_time:
-        return {}
-    if named := [name for name in ("time", "t", "timestamp") if source.has(name)]:
-        return {"time": named[0]}
-    return dict(first_keys) if "sample_time" in first_keys else None
+    if source.has(RECORDED_TIME):
+        yield {"time": RECORDED_TIME}
+    elif clocks is not None and all(map(source.has, clocks if isinstance(clocks, list | tuple) else [clocks])):
+        yield dict(first_keys)
+    elif source.usual_clock or source.own_clock(column) or source.sample_time:
+        yield {}
+    elif source.other_clocks:
+        yield {"time": source.other_clocks[0]}
+    if "sample_time" in first_keys:
+        yield dict(first_keys)

@@ -26,6 +26,7 @@ _STEP_NAMES = ("ts", "dt", "sample time")
 class Survey:
     signals: list[Seen]
     times: list[Seen]  # the time column of each file that has one
+    spare_times: list[Seen]  # a lone file's other time columns, such as a board's own clock beside a monitor's
     sample_time: float | None  # if the file states one
     timed: bool  # whether the file's format gives the times
     roles: Roles
@@ -56,7 +57,8 @@ def survey(paths: Sequence[Path]) -> Survey:
     timed = len(paths) == 1 and bool(source.usual_clock or source.own_clock(roles.inputs[0].column))
     sample_time = source.sample_time or next((signal.values[0] for signal in stated if signal.values[0] > 0), None)
     unused = [signal for signal in rest if signal.moves and signal not in (*roles.inputs, *roles.outputs)]
-    return Survey(signals, times, sample_time, timed, roles, unused)
+    spare = [each for each in clocks if each not in times and _TIME.search(each.words)] if len(paths) == 1 else []
+    return Survey(signals, times, spare, sample_time, timed, roles, unused)
 
 
 def _signals(source: Source) -> list[Seen]:
