@@ -14,7 +14,7 @@ _SAME_LEVEL = 0.05
 # A target is well outside the log's range from this share of the range on.
 _WELL_OUTSIDE = 0.5
 # The remedy of each finding that a step test draws, so that the verdict gives it once.
-MORE_STEPS = "Record several steps, up and down and of several sizes, and list all the logs under `file`"
+MORE_STEPS = "Record several steps, up and down and of several sizes, and design from all the logs"
 
 
 def untested_by_inputs(logs: Sequence[Log]) -> Iterator[Finding]:
