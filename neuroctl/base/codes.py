@@ -70,6 +70,7 @@ _OF_RUNS = (
     "messages-ignored",
     "not-settled",
     "overflow",
+    "rest-moved",
     "rig-changed",
     "saturated",
 )

@@ -9,6 +9,7 @@ import numpy as np
 from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import is_multiple
 from neuroctl.checking.likelihood import Change, Likelihood
+from neuroctl.checking.resting_point import moved_rest
 from neuroctl.logs.log import Log
 from neuroctl.models.filtered.grid import Segment, log_step, on_grid
 from neuroctl.models.filtered.prediction import Prediction, horizon_errors, predicted, root_mean_square, usable_horizon
@@ -59,7 +60,10 @@ class Comparison:
     def findings(self) -> list[Finding]:
         if self.too_short:
             return [Finding("too-little-motion", "only-if", "the log is too short to test the design", _MOVE_MORE)]
-        return list(self._contradictions()) or list(self._untested())
+        return list(self._contradictions()) or [
+            *self._untested(),
+            *moved_rest(self.agent, self._segments[-1], 2 * self._horizon),
+        ]
 
     def prediction(self) -> Prediction | None:
         """Return the design's prediction of the longest stretch, under the constant load that suits it best."""
