@@ -72,10 +72,8 @@ def test_a_rig_that_needs_more_input_to_stay_where_it_was_is_pointed_out(design,
     inputs, readings = RIG.record(np.full(300, REST))
     verdict = neuroctl.check(design, Log(sample_time=1, inputs=inputs + more, outputs=readings))
     said = [finding.message for finding in verdict.findings if finding.code == "rest-moved"]
-    assert (verdict.answer, said) == (
-        "only-if",
-        ["the rig rests with 'power' at 65, where the design expects 50"][:more],
-    )
+    assert verdict.answer == "only-if"
+    assert said == (["the rig rests with 'power' at 65, where the design expects 50"] if more else [])
 
 
 def test_a_log_with_coarser_rows_never_gets_a_yes(design):
