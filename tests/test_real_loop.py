@@ -114,7 +114,7 @@ def test_the_spacecraft_keep_their_bound_with_a_tick_and_a_delay(pair, pair_desi
 
 def test_a_delay_that_leaves_no_bound_gives_the_rate_that_has_one(pair):
     scenario = pair.changed({"tick": 2.5e-4, "delay": 0.125})
-    with pytest.warns(NeuroctlWarning, match="not the real one") as caught:
+    with pytest.warns(NeuroctlWarning, match="no bound can be proved with the stated limits and hardware") as caught:
         design = neuroctl.design(scenario)
     assert design.certificate["lif"].delta is None
     assert design.ideal_certificate["lif"].delta > 0
