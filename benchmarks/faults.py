@@ -156,17 +156,20 @@ def trial(seed: int, case: Callable[[int], tuple[str, str, bool]] = case) -> dic
 
 
 def late_error(truth: Truth, design: neuroctl.Design) -> float:
-    """Return the largest |F(y)| that the spikes leave on the linear truth, over the second half of a long run."""
+    """Return the largest |F(y)| that the spikes leave on the linear truth, late in a long run after the move."""
     agent, controller = design.agent(), neuroctl.SteppingController(design)
     own = agent.closed_loop(controller.dt)
-    steps = int(min(20_000, 24 / -np.log(np.abs(np.linalg.eigvals(own)).max())))
+    # The bound is on where the loop ends up, and a soft start can take longer than the loop needs to settle.
+    moving = int(design.move_time / controller.dt)
+    settling = int(min(20_000, 24 / -np.log(np.abs(np.linalg.eigvals(own)).max())))
     plant = LinearPlant(truth.A, truth.B, truth.C[: len(agent.state_names)], delay=truth.delay * H).start(controller.dt)
     outputs = []
     with warnings.catch_warnings(action="ignore"):
-        for _ in range(steps):
+        for _ in range(moving + settling):
             outputs.append(plant.y[0])
             plant.step(controller.step(plant.y).level)
-    return float(np.abs(design.game.pseudo_gradient(np.array(outputs[3 * steps // 4 :])[:, None])).max())
+    late = np.array(outputs[moving + 3 * settling // 4 :])
+    return float(np.abs(design.game.pseudo_gradient(late[:, None])).max())
 
 
 def campaign() -> Iterator[list]:
