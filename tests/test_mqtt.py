@@ -76,7 +76,7 @@ def test_seven_processes_reach_the_equilibrium_though_one_and_then_the_broker_ar
     agents["sc2"] = start("sc2")
     until(lambda: said("'sc2' is back") == 2, "its listeners did not resume")
     losses = said("out of reach")
-    os.kill(int(Path(f"/proc/{server.pid}/task/{server.pid}/children").read_text()), signal.SIGKILL)
+    os.killpg(server.pid, signal.SIGKILL)  # `timeout` leads a group of its own, with the broker in it
     until(lambda: said("out of reach") == losses + 7, "they did not miss the broker")
     broker(tmp_path, port, running)
     until(lambda: all(map(has_arrived, goals)), "they did not arrive")
