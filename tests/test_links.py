@@ -241,6 +241,17 @@ def test_an_agent_waits_for_its_neighbours_and_holds_its_place_when_they_fall_si
         np.testing.assert_allclose(plant.y, (np.array([-10, 10]) + place) / 2, atol=0.3)
 
 
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_trip_while_it_waits_for_its_neighbours_outlasts_the_wait(trio, integer):
+    guarded = with_links(trio.changed({"agents.sc2.trip_levels": [[-20, 20]] * 4}))
+    guarded = guarded.under(neuroctl.Hardware(tick=DT, integer=integer))
+    leader, follower = (SteppingController(guarded, name) for name in ("sc1", "sc2"))
+    follower.step([21, 0, 0, 0])
+    assert "past its trip level" in follower.stopped
+    assert all(map(follower.receive, leader.announce([0, 8, 0, 0])))
+    assert not np.any([follower.step([0.01 * k, 0, 0, 0]).level for k in range(300)])
+
+
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 @pytest.mark.parametrize("form", ["c", "c-integer"])
 def test_the_c_sends_and_receives_the_same_messages(trio, form, tmp_path):

@@ -76,5 +76,10 @@ class IntegerController(IntegerInterpreter):
         return self.level_counts * self.program.banks["level"].scale
 
     @property
+    def safe_inputs(self) -> np.ndarray:
+        """The safe levels, in the inputs' own units."""
+        return self.safe_levels * self.program.banks["level"].scale
+
+    @property
     def level_counts(self) -> np.ndarray:
         return self.safe_levels if self.stopped else self.integers("level")

@@ -300,7 +300,7 @@ class SteppingController:
         else:
             self._guard_rig(sample, *self._watchdog.update(self._linear.regressor, outputs, error))
         if self._stopped:
-            return _without_spikes(level if self._chip else self._guard.safe_inputs)
+            return _without_spikes(self._chip.safe_inputs if self._chip else self._guard.safe_inputs)
         return Tick(spikes, impulse, level)
 
     def _check_trip_levels(self, sample: np.ndarray) -> None:
