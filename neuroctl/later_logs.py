@@ -11,6 +11,7 @@ from neuroctl.base.threads import one_thread
 from neuroctl.checking.comparison import Comparison
 from neuroctl.designs.design import Design
 from neuroctl.logs.channels import matched
+from neuroctl.logs.guesses import DoubtfulTimes, findings_of
 from neuroctl.logs.log import Log
 from neuroctl.models.preparing import prepared
 from neuroctl.storage.design_file import load_design
@@ -42,10 +43,12 @@ def check(design: Design | PathLike, log: Any, *, agent: str | None = None, out:
         check_writable(Path(out))
     if objection := first_objection(loaded.verdict.findings):
         warn([f"the design's own answer is no, whatever this log shows: {objection}"])
-    logs, skipped = prepared([_as_designed(source, designed) for source in sources])
+    as_read = [_as_designed(source, designed) for source in sources]
+    doubts = findings_of(line for each in as_read for line in each.warnings if isinstance(line, DoubtfulTimes))
+    logs, skipped = prepared(as_read)
     with one_thread():
         comparison = Comparison(designed, logs)
-        verdict = Verdict(about(designed.name, [*comparison.findings(), *skipped]))
+        verdict = Verdict(about(designed.name, [*comparison.findings(), *doubts, *skipped]))
     if out is not None:
         from neuroctl.reporting.check_page import write_check
 
@@ -66,7 +69,7 @@ def _as_designed(source: Any, agent: AgentDesign) -> Log:
     measured = _places(agent.state_names, source.state_names)
     before = None if source.inputs_before is None else source.inputs_before[inputs]
     names: dict[str, Any] = {"input_names": agent.input_names, "state_names": agent.state_names}
-    return Log(
+    reordered = Log(
         t=source.t,
         inputs=source.u[:, inputs],
         states=source.x[:, measured],
@@ -74,6 +77,8 @@ def _as_designed(source: Any, agent: AgentDesign) -> Log:
         source=source.source,
         **names,
     )
+    reordered.warnings = source.warnings
+    return reordered
 
 
 def _places(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:

@@ -67,6 +67,14 @@ def test_a_log_that_hardly_moves_cannot_tell(design, rows):
     assert (verdict.answer, verdict.findings[0].code) == ("only-if", "too-little-motion")
 
 
+def test_a_slower_rig_gets_no_yes_from_times_that_were_guessed(design):
+    slower = table(RIG).assign(stamp=lambda rows: 2 * rows["stamp"] / 1000)
+    verdict = neuroctl.check(design, slower.rename(columns={"stamp": "Zeit (s)"}))
+    assert (verdict.answer, [finding.code for finding in verdict.findings]) == ("only-if", ["assumed-step"])
+    in_milliseconds = neuroctl.read_log(table(RIG), time="stamp", inputs="power", outputs=HOSTILE)
+    assert "time-unit" in [finding.code for finding in neuroctl.check(design, in_milliseconds).findings]
+
+
 @pytest.mark.parametrize("more", [0, 15])
 def test_a_rig_that_needs_more_input_to_stay_where_it_was_is_pointed_out(design, more):
     inputs, readings = RIG.record(np.full(300, REST))

@@ -7,6 +7,7 @@ CONDITIONS = {
     "beyond-the-log": "the rig behaves at the target as it did in the log",
     "simple-model": "the rig is as simple as a gain, two lags and a dead time",
     "time-unit": "the log's times are in seconds, which time_unit = 's' confirms",
+    "assumed-step": "the log's rows are as far apart as those of the design's log",
     "processed-readings": "the logger's processing hid nothing that matters",
     "not-linear": "the rig is nearly linear about the target",
     "drift": "the load that crept during the log stays still",

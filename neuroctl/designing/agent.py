@@ -6,13 +6,14 @@ import numpy as np
 
 from brian_models import coupled_units
 from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
-from neuroctl.base.findings import Finding, Verdict, about
+from neuroctl.base.findings import Verdict, about
 from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.base.wording import counted
 from neuroctl.certificates.spike_weights import thrifty_leak
 from neuroctl.designing.swing import input_swing
 from neuroctl.forecasting.forecast import start_of
-from neuroctl.logs.log import DoubtfulUnit, Log, digest
+from neuroctl.logs.guesses import findings_of
+from neuroctl.logs.log import Log, digest
 from neuroctl.scenario.experiment import simulated_logs
 from neuroctl.scenario.model import Agent
 from neuroctl.scenario.options import REALIZATIONS, DesignOptions, UnitOptions
@@ -75,7 +76,7 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
         delay=task.delay,
         quickly=task.is_one_of_many,
     )
-    guesses = dict.fromkeys(_finding_of(line) for log in logs for line in log.warnings)
+    guesses = findings_of(line for log in logs for line in log.warnings)
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))
     design = replace(_assembled(agent, logs[0], gain, units, weights, task.loop_gain), input_limits=limits)
     design = replace(design, input_swing=input_swing(design, logs), safety=safety)
@@ -86,12 +87,6 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
     if agent.log:
         design = replace(design, log_digest=digest(logs), log_keys=logs[0].read_with)
     return design, [*notes, *gain.models.notes]
-
-
-def _finding_of(guess: str) -> Finding:
-    if isinstance(guess, DoubtfulUnit):
-        return Finding("time-unit", "only-if", str(guess))
-    return Finding("guessed-reading", "yes", guess)
 
 
 def agent_logs(agent: Agent, options: DesignOptions, seed: int, number: int) -> tuple[list[Log], list[str]]:

@@ -20,10 +20,6 @@ MAX_MEASURED = 12  # outputs and sensors, in a log without states
 _GAP = 1.6
 
 
-class DoubtfulUnit(str):
-    """A reader's warning that the log's times may not be seconds. All of a design would then be off by that factor."""
-
-
 class Log:
     """A recording, with one row for each time. NaN marks an empty cell.
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from neuroctl.base.errors import InputError, located
 from neuroctl.logs.columns import LogColumns
+from neuroctl.logs.guesses import AssumedStep
 from neuroctl.logs.log import RECORDED_TIME, Log
 from neuroctl.logs.readers.names import BRACKETS, Column, folded
 from neuroctl.logs.readers.opening import opened
@@ -25,9 +26,10 @@ def read_by_names(
         columns: dict[str, Any] = {"inputs": [_column(name, source, guesses) for name in inputs]}
         columns["states"] = [_column(name, source, guesses) for name in measured]
         timings = list(_timings(source, columns["inputs"][0], first_keys))
+    guesses = [f"{label}: {guess}" for guess in guesses]
     if not timings:
         timings = [{"sample_time": sample_time}]
-        guesses.append(f"it has no times, so its rows are taken to be {sample_time:g} s apart, as in the design's log")
+        guesses.append(_assumed(label, "no times were found in it", sample_time))
     errors: list[InputError] = []
     for timing in timings:
         try:
@@ -36,10 +38,17 @@ def read_by_names(
             errors.append(error)
             continue
         if errors and "sample_time" in timing:
-            guesses.append(f"its times are of no use, so its rows are taken to be {timing['sample_time']:g} s apart")
-        log.warnings += tuple(f"{label}: {guess}" for guess in guesses)
+            guesses.append(_assumed(label, "its times are of no use", timing["sample_time"]))
+        log.warnings += tuple(guesses)
         return log
     raise errors[0]
+
+
+def _assumed(label: str, reason: str, step: float) -> AssumedStep:
+    return AssumedStep(
+        f"{label}: {reason}, so its rows are taken to be {step:g} s apart, as in the design's log; "
+        "if it has a time column, name that 'time (s)'"
+    )
 
 
 def _column(name: str, source: Source, guesses: list[str]) -> Column:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from neuroctl.base.errors import InputError, suggestion
 from neuroctl.base.quantities import stamps_in_seconds
-from neuroctl.logs.log import DoubtfulUnit
+from neuroctl.logs.guesses import DoubtfulTimes
 from neuroctl.logs.readers.names import BRACKETS, folded
 from neuroctl.logs.readers.numbers import is_text, split_units, tidy
 from neuroctl.logs.readers.table import bad_cell
@@ -103,7 +103,7 @@ def _question_seconds(column: pd.Series, on_guess: Callable[[str], None]) -> Non
             f"column {column.name!r} has no unit, so its rows are taken as {step:.3g} seconds apart; set time_unit, "
             f"such as {'ms' if counted else 'd'!r}, or 's' to confirm"
         )
-        on_guess(DoubtfulUnit(message))
+        on_guess(DoubtfulTimes(message))
 
 
 def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
