@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.integrate import solve_ivp
 from support import MOTOR, SHARED, abscissa, needs_shared, random_input, record, response, single
 
@@ -133,6 +134,16 @@ def test_one_bad_cell_is_named_and_skipped(value):
     with pytest.warns(neuroctl.NeuroctlWarning, match=f"skipped 1 bad reading.*'x1'.*data row {row + 1} "):
         design = neuroctl.design(scenario)
     assert design.agent().models.dynamics.distance(np.c_[MOTOR.A, MOTOR.B]) <= 1
+
+
+@pytest.mark.parametrize("before", [None, 0.0])
+def test_a_longer_glitch_is_placed_by_the_rows_of_the_file(before):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.normal(size=50), 40)
+    x = signal.lfilter([0, 0.05], [1, -0.95], u) + 1e-4 * rng.normal(size=len(u))
+    x[1000:1004] += 5
+    with pytest.raises(NoDesignError, match=r"at 100 s from the start \(data row 1001\)"):
+        neuroctl.design(single(Log(inputs=u, states=x, sample_time=0.1, inputs_before=before)))
 
 
 @pytest.mark.filterwarnings("ignore:.*not white")

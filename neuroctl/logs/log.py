@@ -91,6 +91,7 @@ class Log:
         self.state_names = _names("x", state_names, self.x)
         self.source = source
         self.inputs_before = _inputs_before(inputs_before, self.u.shape[1])
+        self.added_rows = 0  # rows of rest that were put before the recorded ones
         self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
         self.notes: tuple[str, ...] = ()  # and what it did to the signals
         self.read_with: dict[str, Any] = {}  # the keys for its file's times and numbers, which later logs share

@@ -52,6 +52,7 @@ def _with_rest_before(log: Log) -> Log:
     if log.derivatives is not None:
         longer.derivatives = np.vstack([np.zeros((_ROWS_OF_REST, log.x.shape[1])), log.derivatives])
     longer.inputs_before = None
+    longer.added_rows = _ROWS_OF_REST
     return longer
 
 

@@ -78,12 +78,13 @@ def glitch(single: Fit) -> Finding | None:
     step = squares[:, state].argmax()
     log, rows = next((log, rows) for log, rows in zip(logs, equations.rows(), strict=True) if step < rows.stop)
     row = np.flatnonzero(log.usable)[step - rows.start]
+    time = log.t[row + 1] - log.added_rows * log.sample_time
     return Finding(
         "not-linear",
         "no",
         f"a linear model does not explain a few rows of {log.source}: {log.state_names[state]!r} jumps from "
-        f"{log.x[row, state]:.4g} to {log.x[row + 1, state]:.4g} at {log.t[row + 1]:.6g} s from the start (data row "
-        f"{row + 2})",
+        f"{log.x[row, state]:.4g} to {log.x[row + 1, state]:.4g} at {time:.6g} s from the start (data row "
+        f"{row + 2 - log.added_rows})",
         "If that is a glitch or a marker for a missing value, empty the cell, and it is skipped",
     )
 
