@@ -32,6 +32,10 @@ def motor():
     return neuroctl.run("motor", units=KIND)
 
 
+def test_the_duration_that_is_reported_is_the_one_that_was_run(motor):
+    assert any(line.startswith(f"duration {motor.runs[KIND].t[-1]:g} s") for line in motor.choices)
+
+
 def test_the_examples_end_inside_their_certificates(oven, motor):
     for result in (oven, motor, neuroctl.run("ring", units=KIND)):
         run = result.runs[KIND]

@@ -263,8 +263,8 @@ class _Closure:
                 share = load(agent, kind, commands, tick)
                 if share > 1:
                     return no_bound(
-                        f"the units of agent {name!r} may fall behind: the tick is {share:.2g} times too long for "
-                        "their spike weight",
+                        f"the units of agent {name!r} may fall behind: the tick is {max(share, 1.01):.3g} times "
+                        "too long for their spike weight",
                         "Shorten the tick, or raise spike_weight",
                     )
             if agent.input_limits is not None:

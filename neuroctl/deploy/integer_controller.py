@@ -32,7 +32,7 @@ class IntegerController(IntegerInterpreter):
             self.watches = False
             ((program, _),) = integer_forms(design.agents, realization, tick, design.formats, name)
         self.program = program
-        self.stops = guard.stops
+        self.stops = guard.stops and self.watches
         most = 2 ** (program.word - 1) - 1
         scale = program.banks["level"].scale
         low, high = agent.law().bounds.T / scale

@@ -116,9 +116,12 @@ class Simulator:
         with np.errstate(all="ignore"):
             run = evaluated(self.design, controller, self._engine, job, trace, expected, self._hardware, safe)
         run = replace(run, offsets=self.scheduled.offsets(run.t))
-        if given or run.dt is None:
-            return run
-        return replace(run, choices=(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command",))
+        choices = []
+        if job.duration != self._duration:
+            choices.append(f"duration {job.duration:g} s ({controller}), since its soft move has a longer tail")
+        if not given and run.dt is not None:
+            choices.append(f"dt {run.dt:g} s ({controller}), from the loop's speed and its peak command")
+        return replace(run, choices=tuple(choices))
 
     def _expected_of(self, controller: str) -> Forecast:
         return self._expected_of_networks if controller == RECURRENT and self.design.move_time else self._expected
