@@ -100,6 +100,17 @@ class ProgramBuilder:
         self.banks[name] = Bank(first + np.arange(len(scales)), scales, np.full(len(scales), most or self.most))
         return self.banks[name]
 
+    def state(
+        self, name: str, scale: ArrayLike, *parts: tuple[ArrayLike, Bank], initial: ArrayLike = 0.0, at: str = "reset"
+    ) -> Bank:
+        """Return registers that last from tick to tick. The routine `at` sets them to Σ matrix · bank + initial."""
+        routine = self.routine
+        self.routine = at
+        bank = self.bank(name, scale)
+        self.linear(bank, *parts, constant=initial)
+        self.routine = routine
+        return bank
+
     def linear(
         self,
         target: Bank,

@@ -111,13 +111,7 @@ class WatchdogRows:
 
     def _state(self, name: str, scale: np.ndarray, *first_value: _Term) -> Bank:
         """Return registers that last from tick to tick. They are set in the first tick."""
-        builder = self._builder
-        routine = builder.routine
-        builder.routine = "start"
-        bank = builder.bank(name, scale)
-        builder.linear(bank, *first_value)
-        builder.routine = routine
-        return bank
+        return self._builder.state(name, scale, *first_value, at="start")
 
     def _set(self, bank: Bank, *terms: _Term) -> None:
         """A signal of the watchdog may be clamped, and that is no fault of the controller."""
