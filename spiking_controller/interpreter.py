@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from spiking_controller.arrays import compact
 from spiking_controller.program import FLAG_HIGH, FLAG_LOW, ROUTINES, Counts, IntegerProgram, Row
-
-_DENSE_UP_TO = 4000
 
 
 class _Stage:
@@ -28,8 +27,7 @@ class _Stage:
             if terms and terms[0][2].indirect
             else None
         )
-        matrix = sparse.csr_array((factors, (at, sources)), shape=(len(rows), size))
-        self.matrix = matrix.toarray() if len(rows) * size <= _DENSE_UP_TO else matrix
+        self.matrix = compact(sparse.csr_array((factors, (at, sources)), shape=(len(rows), size)))
 
     def run(self, registers: np.ndarray) -> bool:
         """Return whether anything saturated."""

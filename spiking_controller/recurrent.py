@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# So that floating point cannot decide a spike.
-_NEARLY = 1e-6
+from spiking_controller.links import NEARLY
 
 
 class InputSignals(NamedTuple):
@@ -129,7 +128,7 @@ class InputEncoder:
     def __init__(self, inputs: Sequence[InputSignals]) -> None:
         self._origins = np.concatenate([each.origins for each in inputs])
         self._steps = np.concatenate([each.steps for each in inputs])
-        self._early = 1 - np.concatenate([each.thresholds for each in inputs]) + _NEARLY
+        self._early = 1 - np.concatenate([each.thresholds for each in inputs]) + NEARLY
         self._counts: np.ndarray | None = None
         self._starts = []
         rows = []
@@ -151,7 +150,7 @@ class InputEncoder:
         spikes = np.zeros(self._channels)
         places = (values - self._origins) / self._steps
         if self._counts is None:
-            moved = np.floor(places + 0.5 + _NEARLY)
+            moved = np.floor(places + 0.5 + NEARLY)
             self._counts = moved
             spikes[self._starts] = 1.0
             up, down = self._first_up, self._first_down

@@ -39,8 +39,8 @@ class Formats:
         low, high = self.ranges[agent.name].measured.T
         C = agent.models.C[:, : agent.models.measured]
         measured = Counts(low, (high - low) / 2**self.sensor_bits)
-        if not agent.models.outputs.left.size and ((C == 0) | (C == 1)).all() and (C.sum(axis=1) == 1).all():
-            places = C.argmax(axis=1)
+        places = agent.models.output_places
+        if places is not None:
             return measured, Counts(low[places], measured.step[places]), places
         least = C @ (low + high) / 2 + agent.models.point.output_offset - np.abs(C) @ (high - low) / 2
         outputs = Counts(least, np.abs(C) @ measured.step)

@@ -128,6 +128,14 @@ class ConsistentSet:
         return self.filters.step if self.filters else 0.0
 
     @property
+    def output_places(self) -> np.ndarray | None:
+        """Where the outputs lie among the measured signals, or None if they are measured apart."""
+        C = self.C[:, : self.measured]
+        picks = ((C == 0) | (C == 1)).all() and (C.sum(axis=1) == 1).all()
+        exact = not self.outputs.left.size and not self.point.output_offset.any()
+        return C.argmax(axis=1) if picks and exact else None
+
+    @property
     def measured(self) -> int:
         """How many entries of x are measured."""
         return self.filters.measured if self.filters else len(self.A)

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from neuroctl.logs.log import Log
 from neuroctl.models.filters import stages
-from neuroctl.models.signals import filled, heads
+from neuroctl.models.signals import filled, longest_head
 
 # Pairs of a pole and a number of stages. They remember the last rows exactly, and older ones ever more roughly.
 _MEMORIES = ((0.0, 16), (0.8, 12), (0.96, 8))
@@ -68,5 +68,5 @@ def increments_of(log: Log, *, looking_ahead: bool = False, leaving_out: np.ndar
 
 def sensor_noise(logs: Sequence[Log]) -> np.ndarray:
     """Return the deviation of each measured signal's white noise, at most. A change holds that of two readings."""
-    increments = increments_of(max(heads(logs), key=lambda log: len(log.t)))
+    increments = increments_of(longest_head(logs))
     return increments.unexplained[increments.known].std(axis=0) / np.sqrt(2)

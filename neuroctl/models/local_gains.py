@@ -8,7 +8,7 @@ import numpy as np
 from neuroctl.base.findings import Finding
 from neuroctl.logs.log import Log
 from neuroctl.models.increments import increments_of
-from neuroctl.models.signals import filled, heads, in_open_loop
+from neuroctl.models.signals import filled, in_open_loop, longest_head
 
 _PARTS = 9
 _FEWEST_IN_A_PART = 12
@@ -37,7 +37,7 @@ class UnevenGain:
 
 def uneven_gain(logs: Sequence[Log]) -> UnevenGain | None:
     """In each part of an output's range, set its changes against those that a linear fit explains."""
-    log = max(heads(logs), key=lambda log: len(log.t))
+    log = longest_head(logs)
     # Under feedback, an impulse response can be far from the rig's.
     if log.usable.sum() < _FEWEST_ROWS or not in_open_loop([log]):
         return None

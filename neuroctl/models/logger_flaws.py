@@ -11,7 +11,7 @@ import numpy as np
 from neuroctl.base.findings import Finding
 from neuroctl.logs.log import Log
 from neuroctl.models.increments import increments_of
-from neuroctl.models.signals import filled, heads, in_open_loop
+from neuroctl.models.signals import filled, in_open_loop, longest_head
 
 _FEWEST_ROWS = 60
 _WIDEST_MEAN = 25
@@ -29,7 +29,7 @@ class LoggerFlaw:
 
 
 def logger_flaw(logs: Sequence[Log]) -> LoggerFlaw | None:
-    log = max(heads(logs), key=lambda log: len(log.t))
+    log = longest_head(logs)
     if log.usable.sum() < _FEWEST_ROWS:
         return None
     for name, readings in zip(log.state_names, filled(log.x).T, strict=True):

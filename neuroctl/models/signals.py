@@ -25,6 +25,10 @@ def with_signals(log: Log, *, inputs: np.ndarray | None = None, rows: int | None
     return other
 
 
+def longest_head(logs: Sequence[Log]) -> Log:
+    return max(heads(logs), key=lambda log: len(log.t))
+
+
 def heads(logs: Sequence[Log]) -> list[Log]:
     """Return the usable logs, cut to a bounded number of rows in all."""
     usable = [log for log in logs if log.usable.any()]

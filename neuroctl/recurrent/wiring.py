@@ -38,14 +38,6 @@ def networks_of(
     return networks
 
 
-def _output_places(agent: AgentDesign) -> np.ndarray | None:
-    """Return where the outputs lie among the measured signals, or None if they are measured apart."""
-    C = agent.models.C[:, : agent.models.measured]
-    picks = ((C == 0) | (C == 1)).all() and (C.sum(axis=1) == 1).all()
-    exact = not agent.models.outputs.left.size and not agent.models.point.output_offset.any()
-    return C.argmax(axis=1) if picks and exact else None
-
-
 def _input_signals(
     agent: AgentDesign, plans: Mapping[str, Plan], heard: Sequence[AgentDesign], links: Links | None
 ) -> InputSignals:
@@ -54,7 +46,7 @@ def _input_signals(
     steps = plans[agent.name].steps
     own_steps = output_steps(agent, steps)
     parts = [("measured", agent.state_names, agent.start[:q], steps[:q], THRESHOLD)]
-    if _output_places(agent) is None:
+    if agent.models.output_places is None:
         parts.append(("output", agent.output_names, agent.models.outputs_at(agent.start), own_steps, THRESHOLD))
     for other in heard:
         names = tuple(f"{other.name}: {name}" for name in other.output_names)
@@ -93,7 +85,7 @@ class _Wiring:
         self.tick = tick
         self.inputs = _input_signals(agent, plans, heard, links)
         self.layer = Layer(self.inputs)
-        places = _output_places(agent)
+        places = agent.models.output_places
         self.output_places = self.inputs.places("output") if places is None else places
         self.keep, self.gain = (values[0] for values in agent.units("lif").coefficients(tick))
         self.filters = self._add_states("filter", "χ", law.measured, len(law.F))

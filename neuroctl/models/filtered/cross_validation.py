@@ -105,7 +105,7 @@ def cross_validated(fit: Fit, horizon: float, sensor_noise: np.ndarray) -> Cross
 
     noise = sensor_noise * np.random.default_rng(0).standard_normal(segments[0].measured.shape)
     columns, _ = whole.regression.raw(replace(segments[0], measured=noise, inputs=np.zeros_like(segments[0].inputs)))
-    misses = columns[:, -filters.measured :] - columns[:, whole.columns] @ whole.coefficients
+    misses = whole.misses(columns)
     return CrossValidation(
         horizon=steps * filters.step,
         with_inputs=held_out_error(regressors.shape[1]),

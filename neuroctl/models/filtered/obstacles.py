@@ -14,7 +14,7 @@ from neuroctl.models.filtered.regression import Fit
 from neuroctl.models.filtered.residuals import ResidualTests
 from neuroctl.models.increments import sensor_noise
 from neuroctl.models.refusals import zero_at
-from neuroctl.models.signals import few_sines, filled, heads, sines
+from neuroctl.models.signals import few_sines, filled, longest_head, sines
 
 FEWEST_ROWS = 40
 # Noise below this share of a signal's deviation is not what keeps a log from giving a design.
@@ -36,7 +36,7 @@ def check_excited(segments: Sequence[Segment], log: Log) -> None:
 
 def check_dithered(logs: Sequence[Log]) -> None:
     """Refuse a log whose input follows from the readings alone. A fit to it would find the controller, not the rig."""
-    log = max(heads(logs), key=lambda log: len(log.t))
+    log = longest_head(logs)
     readings = filled(log.x)
     if len(readings) < FEWEST_ROWS:
         return

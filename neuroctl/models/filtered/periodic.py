@@ -11,7 +11,7 @@ from neuroctl.models.filtered.loads import Load
 from neuroctl.models.filtered.regression import Regression
 from neuroctl.models.filters import Filters
 from neuroctl.models.increments import increments_of
-from neuroctl.models.signals import filled, heads
+from neuroctl.models.signals import filled, longest_head
 from neuroctl.scenario.internal_model import Exosystem
 
 # A line in the spectrum is this many times above the power about it, and has this many periods in the log.
@@ -25,7 +25,7 @@ _CLEAR = 50.0
 
 def periodic_load(logs: Sequence[Log], exosystem: Exosystem) -> float | None:
     """Return the frequency, in rad/s, of a sine in the readings that is neither the inputs' nor the exosystem's."""
-    log = max(heads(logs), key=lambda log: len(log.t))
+    log = longest_head(logs)
     steps = len(log.usable)
     if log.usable.sum() < 100:
         return None

@@ -42,9 +42,8 @@ def held_out(logs: Sequence[Log], models: ConsistentSet, horizon: float) -> Pred
     regression = Regression([*others, last.rows(slice(seen))], filters, models.exosystem, at_rest=False, load=Load())
     if (fit := regression.fit()) is None:
         return None
-    q = filters.measured
     columns, nuisance = regression.raw(last)
-    misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
+    misses = fit.misses(columns)
     misses = (misses - nuisance @ np.linalg.lstsq(nuisance[: seen - 1], misses[: seen - 1])[0])[seen - 1 :]
     return predicted(last.rows(slice(seen, None)), fit.plant(), misses, horizon)
 

@@ -137,6 +137,10 @@ class Fit:
         """The logarithm of the error's variance, for a typical measured signal."""
         return float(np.linalg.slogdet(self.covariance)[1]) / self.filters.measured
 
+    def misses(self, columns: np.ndarray) -> np.ndarray:
+        """Return the errors in predicting one step, for rows that are laid out as the regression's."""
+        return columns[:, -self.filters.measured :] - columns[:, self.columns] @ self.coefficients
+
     def score(self, rows: int) -> float:
         """Return Schwarz's criterion for each measured signal. Lower is better."""
         return rows * self.misfit + len(self.columns) * float(np.log(rows) - 1)

@@ -209,7 +209,7 @@ class ResidualTests:
         if level is None or ramped is None or (level.misfit - ramped.misfit) * ramped.spare < _CLEAR_DRIFT:
             return 0.0
         columns, nuisance = regression.raw(self.segments[0])
-        slope = linalg.lstsq(nuisance, columns[:, -q:] - columns[:, best.columns] @ best.coefficients)[0][1]
+        slope = linalg.lstsq(nuisance, best.misses(columns))[0][1]
         steady = best.coefficients[-m * (best.filters.input_order + 1) :].reshape(-1, m, q).sum(axis=0)
         return float(
             (np.abs(slope) * np.ptp(nuisance[:, 1]) / np.linalg.norm(steady.T * self.spread[1][q:], axis=1)).max()

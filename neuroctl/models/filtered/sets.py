@@ -44,7 +44,7 @@ def _operating_point(fit: Fit, ranking: Ranking, outputs: int) -> OperatingPoint
     scale = np.sqrt(np.average([values.var(axis=0) for values in signals], axis=0, weights=list(map(len, signals))))
     spread = np.eye(len(scale))[np.r_[:q, filters.sources, q : len(scale)]]  # signals at rest, to [x; u]
     columns, nuisance = fit.regression.first_rows
-    misses = columns[:, -q:] - columns[:, fit.columns] @ fit.coefficients
+    misses = fit.misses(columns)
     free = nuisance[:, fit.regression.projected.signals(np.ones(1)).shape[1] :]
     constant = linalg.lstsq(np.c_[np.ones(len(free)), free], misses)[0][0] / filters.step
     static = fit.centre[:q] @ spread
