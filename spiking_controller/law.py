@@ -134,7 +134,6 @@ class LinearController(Delivery):
         self.chi = np.zeros(self._F.shape[0])
         self._last_chi = self.chi
         self._moved = np.zeros(0)
-        self.clipped = np.zeros(len(inputs), bool)
 
     def command(self, measured: np.ndarray, error: np.ndarray) -> np.ndarray:
         """Return what the units are to encode, and advance the internal models."""
@@ -148,7 +147,6 @@ class LinearController(Delivery):
         if self._limited:
             allowed = np.clip(wanted, self._low, self._high)
             self.zeta += self._unwind @ (allowed - wanted)
-            self.clipped = allowed != wanted
             wanted = allowed
         self.wanted = wanted
         return wanted - self.bias

@@ -28,9 +28,9 @@ _CHOICE = "link thresholds, to make up 40% of the bound"
 
 
 def linked(design: Design, options: LinkOptions | None) -> Design:
-    """Return the design with these links, or with none, and the certificate to match."""
+    """Give a design that has no links those of `options`, if any, and the certificate to match."""
     if options is None or not design.game.graph.edges:
-        return design if design.links is None else _with(design, None)
+        return design
     agents = design.agents
     if crowded := [agent.name for agent in agents if len(agent.output_names) > MOST_OUTPUTS]:
         raise InputError(f"links: agent {crowded[0]!r} has more outputs than a message can name, {MOST_OUTPUTS}")
@@ -56,7 +56,7 @@ def linked(design: Design, options: LinkOptions | None) -> Design:
     return _with(replace(design, choices=tuple(choices)), links)
 
 
-def _with(design: Design, links: Links | None) -> Design:
+def _with(design: Design, links: Links) -> Design:
     return replace(design, links=links).certified(design.conditions)
 
 
@@ -78,7 +78,7 @@ def _chosen_thresholds(design: Design, links: Links) -> dict[str, np.ndarray]:
 
     `links` has thresholds of zero where none is stated.
     """
-    exact = design if design.links is None else _with(design, None)
+    exact = design
     if links.delay or any(links.periods.values()) or any(each.any() for each in links.thresholds.values()):
         exact = _with(design, links)
     least = exact.certificate["lif"].delta

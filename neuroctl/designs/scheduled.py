@@ -59,8 +59,9 @@ class ScheduledDesign:
 def with_later_targets_checked(design: Design) -> Design:
     """Return the design with a finding for all that holds at a later target, and not at the first."""
     later: dict[Finding, Finding] = {}
+    plain = replace(design, recurrent=None)  # its certificate is slow, and adds no finding
     for time, targets in stages(design.schedule):
-        for finding in new_findings(design.with_targets(targets), design):
+        for finding in new_findings(plain.with_targets(targets), design):
             code = "later-target" if finding.effect == "no" else finding.code
             dated = replace(finding, code=code, message=f"from {time:g} s on, {finding.message}")
             later.setdefault(finding, dated)

@@ -60,8 +60,7 @@ def _chosen(
     }
     gains = {agent.name: _PeakGains(agent) for agent in agents}
     measured = {a.name: _sensor_ranges(a, gains[a.name], _with_pull(a, moves), conditions) for a in agents}
-    formats = Formats(1, 0, {name: Registers(span, *[np.zeros(0)] * 3) for name, span in measured.items()})
-    spans = {agent.name: 2 * formats.counts(agent)[1].step for agent in agents}
+    spans = {a.name: np.abs(a.models.C[:, : a.models.measured]) @ np.ptp(measured[a.name], axis=1) for a in agents}
     ranges = {
         a.name: _ranges(a, gains[a.name], measured[a.name], _with_pull(a, spans), goals[a.name], conditions.tick)
         for a in agents

@@ -72,7 +72,10 @@ def read_as_thousands(column: pd.Series, decimal: str) -> str | None:
     if not is_text(column):
         return None
     mark = "." if decimal == "," else ","
-    text = tidy(column).str.replace(_UNIT, r"\1", regex=True)
+    text = tidy(column)
+    if not text.str.contains(mark, regex=False).any():
+        return None
+    text = text.str.replace(_UNIT, r"\1", regex=True)
     grouped = text[text.str.fullmatch(_grouped(mark, decimal))]
     is_proved = text.str.contains(decimal, regex=False).any() or (grouped.str.count(re.escape(mark)) > 1).any()
     return None if grouped.empty or is_proved else str(grouped.iloc[0])
