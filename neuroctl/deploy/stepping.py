@@ -139,7 +139,7 @@ class SteppingController:
     @property
     def rig_answers(self) -> bool:
         """False once the watchdog has found a reading that is frozen, or that no longer answers the inputs."""
-        return self._silence is None
+        return self._alarm is None
 
     @property
     def stopped(self) -> str | None:
@@ -198,7 +198,7 @@ class SteppingController:
         self._ticks_moved = 0
         self._shift: np.ndarray | None = None
         self._watchdog = Watchdog(self._guard.rule)
-        self._silence: str | None = None
+        self._alarm: str | None = None
         self._stopped: str | None = None
 
     def set_target(self, values: ArrayLike) -> None:
@@ -309,12 +309,12 @@ class SteppingController:
 
     def _guard_rig(self, sample: np.ndarray, unanswered: np.ndarray, frozen: np.ndarray) -> None:
         self._check_trip_levels(sample)
-        if not self._stopped and self._silence is None and (unanswered.any() or frozen.any()):
+        if not self._stopped and self._alarm is None and (unanswered.any() or frozen.any()):
             name = self._agent.output_names[int((frozen if frozen.any() else unanswered).argmax())]
             if frozen.any():
-                self._fall_silent(f"{name} has frozen, and no longer answers the inputs; check its sensor")
+                self._raise_alarm(f"{name} has frozen, and no longer answers the inputs; check its sensor")
             else:
-                self._fall_silent(
+                self._raise_alarm(
                     f"{name} no longer answers the inputs; check that its sensor is in place, and the actuator"
                 )
 
@@ -322,11 +322,11 @@ class SteppingController:
         if chip.stopped == TRIPPED:
             trip = past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)
             self._stop(trip or "a reading has reached its trip level, or the end of its sensor's range")
-        if self._silence is None and chip.alarm:
-            self._fall_silent("the rig no longer answers the inputs; check its sensors and its actuators")
+        if self._alarm is None and chip.alarm:
+            self._raise_alarm("the rig no longer answers the inputs; check its sensors and its actuators")
 
-    def _fall_silent(self, reason: str) -> None:
-        self._silence = reason
+    def _raise_alarm(self, reason: str) -> None:
+        self._alarm = reason
         if self._guard.stops:
             self._stop(reason)
         else:

@@ -53,10 +53,10 @@ def linked(design: Design, options: LinkOptions | None) -> Design:
     if links.heard - stated.keys():
         choices.append(_CHOICE)
     _check_counts(design, links)
-    return _with(replace(design, choices=tuple(choices)), links)
+    return _certified_with(replace(design, choices=tuple(choices)), links)
 
 
-def _with(design: Design, links: Links) -> Design:
+def _certified_with(design: Design, links: Links) -> Design:
     return replace(design, links=links).certified(design.conditions)
 
 
@@ -80,14 +80,14 @@ def _chosen_thresholds(design: Design, links: Links) -> dict[str, np.ndarray]:
     """
     exact = design
     if links.delay or any(links.periods.values()) or any(each.any() for each in links.thresholds.values()):
-        exact = _with(design, links)
+        exact = _certified_with(design, links)
     least = exact.certificate["lif"].delta
     if least:
         shape = {agent.name: own_ripple(agent, agent.spike_weight["lif"]) for agent in design.agents}
         trial = {name: each if each.any() else shape[name] for name, each in links.thresholds.items()}
         # Limits on the inputs may withhold a bound, but do not change it.
         unlimited = replace(design, agents=tuple(replace(agent, input_limits=None) for agent in design.agents))
-        most = _with(unlimited, replace(links, thresholds=trial)).certificate["lif"].delta
+        most = _certified_with(unlimited, replace(links, thresholds=trial)).certificate["lif"].delta
         if most:
             # δ is convex in the thresholds, so it lies under its chord.
             allowed = least / (1 - _SHARE_OF_THE_BOUND)

@@ -19,7 +19,7 @@ SATURATED = Finding(
 
 
 @dataclass(frozen=True, eq=False)
-class Registers:
+class SignalRanges:
     """What an agent's registers must hold."""
 
     measured: np.ndarray  # [low, high] for each signal
@@ -32,7 +32,7 @@ class Registers:
 class Formats:
     sensor_bits: int
     word_bits: int
-    ranges: Mapping[str, Registers]
+    ranges: Mapping[str, SignalRanges]
 
     def counts(self, agent: AgentDesign) -> tuple[Counts, Counts, np.ndarray]:
         """Return the counts of the agent's own samples and of its outputs, and the outputs' places among those."""

@@ -11,7 +11,7 @@ from neuroctl.base.quantities import ranges_for, round_up
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.integers.compiler import integer_forms
-from neuroctl.integers.formats import Formats, Registers
+from neuroctl.integers.formats import Formats, SignalRanges
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 from neuroctl.synthesis.loop import Loop
@@ -58,7 +58,7 @@ def _chosen(
         ).max(axis=0)
         for a in agents
     }
-    gains = {agent.name: _PeakGains(agent) for agent in agents}
+    gains = {agent.name: _LargestFrequencyGains(agent) for agent in agents}
     measured = {a.name: _sensor_ranges(a, gains[a.name], _with_pull(a, moves), conditions) for a in agents}
     spans = {a.name: np.abs(a.models.C[:, : a.models.measured]) @ np.ptp(measured[a.name], axis=1) for a in agents}
     ranges = {
@@ -97,7 +97,7 @@ def _with_pull(agent: AgentDesign, moves: Mapping[str, np.ndarray]) -> np.ndarra
     return moves[agent.name] + sum(reach @ np.abs(block) @ moves[other] for other, block in agent.cost.R_ij.items())
 
 
-class _PeakGains:
+class _LargestFrequencyGains:
     """The largest gains, over all frequencies, of the agent's own loop on its central model. They only guide."""
 
     def __init__(self, agent: AgentDesign) -> None:
@@ -125,7 +125,9 @@ class _PeakGains:
         )
 
 
-def _sensor_ranges(agent: AgentDesign, gains: _PeakGains, move: np.ndarray, conditions: Conditions) -> np.ndarray:
+def _sensor_ranges(
+    agent: AgentDesign, gains: _LargestFrequencyGains, move: np.ndarray, conditions: Conditions
+) -> np.ndarray:
     q = agent.models.measured
     m = len(agent.K)
     if conditions.sensor_ranges:
@@ -139,12 +141,12 @@ def _sensor_ranges(agent: AgentDesign, gains: _PeakGains, move: np.ndarray, cond
 
 def _ranges(
     agent: AgentDesign,
-    gains: _PeakGains,
+    gains: _LargestFrequencyGains,
     measured: np.ndarray,
     target: np.ndarray,
     goal: np.ndarray,
     tick: float,
-) -> Registers:
+) -> SignalRanges:
     law = agent.law()
     m = len(agent.K)
     sizes = np.ptp(measured, axis=1) + np.abs(measured).max(axis=1) * (not law.from_rest)
@@ -157,7 +159,7 @@ def _ranges(
         8 * np.abs(units.directions).sum(axis=1) * units.cascade_bound() for units in map(agent.units, REALIZATIONS)
     ]
     command = np.maximum(command, np.max(bursts, axis=0) / (agent.step or tick))
-    return Registers(
+    return SignalRanges(
         measured,
         *(
             np.array([round_up(value) for value in largest])

@@ -65,7 +65,7 @@ class ClosedLoops:
 
     def _monitor(self, connection: Connection) -> None:
         monitor = self._monitors[connection.name]
-        monitor.tick(in_background=self._session.is_real)
+        monitor.tick(in_background=self._session.runs_by_the_clock)
         if monitor.mismatch is None or connection.name in self._told:
             return
         if connection.safety.on_mismatch == "stop":

@@ -63,7 +63,7 @@ class Session:
         self._call: _Call | None = None
         self._made_safe: set[Connection] = set()
         self._problems: dict[Connection, str] = {}
-        self.is_real = True  # whether the loop runs by the clock
+        self.runs_by_the_clock = True
 
     @contextmanager
     def connecting(self) -> Iterator[ExitStack]:
@@ -89,7 +89,7 @@ class Session:
         """Read each connection on its tick, and hold what `decide` makes of it. Return any early stop."""
         # Simulated time can fall behind the clock, and catch up later.
         self._skips_ticks = not all(connection.is_simulated for connection in self.connections)
-        self.is_real = self._skips_ticks or self._in_real_time
+        self.runs_by_the_clock = self._skips_ticks or self._in_real_time
         self._signals.impatient = False
         run = partial(self._run, decide, duration, watch)
         with ExitStack() as files:
@@ -98,7 +98,7 @@ class Session:
             threading.Thread(target=self._supervise, name="neuroctl supervisor", daemon=True).start()
             try:
                 with self._signals.abandonable():
-                    if self.is_real:
+                    if self.runs_by_the_clock:
                         threading.Thread(target=run, name="neuroctl loop", daemon=True).start()
                         self._show_until_the_end()
                     else:
@@ -170,14 +170,14 @@ class Session:
     def _waited_until(self, deadline: float) -> bool:
         """Return whether to go on."""
         while not (self.interrupted or self._stopping.is_set()):
-            left = deadline - time.monotonic() if self.is_real else 0.0
+            left = deadline - time.monotonic() if self.runs_by_the_clock else 0.0
             if left <= 0:
                 return True
             time.sleep(min(left, _NAP))
         return False
 
     def _show(self, view: Callable[[], None]) -> None:
-        if self.is_real:
+        if self.runs_by_the_clock:
             self._views.append(view)
         else:
             view()  # simulated time can wait for it

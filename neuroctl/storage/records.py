@@ -13,7 +13,7 @@ from neuroctl.base.findings import Finding
 from neuroctl.base.quantities import ranges_for
 from neuroctl.base.tables import Ranges, choice
 from neuroctl.certificates.certificate import Certificate
-from neuroctl.integers.formats import Formats, Registers
+from neuroctl.integers.formats import Formats, SignalRanges
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
 from neuroctl.models.filters import Filters
 from neuroctl.recurrent.plan import Plan
@@ -194,7 +194,7 @@ def read_formats(record: dict[str, Any], agents: Sequence[AgentDesign]) -> Forma
         measured = checked("measured", stored["measured"], law.measured, 2)
         if not (np.concatenate([np.diff(measured).ravel(), *largest.values()]) > 0).all():
             raise InputError(f"formats: each range of agent {agent.name!r} must be positive")
-        ranges[agent.name] = Registers(measured, **largest)
+        ranges[agent.name] = SignalRanges(measured, **largest)
     return Formats(bits.sensor_bits or 0, bits.word_bits or 0, ranges)
 
 

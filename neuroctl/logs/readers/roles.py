@@ -81,9 +81,9 @@ def roles_of(signals: Sequence[Seen]) -> Roles:
     """Two or more of the signals must move."""
     likely = [signal for signal in signals if not NEITHER.search(signal.words)]
     likely = likely if len(likely) > 1 else list(signals)
-    likely = sorted(sorted(likely, key=lambda signal: not name_of(signal))[:_MOST_COMPARED], key=likely.index)
+    likely = sorted(sorted(likely, key=lambda signal: not role_by_name(signal))[:_MOST_COMPARED], key=likely.index)
     influence = influences(_on_one_grid(likely))
-    names = np.array([name_of(signal) for signal in likely])
+    names = np.array([role_by_name(signal) for signal in likely])
     held = np.array([max(signal.held, 0.0) for signal in likely])
     is_switch = np.array([len(np.unique(signal.values)) < _FEWEST_LEVELS for signal in likely])
     as_input = _FOR_A_NAME * names + _FOR_BEING_HELD * held
@@ -101,7 +101,7 @@ def roles_of(signals: Sequence[Seen]) -> Roles:
     return Roles([likely[k] for k in inputs], [likely[k] for k in outputs], doubt)
 
 
-def name_of(signal: Seen) -> int:
+def role_by_name(signal: Seen) -> int:
     """Return 1 for an input's name, -1 for an output's, and 0 for any other."""
     return -1 if _OUTPUT.search(signal.words) else int(bool(_INPUT.search(signal.words)))
 
@@ -131,7 +131,7 @@ def _doubt(
     source, answer = map(int, np.unravel_index(rivals.argmax(), rivals.shape))
     if best - rivals[source, answer] < max((1 - _RIVAL) * strength, _CLEAR):
         return f"it could as well be {named([answer])} that answers {named([source])}"
-    is_named = name_of(signals[inputs[0]]) > 0 > name_of(signals[outputs[0]])
+    is_named = role_by_name(signals[inputs[0]]) > 0 > role_by_name(signals[outputs[0]])
     if strength < _CLEAR and not is_named:
         return f"{named(outputs)} does not clearly answer {named(inputs)}"
     if influence[np.ix_(outputs, inputs)].max() > max(strength, _CLEAR):

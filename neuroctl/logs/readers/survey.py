@@ -13,7 +13,7 @@ from neuroctl.base.errors import InputError, located
 from neuroctl.logs.readers.names import Column
 from neuroctl.logs.readers.numbers import to_numbers
 from neuroctl.logs.readers.opening import opened
-from neuroctl.logs.readers.roles import NEITHER, Roles, Seen, name_of, roles_of
+from neuroctl.logs.readers.roles import NEITHER, Roles, Seen, role_by_name, roles_of
 from neuroctl.logs.readers.table import Source
 from neuroctl.logs.readers.times import to_seconds
 
@@ -74,11 +74,11 @@ def _roles(candidates: Sequence[Seen], signals: Sequence[Seen]) -> Roles:
     moving = [signal for signal in candidates if signal.moves]
     # In a step test that begins with the step, the input never moves.
     steady = [each for each in candidates if len(each.values) > 2 and not each.moves and each.values[0]]
-    named = [signal for signal in steady if name_of(signal) > 0 and not NEITHER.search(signal.words)]
+    named = [signal for signal in steady if role_by_name(signal) > 0 and not NEITHER.search(signal.words)]
     answering = [signal for signal in moving if not NEITHER.search(signal.words)] or moving
-    if moving and (named or (steady and len(moving) == 1)) and not any(name_of(signal) > 0 for signal in moving):
+    if moving and (named or (steady and len(moving) == 1)) and not any(role_by_name(signal) > 0 for signal in moving):
         doubt = None if len(named) == len(answering) == 1 else "its input never moves, so nothing shows what answers it"
-        return Roles((named or steady)[:1], [min(answering, key=name_of)], doubt)
+        return Roles((named or steady)[:1], [min(answering, key=role_by_name)], doubt)
     if len(moving) < 2:
         held = "; ".join(map(str, signals))
         raise InputError(
