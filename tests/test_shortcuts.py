@@ -80,3 +80,25 @@ def test_a_fork_passes_on_its_progress_its_warnings_and_its_errors():
     assert done.stdout == "[True, 'again'] [('stage', 1.0)]\n"
     assert ("from a fork" in done.stderr, done.stderr.count("ZeroDivisionError")) == (True, 1)
     assert not forks.can_fork()
+
+
+REFUSED = """
+import os, warnings
+from neuroctl.base import errors, forks
+forks._workers = 2
+parent = os.getpid()
+def refuses(progress):
+    warnings.warn("before the refusal")
+    raise errors.refusal("too-noisy", f"in a fork: {os.getpid() != parent}", "Record again")
+try:
+    forks.all_of([refuses], print, lambda: None)
+except errors.NoDesignError as error:
+    print(error, error.cause, error.verdict)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks are used on Linux alone")
+def test_a_refusal_in_a_fork_is_not_worked_out_again():
+    done = subprocess.run([sys.executable, "-c", REFUSED], capture_output=True, text=True, check=True)
+    assert done.stdout == "in a fork: True. Record again too-noisy <Verdict no: too-noisy>\n"
+    assert done.stderr.count("UserWarning: before the refusal") == 1

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
+from neuroctl.base.errors import NeuroctlError
 from neuroctl.base.progress import Progress
 
 Value = TypeVar("Value")
@@ -43,15 +44,21 @@ def all_of(
 ) -> list[Value]:
     """Return the tasks' values in order. Put the longest first. `meanwhile` is run here, if that costs no time.
 
-    A task that fails in a fork is run again here, so that its error is raised as it would have been.
+    A refusal in a fork is raised here. A task that fails in any other way is run again here, for its traceback.
     """
-    values: dict[int, Value] = {}
+    outcomes: dict[int, Value | NeuroctlError] = {}
     if can_fork() and len(tasks) + bool(meanwhile) > 1:
         with _forks(tasks, min(_workers, len(tasks))) as pipes:
             if meanwhile:
                 meanwhile()
-            values = dict(_finished(pipes, progress))
-    return [values[number] if number in values else task(progress) for number, task in enumerate(tasks)]
+            outcomes = dict(_finished(pipes, progress))
+    values = []
+    for number, task in enumerate(tasks):
+        outcome = outcomes[number] if number in outcomes else task(progress)
+        if isinstance(outcome, NeuroctlError):
+            raise outcome
+        values.append(outcome)
+    return values
 
 
 @contextmanager
@@ -90,8 +97,11 @@ def _work(tasks: Sequence[Task[Any]], taken: Any, pipe: Connection, parents_ends
             if number >= len(tasks):
                 break
             with warnings.catch_warnings(record=True) as caught:
-                value = tasks[number](lambda *step: pipe.send((None, step)))
-            pipe.send((number, (value, [each.message for each in caught])))
+                try:
+                    outcome = tasks[number](lambda *step: pipe.send((None, step)))
+                except NeuroctlError as error:
+                    outcome = error
+            pipe.send((number, (outcome, [each.message for each in caught])))
     finally:
         os._exit(0)  # the parent's buffers and exit handlers are not this copy's to run
 
@@ -109,7 +119,7 @@ def _finished(pipes: list[Connection], progress: Progress) -> Iterator[tuple[int
             if number is None:
                 progress(*content)
                 continue
-            value, messages = content
+            outcome, messages = content
             for message in messages:
                 warnings.warn(message, stacklevel=2)
-            yield number, value
+            yield number, outcome

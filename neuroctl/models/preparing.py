@@ -94,11 +94,12 @@ def _least_jump(readings: np.ndarray) -> np.ndarray:
 
 def _far_out(readings: np.ndarray) -> np.ndarray:
     """Mark what lies far outside both its neighbours and the signal's largest usual moves."""
-    away = np.abs(readings - ndimage.median_filter(readings, (5, 1), mode="mirror"))
+    medians = ndimage.median_filter(readings, (5, 1), mode="mirror")
+    away = np.abs(readings - medians)
     moves = np.abs(np.diff(readings, axis=0))
     far = (away > 8 * np.percentile(moves, 95, axis=0)) & (away > 5 * _least_jump(readings))
     # At either end there is no way back to see, so the jump must be larger than any that stayed.
-    lasting = np.abs(np.diff(ndimage.median_filter(readings, (5, 1), mode="mirror"), axis=0)).max(axis=0)
+    lasting = np.abs(np.diff(medians, axis=0)).max(axis=0)
     far[[0, -1]] &= away[[0, -1]] > 2 * lasting
     return far
 
