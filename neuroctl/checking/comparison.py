@@ -14,8 +14,7 @@ from neuroctl.logs.log import Log
 from neuroctl.models.filtered.grid import Segment, log_step, on_grid
 from neuroctl.models.filtered.prediction import Prediction, horizon_errors, predicted, root_mean_square, usable_horizon
 from neuroctl.models.predictor import Predictor
-from neuroctl.synthesis.controller import AgentDesign
-from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 
 # Twice the logarithm of the likelihood ratio from which the log rules a hypothesis out.
 _RULED_OUT = 30.0
@@ -42,7 +41,7 @@ _MOVE_MORE = "Record steps of each input, at least as fast as the design's log"
 class Comparison:
     def __init__(self, agent: AgentDesign, logs: Sequence[Log]) -> None:
         self.agent = agent
-        settling = LoopPerformance(agent.models, agent.cost, agent.K).settling
+        settling = performance_of(agent).settling
         self._horizon = settling / 2
         self._log_step = log_step(logs)
         self.step = agent.step or self._log_step * max(1, int(settling / _STEPS_TO_SETTLE / self._log_step))
@@ -223,11 +222,8 @@ class Comparison:
     @cached_property
     def _spread_of_the_set(self) -> float:
         """How far the design's own models differ on this log, as a share of the rig's answer."""
-        models = self.agent.models
-        rng = np.random.default_rng(0)
         shares = []
-        for _ in range(_MEMBERS):
-            member = replace(models, dynamics=replace(models.dynamics, centre=models.dynamics.boundary_sample(rng)))
+        for member in self.agent.models.boundary_members(_MEMBERS):
             other = Predictor.of(member, self.step)
             differences = [other.misses(part) - self._predictor.misses(part) for part in self._segments]
             shares.append(self._share_of_the_answer(self._likelihood.projected(differences)))

@@ -9,8 +9,7 @@ from neuroctl.certificates.certificate import Certificate
 from neuroctl.models.filtered.prediction import usable_horizon
 from neuroctl.models.predictor import Predictor
 from neuroctl.scenario.safety import Safety
-from neuroctl.synthesis.controller import AgentDesign
-from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 from spiking_controller.watchdog import WatchdogRule
 
 # An output may go unanswered for so many times the loop's settling time, or the time that a load's error lasts.
@@ -47,7 +46,7 @@ def guard_of(agent: AgentDesign, certificate: Certificate, tick: float) -> Guard
 
 def response_time(agent: AgentDesign) -> float:
     """Return the seconds in which the loop settles on its central model; or its log's length, if it never does."""
-    settling = LoopPerformance(agent.models, agent.cost, agent.K).settling
+    settling = performance_of(agent).settling
     return settling if np.isfinite(settling) else agent.models.point.duration
 
 
@@ -85,11 +84,8 @@ def _band(agent: AgentDesign, ripple: np.ndarray | None) -> np.ndarray:
     """Return the error that noise and spikes do not explain."""
     models = agent.models
     scale = models.point.output_scale
-    noise = np.zeros(len(scale))
-    if models.sensor_noise is not None:
-        noise = models.sensor_noise[: len(scale)]
-    elif models.innovation is not None:
-        noise = np.linalg.norm(models.innovation, axis=1)[: len(scale)]
+    # With a step, the outputs are the first of the measured signals. Without one, no noise is known.
+    noise = models.reading_noise[: len(scale)] if agent.step else np.zeros(len(scale))
     # The certificate's bound is for the worst model and the worst spikes, so only a part of it counts.
     from_spikes = 0 * scale if ripple is None else np.minimum(ripple / 2, 0.2 * scale)
     return np.max([_ABOVE_NOISE * noise, from_spikes, _LEAST_BAND * scale], axis=0)
@@ -97,6 +93,6 @@ def _band(agent: AgentDesign, ripple: np.ndarray | None) -> np.ndarray:
 
 def _load_time(agent: AgentDesign, settling: float) -> float:
     """Return the seconds until the error after a load step has fallen to half of its peak."""
-    t, errors = LoopPerformance(agent.models, agent.cost, agent.K).loop.load_steps(6 * settling, 300)
+    t, errors = performance_of(agent).loop.load_steps(6 * settling, 300)
     sizes = np.abs(errors * agent.models.point.input_scale).max(axis=2)
     return float(t[(sizes >= sizes.max(axis=0) / 2).any(axis=1)].max(initial=0.0))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neuroctl.base.quantities import round_down
-from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 from neuroctl.synthesis.performance import OVER_STEADY, PEAK_INPUT, LoopPerformance
 from spiking_controller.moves import SIGMA
 
@@ -20,7 +20,7 @@ _POINTS = 300
 
 def default_move_time(agents: Sequence[AgentDesign], goals: Sequence[np.ndarray]) -> float:
     """All agents share one, so that the equilibrium moves along a straight line."""
-    performances = [LoopPerformance(agent.models, agent.cost, agent.K) for agent in agents]
+    performances = [performance_of(agent) for agent in agents]
     settling = max(performance.settling for performance in performances)
     move_time = 0.0
     for agent, performance, goal in zip(agents, performances, goals, strict=True):

@@ -148,9 +148,5 @@ def _is_outside(design: AgentDesign, plant: LinearPlant) -> bool:
     stepped = LinearPlant(plant.A, plant.B, plant.C, delay=plant.delay).stepped(design.step)
     A = (stepped.transition - np.eye(len(stepped.held))) / design.step
     true_plant = System(A, stepped.held / design.step, stepped.C, np.zeros((len(stepped.C), plant.inputs)), design.step)
-    rng = np.random.default_rng(0)
-    members = [
-        replace(models, dynamics=replace(models.dynamics, centre=models.dynamics.boundary_sample(rng)))
-        for _ in range(_MEMBERS)
-    ]
+    members = models.boundary_members(_MEMBERS)
     return distance_with(true_plant) > 2 * max(distance_with(member.plant()) for member in members) + 0.05

@@ -1,6 +1,6 @@
 """The models that fit the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -149,6 +149,21 @@ class ConsistentSet:
     def poles(self) -> np.ndarray:
         """Of the central model, in 1/s."""
         return pole_rates(self.A, self.step)
+
+    @property
+    def reading_noise(self) -> np.ndarray:
+        """The deviation of each measured signal's noise. It is zero for a set that does not describe its noise."""
+        if self.sensor_noise is not None:
+            return self.sensor_noise
+        if self.innovation is not None:
+            return np.asarray(np.linalg.norm(self.innovation, axis=1))
+        return np.zeros(self.measured)
+
+    def boundary_members(self, count: int) -> list["ConsistentSet"]:
+        """Return sets whose central [A B] lies on this one's boundary. They are the same in every call."""
+        rng = np.random.default_rng(0)
+        centres = [self.dynamics.boundary_sample(rng) for _ in range(count)]
+        return [replace(self, dynamics=replace(self.dynamics, centre=centre)) for centre in centres]
 
     def outputs_at(self, x: np.ndarray) -> np.ndarray:
         """Return the central model's outputs, from x or from its measured part alone."""

@@ -39,6 +39,12 @@ class Filters:
         chains += [_chain(self.pole, self.input_order)] * self.inputs
         return linalg.block_diag(*(F for F, _ in chains)), linalg.block_diag(*(G for _, G in chains))
 
+    def dynamics(self, theta: np.ndarray) -> np.ndarray:
+        """Return [A B] of δx = A x + B u in the state x = [measured; χ], given Θ of measured⁺ = Θ [x; u]."""
+        F, G = self.matrices()
+        ahead = np.vstack([theta, np.c_[G[:, : self.measured], F, G[:, self.measured :]]])
+        return (ahead - np.eye(*ahead.shape)) / self.step
+
 
 def _chain(a: float, order: int) -> tuple[np.ndarray, np.ndarray]:
     lag = np.subtract.outer(np.arange(order), np.arange(order))

@@ -52,7 +52,7 @@ def activity(agent: AgentDesign, move: np.ndarray, spike_weight: np.ndarray) -> 
     arrived = np.zeros(MOVE_LAGS) if lag else np.ones(MOVE_LAGS)
     owed = np.zeros(len(law.K))
     ticks = int(np.clip(duration / tick, 100, _MOST_TICKS))
-    noise = _noise(agent) * np.random.default_rng(0).standard_normal((ticks, law.measured))
+    noise = agent.models.reading_noise * np.random.default_rng(0).standard_normal((ticks, law.measured))
     signals = []
     commands = []
     for errors in noise:
@@ -78,12 +78,3 @@ def _stable_tick(agent: AgentDesign, longest: float) -> float:
             break
         tick /= 2
     return tick
-
-
-def _noise(agent: AgentDesign) -> np.ndarray:
-    models = agent.models
-    if models.sensor_noise is not None:
-        return models.sensor_noise
-    if models.innovation is not None and agent.step:
-        return np.asarray(np.linalg.norm(models.innovation, axis=1)[: models.measured])
-    return np.zeros(models.measured)

@@ -12,7 +12,7 @@ from neuroctl.designing.move_time import softened
 from neuroctl.designs.design import Design
 from neuroctl.scenario.options import REALIZATIONS, RECURRENT
 from neuroctl.simulation.run import Run
-from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
 
 _MOST_PROMISES = 4
@@ -83,9 +83,7 @@ def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
 
 def _speed(design: Design) -> str:
     slowest = sorted(design.agents, key=lambda agent: agent.decay_rate)[:_SLOWEST_AGENTS]
-    seconds = max(
-        _arrival_time(LoopPerformance(agent.models, agent.cost, agent.K), design.move_time) for agent in slowest
-    )
+    seconds = max(_arrival_time(performance_of(agent), design.move_time) for agent in slowest)
     whose = "it" if len(design.agents) == 1 else "an agent by itself"
     return f"On the model, {whose} is within 5% of a new target after about {float(f'{seconds:.2g}'):g} s"
 

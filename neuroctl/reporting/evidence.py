@@ -11,9 +11,8 @@ from neuroctl.logs.log import Log
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid
 from neuroctl.models.filtered.prediction import Prediction
 from neuroctl.reporting.canvas import COLOURS, drawable, label, panels
-from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 from neuroctl.synthesis.loop import Loop
-from neuroctl.synthesis.performance import LoopPerformance
 
 _MOST_ROWS = 3000
 _MOST_SIGNALS = 12
@@ -74,7 +73,7 @@ def responses(agent: AgentDesign) -> Figure:
     """Each output's answer to the input that moves it most, and to its target, over the set."""
     models = agent.models
     point = agent.models.point
-    performance = LoopPerformance(models, agent.cost, agent.K)
+    performance = performance_of(agent)
     p = len(agent.output_names)
     m = len(agent.K)
     span = 1.5 * performance.settling

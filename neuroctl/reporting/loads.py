@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 
 from neuroctl.reporting.canvas import COLOURS, FEW, drawable, label, panels
 from neuroctl.simulation.disturbed import DisturbedRun
-from neuroctl.synthesis.controller import AgentDesign
-from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 
 
 def disturbed_figure(agent: AgentDesign, run: DisturbedRun) -> Figure:
@@ -37,7 +36,7 @@ def disturbed_caption(agent: AgentDesign, run: DisturbedRun) -> str:
 
 def load_step_figure(agent: AgentDesign) -> Figure:
     """For a design in continuous time, which has no sampled noise to show."""
-    performance = LoopPerformance(agent.models, agent.cost, agent.K)
+    performance = performance_of(agent)
     t, outputs = performance.loop.load_steps(2 * performance.settling, 300)
     figure, ((ax,),) = panels(height=2.6)
     for k, name in enumerate(agent.output_names[:FEW]):

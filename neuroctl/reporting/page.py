@@ -26,7 +26,7 @@ from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.disturbed import disturbed_run
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator
-from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.controller import performance_of
 from plant_bridge import LinearPlant
 
 _MOST_AGENTS = 200
@@ -138,7 +138,7 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
     try:
         logs, _ = agent_logs(scenario.agents[number], scenario.design, scenario.simulation.seed, number)
         yield ("log", partial(evidence.log_figure, logs[0]), f"The {'first ' if len(logs) > 1 else ''}log of {whose}.")
-        horizon = LoopPerformance(agent.models, agent.cost, agent.K).settling
+        horizon = performance_of(agent).settling
         if agent.models.sensor_noise is not None and (prediction := Comparison(agent, prepared(logs)[0]).prediction()):
             caption = f"The log, against the simple model that was fitted to it. {evidence.about_restarts(prediction)}"
             yield "prediction", partial(evidence.prediction_figure, agent, prediction), caption

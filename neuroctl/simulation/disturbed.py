@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.synthesis.controller import AgentDesign
-from neuroctl.synthesis.performance import LoopPerformance
+from neuroctl.synthesis.controller import AgentDesign, performance_of
 from spiking_controller.law import LinearController
 
 # Each of the two parts lasts this many settling times.
@@ -37,7 +36,7 @@ def disturbed_run(agent: AgentDesign, goal: np.ndarray) -> DisturbedRun:
     """The agent must have a step. Its LIF units run, and its neighbours stay at rest."""
     models = agent.models
     step = agent.step
-    settling = LoopPerformance(models, agent.cost, agent.K).settling
+    settling = performance_of(agent).settling
     half = int(np.clip(_SETTLING_TIMES * settling / step, 50, _MOST_STEPS))
     units = agent.units("lif")
     keep, gain = units.coefficients(step)

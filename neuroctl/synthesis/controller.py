@@ -16,6 +16,7 @@ from neuroctl.scenario.game import Cost
 from neuroctl.scenario.options import Realization
 from neuroctl.scenario.safety import Safety
 from neuroctl.synthesis.loop import Loop, Margins, controller_of
+from neuroctl.synthesis.performance import LoopPerformance
 from plant_bridge import LinearPlant
 from plant_bridge.sampled import SampledPlant
 from spiking_controller.arrays import balance
@@ -242,3 +243,8 @@ class AgentDesign:
             return np.zeros(len(self.K))
         applied = np.zeros(len(self.K)) if self.start_inputs is None else self.start_inputs
         return applied - self.K[:, : len(self.start)] @ self.start
+
+
+def performance_of(agent: AgentDesign) -> LoopPerformance:
+    """Return how the agent's own loop does on its central model."""
+    return LoopPerformance(agent.models, agent.cost, agent.K)

@@ -14,6 +14,11 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).strip().strip("\"'").casefold().split())
 
 
+def words_in(name: str) -> list[str]:
+    """Return ["time", "ms"] for "timeMs" and for "Time (ms)"."""
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
 def matches(name: str, header: Sequence[str]) -> list[int]:
     """Return the columns with this name: as typed, else in any case and spacing, else without their unit."""
     for spelling in (str.strip, folded, lambda text: re.sub(r"[\s_-]", "", folded(text))):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroctl.logs.readers.influence import influences
-from neuroctl.logs.readers.names import Column, folded
+from neuroctl.logs.readers.names import Column, words_in
 
 _INPUT = re.compile(
     r"\b(u|q\d|in|input\w*|cmd|command\w*|control\w*|pwm|duty|heater|power|actuator|throttle|valve|pump|torque|"
@@ -36,7 +36,7 @@ class Seen:
 
     @property
     def words(self) -> str:
-        return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(self.column)))))
+        return " ".join(words_in(str(self.column)))
 
     @property
     def moves(self) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from neuroctl.base.errors import InputError, suggestion
 from neuroctl.base.quantities import stamps_in_seconds
 from neuroctl.logs.guesses import DoubtfulTimes
-from neuroctl.logs.readers.names import BRACKETS, folded
+from neuroctl.logs.readers.names import BRACKETS, folded, words_in
 from neuroctl.logs.readers.numbers import is_text, split_units, tidy
 from neuroctl.logs.readers.table import bad_cell
 
@@ -120,7 +120,7 @@ def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:
             return _SECONDS[known[0]]
         if words and not label.strip().isdigit() and not {"utc", "epoch", "unix", "time", "t"} & set(words):
             raise InputError(f'column {name!r}: its unit {label!r} is not known; set time_unit, such as "s" or "ms"')
-    words = re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    words = words_in(name)
     # A column that is just called "h" or "d" names no unit.
     return _SECONDS.get(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
 

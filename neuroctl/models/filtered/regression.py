@@ -162,10 +162,7 @@ class Fit:
     @cached_property
     def centre(self) -> np.ndarray:
         """[A B] of δx = A x + B u, in the state x = [measured; χ]."""
-        F, G = self.filters.matrices()
-        q = self.filters.measured
-        ahead = np.vstack([self.coefficients[self.order].T, np.c_[G[:, :q], F, G[:, q:]]])
-        return (ahead - np.eye(*ahead.shape)) / self.filters.step
+        return self.filters.dynamics(self.coefficients[self.order].T)
 
     @property
     def whitener(self) -> np.ndarray:
@@ -187,5 +184,4 @@ class Fit:
     def residual(self, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
         """Return the regressors and the residual of the segment's known rows."""
         columns, _ = self.regression.equations(segment)
-        regressors = columns[:, self.columns]
-        return regressors, columns[:, -self.filters.measured :] - regressors @ self.coefficients
+        return columns[:, self.columns], self.misses(columns)

@@ -123,9 +123,7 @@ def _changes(fit: SimpleFit, model: SimpleModel, filters: Filters, confidence: f
 def _set(
     fit: SimpleFit, model: SimpleModel, filters: Filters, theta: np.ndarray, exosystem: Exosystem, confidence: float
 ) -> ConsistentSet:
-    F, G = filters.matrices()
-    ahead = np.vstack([theta, np.c_[G[:, :1], F, G[:, 1:]]])
-    centre = (ahead - np.eye(*ahead.shape)) / filters.step
+    centre = filters.dynamics(theta)
     size = len(centre)
     changes = _changes(fit, model, filters, confidence)
     # A set has an extent in every direction, however small.
