@@ -10,7 +10,7 @@ import tomli_w
 
 from neuroctl.base.errors import InputError
 from neuroctl.base.files import printable, readable
-from neuroctl.logs.readers.roles import Seen
+from neuroctl.logs.readers.roles import LoggedSignal
 from neuroctl.logs.readers.survey import Survey, survey
 from neuroctl.logs.readers.times import names_a_unit
 from neuroctl.logs.source import LogFile
@@ -114,13 +114,13 @@ def _usual_step(times: np.ndarray) -> float:
     return float(steps[steps <= _LONGEST_STEP * np.median(steps[steps > 0])].mean())
 
 
-def _unit_beside(clock: Seen, other: Seen) -> str | None:
+def _unit_beside(clock: LoggedSignal, other: LoggedSignal) -> str | None:
     """Return the unit in which a clock spans as long as another, which is in seconds."""
     ratio = np.ptp(other.values) / np.ptp(clock.values)
     return next((unit for unit, size in _UNITS.items() if np.isclose(ratio, size, rtol=0.1, atol=0)), None)
 
 
-def _likely_unit(time: Seen) -> str | None:
+def _likely_unit(time: LoggedSignal) -> str | None:
     """Return the unit of a time that names none and does not look like seconds."""
     if names_a_unit(str(time.column)) or not time.is_numeric:
         return None
@@ -134,12 +134,12 @@ def _likely_unit(time: Seen) -> str | None:
     return "us" if step >= 2000 and time.words == "timestamp" else "ms" if step < 2000 and step % 5 else None
 
 
-def _range(signal: Seen) -> tuple[float, float]:
+def _range(signal: LoggedSignal) -> tuple[float, float]:
     values = signal.values if signal.moves else np.r_[0.0, signal.values]
     return values.min(), values.max()
 
 
-def _target(signal: Seen) -> float:
+def _target(signal: LoggedSignal) -> float:
     """Return a round value that lies well inside what the log shows, and away from its start."""
     low, high = np.percentile(signal.values, [5, 95])
     share = 0.75 if signal.values[0] < (low + high) / 2 + 0.2 * (high - low) else 0.25

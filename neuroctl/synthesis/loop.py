@@ -140,7 +140,7 @@ class Loop:
         t, values = replace(system, B=system.B[:, m + q :], D=system.D[:, m + q :]).steps(duration, count)
         return t, values[:, :m], self.models.C[:, :q] @ values[:, m:]
 
-    def reaction(self, frequencies: np.ndarray) -> np.ndarray:
+    def noise_sensitivity(self, frequencies: np.ndarray) -> np.ndarray:
         """Return K S: the inputs' response to errors in the measured signals."""
         inputs = slice(self._inputs)
         errors = slice(self._inputs, self._inputs + self.models.measured)

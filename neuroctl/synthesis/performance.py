@@ -93,9 +93,9 @@ class LoopPerformance:
     def loop_gain_about(self, blind: BlindSpots | None) -> float:
         if blind is None:
             return 0.0
-        reaction = np.abs(self.loop.reaction(blind.frequencies))
-        reaction *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
-        return float(np.abs(np.linalg.eigvals(reaction @ blind.gains)).max())
+        to_inputs = np.abs(self.loop.noise_sensitivity(blind.frequencies))
+        to_inputs *= (blind.frequencies * self.models.step <= 1.001 * np.pi)[:, None, None]
+        return float(np.abs(np.linalg.eigvals(to_inputs @ blind.gains)).max())
 
     def _usages(self) -> Iterator[float]:
         """Yield each figure over its limit. Those that are quick to work out come first."""

@@ -60,8 +60,8 @@ def roll_off_usage(loop: Loop) -> float:
     crossover = crossover_index(loop)
     frequencies = loop.frequencies[crossover:]
     plant = loop.models.plant()
-    reaction = np.abs(loop.reaction(frequencies))
-    usage = _spectral_radius(reaction @ np.abs(plant.response(frequencies[:1])[0])).max()
+    to_inputs = np.abs(loop.noise_sensitivity(frequencies))
+    usage = _spectral_radius(to_inputs @ np.abs(plant.response(frequencies[:1])[0])).max()
     return float(usage / (_ROLL_OFF_WITH_LEAD if needs_lead(loop) else _ROLL_OFF))
 
 

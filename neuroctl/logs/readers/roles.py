@@ -29,7 +29,7 @@ _MOST_COMPARED = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class LoggedSignal:
     column: Column
     values: np.ndarray  # the known ones, in seconds for a time; none if the cells are words
     is_numeric: bool = True  # and no date or clock time
@@ -72,12 +72,12 @@ class Seen:
 
 
 class Roles(NamedTuple):
-    inputs: list[Seen]
-    outputs: list[Seen]
+    inputs: list[LoggedSignal]
+    outputs: list[LoggedSignal]
     doubt: str | None  # why the guess is not sure
 
 
-def roles_of(signals: Sequence[Seen]) -> Roles:
+def roles_of(signals: Sequence[LoggedSignal]) -> Roles:
     """Two or more of the signals must move."""
     likely = [signal for signal in signals if not NEITHER.search(signal.words)]
     likely = likely if len(likely) > 1 else list(signals)
@@ -101,12 +101,12 @@ def roles_of(signals: Sequence[Seen]) -> Roles:
     return Roles([likely[k] for k in inputs], [likely[k] for k in outputs], doubt)
 
 
-def role_by_name(signal: Seen) -> int:
+def role_by_name(signal: LoggedSignal) -> int:
     """Return 1 for an input's name, -1 for an output's, and 0 for any other."""
     return -1 if _OUTPUT.search(signal.words) else int(bool(_INPUT.search(signal.words)))
 
 
-def _on_one_grid(signals: Sequence[Seen]) -> np.ndarray:
+def _on_one_grid(signals: Sequence[LoggedSignal]) -> np.ndarray:
     """Signals of other lengths are taken to span the same time."""
     rows = max(len(signal.values) for signal in signals)
     return np.column_stack([signal.values[np.arange(rows) * len(signal.values) // rows] for signal in signals])
@@ -119,7 +119,11 @@ def _answers(inputs: Sequence[int], scores: np.ndarray, is_named: np.ndarray) ->
 
 
 def _doubt(
-    signals: Sequence[Seen], influence: np.ndarray, scores: np.ndarray, inputs: Sequence[int], outputs: Sequence[int]
+    signals: Sequence[LoggedSignal],
+    influence: np.ndarray,
+    scores: np.ndarray,
+    inputs: Sequence[int],
+    outputs: Sequence[int],
 ) -> str | None:
     def named(places: Sequence[int]) -> str:
         return " and ".join(signals[k].label for k in places)

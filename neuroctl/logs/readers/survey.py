@@ -13,7 +13,7 @@ from neuroctl.base.errors import InputError, located
 from neuroctl.logs.readers.names import Column
 from neuroctl.logs.readers.numbers import to_numbers
 from neuroctl.logs.readers.opening import opened
-from neuroctl.logs.readers.roles import NEITHER, Roles, Seen, role_by_name, roles_of
+from neuroctl.logs.readers.roles import NEITHER, LoggedSignal, Roles, role_by_name, roles_of
 from neuroctl.logs.readers.table import Source
 from neuroctl.logs.readers.times import to_seconds
 
@@ -24,20 +24,20 @@ _STEP_NAMES = ("ts", "dt", "sample time")
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    signals: list[Seen]
-    times: list[Seen]  # the time column of each file that has one
-    spare_times: list[Seen]  # a lone file's other time columns, such as a board's own clock beside a monitor's
+    signals: list[LoggedSignal]
+    times: list[LoggedSignal]  # the time column of each file that has one
+    spare_times: list[LoggedSignal]  # a lone file's other time columns, such as a board's own clock beside a monitor's
     sample_time: float | None  # if the file states one
     timed: bool  # whether the file's format gives the times
     roles: Roles
-    unused: list[Seen]  # the signals that move, and have no role
+    unused: list[LoggedSignal]  # the signals that move, and have no role
 
 
 def survey(paths: Sequence[Path]) -> Survey:
     """Several files each hold some of the signals."""
-    signals: list[Seen] = []
+    signals: list[LoggedSignal] = []
     times = []
-    rest: list[Seen] = []
+    rest: list[LoggedSignal] = []
     for path in paths:
         with located(str(path)):
             source = opened(path)
@@ -61,7 +61,7 @@ def survey(paths: Sequence[Path]) -> Survey:
     return Survey(signals, times, spare, sample_time, timed, roles, unused)
 
 
-def _signals(source: Source) -> list[Seen]:
+def _signals(source: Source) -> list[LoggedSignal]:
     names = source.names[:MOST_SIGNALS]
     columns: list[Column] = [name if name and names.count(name) == 1 else k for k, name in enumerate(names, 1)]
     if not columns:
@@ -70,7 +70,7 @@ def _signals(source: Source) -> list[Seen]:
     return [_seen(column, table.columns[column][0], table.decimal) for column in columns]
 
 
-def _roles(candidates: Sequence[Seen], signals: Sequence[Seen]) -> Roles:
+def _roles(candidates: Sequence[LoggedSignal], signals: Sequence[LoggedSignal]) -> Roles:
     moving = [signal for signal in candidates if signal.moves]
     # In a step test that begins with the step, the input never moves.
     steady = [each for each in candidates if len(each.values) > 2 and not each.moves and each.values[0]]
@@ -87,7 +87,7 @@ def _roles(candidates: Sequence[Seen], signals: Sequence[Seen]) -> Roles:
     return roles_of(moving)
 
 
-def _seen(column: Column, cells: pd.Series, decimal: str) -> Seen:
+def _seen(column: Column, cells: pd.Series, decimal: str) -> LoggedSignal:
     values = np.zeros(0)
     is_numeric = False
     try:
@@ -96,4 +96,4 @@ def _seen(column: Column, cells: pd.Series, decimal: str) -> Seen:
     except InputError:
         with suppress(InputError):
             values = to_seconds(cells, None, "", decimal, "row", lambda _: None)[0]
-    return Seen(column, values[np.isfinite(values)], is_numeric)
+    return LoggedSignal(column, values[np.isfinite(values)], is_numeric)
