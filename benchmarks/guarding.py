@@ -1,13 +1,12 @@
-"""`check` on later logs, and the watchdog on healthy and on broken rigs. The rigs are simulated without neuroctl."""
+"""`check` on later logs, and the guard on healthy and on broken rigs. The rigs are simulated without neuroctl."""
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import flawed
 import numpy as np
-from everyday import REST, Process
+import physics
 from joblib import Parallel, delayed
 from rigs import Rig, random_rig
 
@@ -16,6 +15,8 @@ from neuroctl.checking.guard import response_time
 
 RIGS = 200
 FAULTS = ("frozen sensor", "loose sensor", "dead actuator")
+CHANGES = ("more dead time", "more gain", "a slow valve")
+GUARDED = 108
 
 
 def _designed(rig: Rig, seed: int) -> neuroctl.Design | None:
@@ -85,75 +86,141 @@ def checks() -> Iterator[list]:
         yield [name, counts["yes"], counts["only-if"], counts["no"]]
 
 
-def watched_rig(seed: int) -> tuple[Process, neuroctl.Design, float]:
-    """Return a rig, its design and its target. One sensor in four rounds its readings."""
-    rng = np.random.default_rng([seed, 21])
-    process = flawed.random_process(rng)
-    process = replace(process, flaws={"rounded readings": 4 * process.noise} if seed % 4 == 3 else {})
-    log = flawed.log_of(process, rng)
-    target = flawed.target_for(log)
-    return process, flawed.designed(log, target), target
+def guarded_rig(number: int) -> tuple[physics.Rig, neuroctl.Log, np.ndarray, neuroctl.Design]:
+    """Return a rig from physics, its log, a target inside that, and the design."""
+    rig = physics.rig_of(number)
+    log = physics.recorded(rig, number)
+    target = physics.target_in(log, np.random.default_rng([number, 20]).uniform(0.3, 0.8))
+    return rig, log, target, neuroctl.design(physics.scenario_of(rig, target, log=log))
 
 
-def healthy_run(process: Process, design: neuroctl.Design, target: float, seed: int, **keys: object) -> str | None:
-    """A move that saturates, load steps up to most of what the input can cancel, and more moves. Return any stop."""
-    rng, agent = np.random.default_rng([seed, 22]), design.agent()
-    controller = neuroctl.SteppingController(design, **keys)
-    controller.reset([REST])
-    span = round(6 * response_time(agent) + design.move_time + 2 * process.lag)
-    far = REST + np.sign(target - REST) * (30 if process.integrates else 55 * abs(process.gain))
-    events = [(far, 0), (target, 0), (target, rng.uniform(-35, 35)), (REST, rng.uniform(-35, 35)), (target, 0)]
-    process = replace(process, flaws=process.flaws | {"wandering load": 1.0 * (seed % 2)})
-    advance, true = process.start(seed), REST
-    for goal, load in events:
-        controller.set_target([goal])
-        for _ in range(round(span / agent.step)):
-            level = controller.step([process.read(true, rng)]).level[0]
-            for _ in range(round(agent.step)):
-                true = advance(level + load)
+def closed(
+    controller: neuroctl.SteppingController, bench: physics.Bench, seconds: float, read: Callable | None = None
+) -> None:
+    for _ in range(round(seconds / controller.dt)):
+        bench.hold(controller.step((read or bench.read)()).level)
+        bench.advance(controller.dt)
+        if controller.stopped:
+            return
+
+
+def warmed_up(rig: physics.Rig, design: neuroctl.Design, seed: int, **keys: object) -> tuple:
+    """Return the controller and the rig after a start from cold, and the response time."""
+    controller, bench = neuroctl.SteppingController(design, **keys), physics.Bench(rig, seed)
+    controller.reset(bench.u)
+    response = response_time(design.agent())
+    closed(controller, bench, design.move_time + 6 * response + 3 * rig.hold * rig.row)
+    return controller, bench, response
+
+
+def healthy_run(rig: physics.Rig, log: neuroctl.Log, design: neuroctl.Design, seed: int, **keys: object) -> str | None:
+    """From cold; loads of up to half of the log's input range come and go, and the target moves. Return any stop."""
+    controller, bench, response = warmed_up(rig, design, seed, **keys)
+    rng = np.random.default_rng([seed, 22])
+    for event in range(12):
+        if event % 4 == 3:
+            controller.set_target(physics.target_in(log, rng.uniform(0.1, 0.9)))
+        else:
+            bench.load = rng.uniform(-0.5, 0.5) * np.ptp(rig.usual) * (event % 4 != 2)
+        closed(controller, bench, rng.uniform(3, 8) * response)
     return controller.stopped
 
 
 def broken_run(
-    process: Process, design: neuroctl.Design, target: float, fault: str, at_rest: bool, **keys: object
+    rig: physics.Rig, log: neuroctl.Log, design: neuroctl.Design, fault: str, at_rest: bool, **keys: object
 ) -> tuple[float, float]:
-    """Return the response times from the fault to the stop, and the overshoot until then, in moves."""
-    rng, agent = np.random.default_rng(23), design.agent()
-    controller, response = neuroctl.SteppingController(design, **keys), response_time(agent)
-    controller.reset([REST])
-    began = round(max((5 * response + design.move_time) / agent.step, 60)) if at_rest else 0
-    advance, true, reading, overshoot = process.start(), REST, process.read(REST, rng), 0.0
-    for tick in range(began + round(60 * response / agent.step)):
-        broken = tick >= began
-        if fault == "loose sensor" and broken:
-            loose = REST + (target - REST) * at_rest * np.exp(-(tick - began) * agent.step / process.lag)
-            reading = process.read(loose, rng)
-        elif not (fault == "frozen sensor" and broken):
-            reading = process.read(true, rng)
-        level = controller.step([reading]).level[0]
-        if controller.stopped:
-            return ((tick - began) * agent.step / response if broken else -1.0), overshoot
-        # A dead actuator leaves the rig to its load, which for an integrator is a tenth of its range.
-        dead = REST - 5 * np.sign(process.gain * (target - REST)) if process.integrates else REST
-        for _ in range(round(agent.step)):
-            true = advance(dead if fault == "dead actuator" and broken else level)
-        overshoot = max(overshoot, (true - target) / (target - REST))
-    return np.inf, overshoot
+    """Return the response times from the fault to the stop, and how far the rig passed the log, in the log's ranges."""
+    controller, bench, response = warmed_up(rig, design, 1, **keys)
+    if not at_rest:
+        bench = physics.Bench(rig, 1)
+        controller.reset(bench.u)
+    low, high = physics.log_range(log)
+    began, last = bench.time, bench.read()
+    # A loose sensor ends up reading what it does beside a cold rig; or, on a rig that integrates, the log's lowest.
+    loose = low if rig.integrates else np.array(rig.cold[: rig.inputs])
+
+    def read() -> np.ndarray:
+        if fault == "dead actuator":
+            return bench.read()
+        share = np.exp(-(bench.time - began) / (0.2 * rig.hold * rig.row))
+        broken = last if fault == "frozen sensor" else bench.read() + (1 - share) * (loose - bench.true)
+        return np.r_[broken[0], bench.read()[1:]]
+
+    if fault == "dead actuator":
+        bench.hold = lambda _: physics.Bench.hold(bench, [rig.usual[0] if rig.integrates else rig.off] * rig.inputs)
+    first = len(bench.trace)
+    closed(controller, bench, 100 * response, read)
+    delay = (bench.time - began) / response if controller.stopped else np.inf
+    for _ in range(rig.hold):
+        bench.advance(rig.row)
+    true = np.array(bench.trace[first:])[:, 1]
+    away = low[0] - true.min() if loose[0] > high[0] else true.max() - high[0]
+    return delay, away / (high - low)[0]
 
 
-def watchdog_trial(seed: int) -> dict:
+def changed_run(
+    rig: physics.Rig, log: neuroctl.Log, target: np.ndarray, design: neuroctl.Design, change: str
+) -> bool | None:
+    """Return whether the loop is stopped; or None if, left alone, it does not hunt by a tenth of the log's range."""
+    margins = design.agent().margins
+    if change == "more dead time":
+        rig = replace(rig, delay=rig.delay + 2 * margins.delay)
+    elif change == "more gain":
+        factor, rates = 2 * (margins.gain or 4), rig.rates
+        rig = replace(rig, rates=lambda x, u: rates(x, [rig.middle + factor * (each - rig.middle) for each in u]))
+    else:
+        rates, pace = rig.rates, np.ptp(rig.limits) / (30 * response_time(design.agent()))
+
+        def slow(x: list[float], u: list[float]) -> list[float]:
+            moves = [(asked - at) * rig.substeps / rig.row for asked, at in zip(u, x[-rig.inputs :], strict=True)]
+            return [*rates(x[: -rig.inputs], x[-rig.inputs :]), *(max(min(each, pace), -pace) for each in moves)]
+
+        rig = replace(rig, rates=slow, cold=(*rig.cold, *[rig.off] * rig.inputs))
+    agent = design.agent()
+    unguarded = replace(design, agents=(replace(agent, safety=replace(agent.safety, on_mismatch="warn")),))
+    controller, bench, response = warmed_up(rig, unguarded, 2)
+    closed(controller, bench, 150 * response)
+    late = np.array(bench.trace[-len(bench.trace) // 4 :])[:, 1:]
+    swings = (late.min(axis=0) < target) & (late.max(axis=0) > target)
+    if not (swings & (np.ptp(late, axis=0) / 2 > np.ptp(physics.log_range(log), axis=0) / 10)).any():
+        return None
+    controller, bench, response = warmed_up(rig, design, 2)
+    closed(controller, bench, 150 * response)
+    return controller.stopped is not None
+
+
+def guard_trial(number: int) -> dict:
     with warnings.catch_warnings(action="ignore"):
-        case = watched_rig(seed)
-        broken = {(fault, at_rest): broken_run(*case, fault, at_rest) for fault in FAULTS for at_rest in (False, True)}
-        return {"healthy": healthy_run(*case, seed)} | broken
+        try:
+            rig, log, target, design = guarded_rig(number)
+        except neuroctl.NoDesignError:
+            return {}
+        if design.verdict.answer == "no":
+            return {}
+        found: dict = {"healthy": [healthy_run(rig, log, design, seed) for seed in range(3)]}
+        found |= {
+            (fault, rest): broken_run(rig, log, design, fault, rest) for fault in FAULTS for rest in (False, True)
+        }
+        return found | {change: changed_run(rig, log, target, design, change) for change in CHANGES}
 
 
-def watchdog() -> Iterator[list]:
-    trials = Parallel(-1)(delayed(watchdog_trial)(seed) for seed in range(RIGS))
-    yield [f"of {RIGS} rigs", "stopped", "delay, in response times: median, most", "overshoot, in moves: median, most"]
-    yield ["healthy", sum(found["healthy"] is not None for found in trials), "", ""]
-    for fault, at_rest in list(trials[0])[1:]:
-        delays, overshoots = np.array([found[fault, at_rest] for found in trials]).T
-        stopped = int((np.isfinite(delays) & (delays >= 0)).sum())
-        spreads = [f"{np.median(values):.2g}, {values.max():.2g}" for values in (delays, overshoots)]
-        yield [f"{fault}, {'at rest' if at_rest else 'at the start'}", stopped, *spreads]
+def guard() -> Iterator[list]:
+    trials = [found for found in Parallel(-1)(delayed(guard_trial)(number) for number in range(GUARDED)) if found]
+    yield ["", "runs", "stopped", "delay, in response times: median, most", "within half of the log's range beyond it"]
+    healthy = [stop for found in trials for stop in found["healthy"]]
+    yield ["healthy", len(healthy), sum(stop is not None for stop in healthy), "", ""]
+    for fault in FAULTS:
+        for at_rest in (False, True):
+            delays, beyond = np.array([found[fault, at_rest] for found in trials]).T
+            stopped = delays[np.isfinite(delays)]
+            spread = f"{np.median(stopped):.2g}, {stopped.max():.2g}"
+            yield [
+                f"{fault}, {'at rest' if at_rest else 'at the start'}",
+                len(delays),
+                len(stopped),
+                spread,
+                int((beyond < 0.5).sum()),
+            ]
+    for change in CHANGES:
+        hunting = [found[change] for found in trials if found[change] is not None]
+        yield [f"it hunts, with {change}", len(hunting), sum(hunting), "", ""]

@@ -39,7 +39,7 @@ SECTIONS = {
     "clean": flawed.clean,
     "steps": flawed.steps,
     "check": guarding.checks,
-    "watchdog": guarding.watchdog,
+    "guard": guarding.guard,
     "links": linked.spacecraft,
     "networks": linked.campaign,
     "links-at-scale": linked.at_scale,

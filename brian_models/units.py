@@ -148,6 +148,22 @@ class Units:
         return float((vertices(self.directions.T, np.ones(self.count)).T @ commands).max())
 
 
+class SoftwareUnits:
+    """One agent's units as a processor runs them: all of a tick's spikes at once. `z` is their state."""
+
+    def __init__(self, units: Units, dt: float) -> None:
+        self.units = units
+        self.z = np.zeros(units.count)
+        coefficients: tuple[Any, Any] = (1.0, 1.0) if units.counting else units.coefficients(dt)
+        self._keep, self._gain = coefficients
+        self._rectifies = units.kind == "lif" and not units.counting
+
+    def step(self, drive: np.ndarray) -> np.ndarray:
+        """Take one tick's drive, and return the units that fire, once for each spike."""
+        self.z = self._keep * self.z + self._gain * (np.maximum(drive, 0.0) if self._rectifies else drive)
+        return self.units.fire(self.z)
+
+
 def lif_units(spike_weight: ArrayLike, *, inputs: int | None = None, leak: Any = 0.0) -> Units:
     """Return two LIF units for each input: M = [Γ, -Γ] and Θ = diag(Γ, Γ), with Γ = diag(spike_weight).
 

@@ -6,15 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from neuroctl.base.codes import FROM_RUNS
 from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
 from neuroctl.base.files import PathLike, check_writable
+from neuroctl.base.findings import without
 from neuroctl.base.forks import all_of, can_fork
 from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.base.threads import one_thread
 from neuroctl.designing.network import design_for_hardware
 from neuroctl.designing.provenance import adopted
-from neuroctl.designs.design import Design, new_findings
+from neuroctl.designs.design import Design, new_findings, with_findings
 from neuroctl.reporting.results import Result, leftovers
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Scenario
@@ -24,6 +26,7 @@ from neuroctl.simulation.hardware import uncovered
 from neuroctl.simulation.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator, check_controller, check_settings, engine_module, with_forms
+from neuroctl.storage.design_file import make_room
 from plant_bridge import LinearPlant, Plant
 
 CONTROLLERS = ("analogue", *REALIZATIONS)
@@ -59,6 +62,7 @@ def design(
         check_writable(Path(out))
     made = _designed(scenario, resolve(scenario, seed=seed), jobs, progress)
     if out is not None:
+        make_room(Path(out), made)
         _note_leftovers(Path(out), [made.save(Path(out, "design.json"))])
     return made
 
@@ -190,7 +194,9 @@ def run(
         *simulator.choices,
         *(line for done in runs.values() for line in done.choices),
     )
-    result = Result(resolved, made, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
+    # A run's no goes with the design, so that neither `drive` nor `export` takes it unawares.
+    judged = with_findings(made, [each for done in runs.values() for each in done.findings if each.code in FROM_RUNS])
+    result = Result(resolved, judged, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
     if out is not None:
         write_results(result, Path(out), report, progress)
     if result.failures:
@@ -228,6 +234,7 @@ def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None,
 
 def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
     made = adopted(source, scenario)
+    made = replace(made, findings=without(made.findings, *FROM_RUNS))  # the runs to come will tell
     warn(made.warnings)
     return made
 

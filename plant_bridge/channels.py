@@ -70,23 +70,24 @@ class Channel:
         self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
         self._holding = holding
         self._undelivered = np.zeros(len(holding))
-        self._gathered = np.zeros(len(holding))
         self._levels: dict[int, deque[np.ndarray]] = {}
         self.lost = 0
 
-    def measure(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self._noisy:
-            return x, y
-        faults = self._faults
-        normal = self._noise_rng.standard_normal
-        uniform = self._error_rng.uniform
-        x = x + normal(len(x)) * faults.state_noise + uniform(-1, 1, len(x)) * faults.state_error
-        return x, y + normal(len(y)) * faults.output_noise + uniform(-1, 1, len(y)) * faults.output_error
+    def measure_states(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """`places` are those of these signals among all agents'."""
+        return self._measured(x, places, self._faults.state_noise, self._faults.state_error) if self._noisy else x
 
-    def limit(self, command: np.ndarray) -> np.ndarray:
+    def measure_outputs(self, y: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self._measured(y, places, self._faults.output_noise, self._faults.output_error) if self._noisy else y
+
+    def _measured(self, values: np.ndarray, places: np.ndarray, noise: Any, error: Any) -> np.ndarray:
+        values = values + self._noise_rng.standard_normal(len(values)) * _at(noise, places)
+        return values + self._error_rng.uniform(-1, 1, len(values)) * _at(error, places)
+
+    def limit(self, command: np.ndarray, inputs: Any = slice(None)) -> np.ndarray:
         if self._faults.pulse_height is None:
             return command
-        height = np.asarray(self._faults.pulse_height)
+        height = _at(self._faults.pulse_height, inputs)
         return np.clip(command, -height, height)
 
     def pulse(self) -> np.ndarray:
@@ -97,37 +98,30 @@ class Channel:
         self._undelivered = self._undelivered - held * self._dt
         return held
 
-    def transmit(self, spikes: np.ndarray) -> np.ndarray | None:
-        """Take this step's spikes, and return the impulse that lands in zero time at its end, if any."""
-        if self._faults.loss and len(spikes):
+    def transmit(self, spikes: np.ndarray | None, arrived: np.ndarray) -> np.ndarray | None:
+        """Take this step's spikes, and count those that arrive. Return the impulse that lands at its end, if any."""
+        if self._faults.loss and spikes is not None:
             arrives = self._loss_rng.random(len(spikes)) >= self._faults.loss
             self.lost += int(len(spikes) - arrives.sum())
             spikes = spikes[arrives]
-        fired = np.bincount(spikes, minlength=self._directions.shape[1]) if len(spikes) else None
-        sent = None if fired is None else self._directions @ fired
-        if sent is not None:
-            self._gathered += sent * self._holding
-        self._in_flight.append(None if sent is None else sent * ~self._holding)
+        sent = None
+        if spikes is not None:
+            fired = np.bincount(spikes, minlength=len(arrived))
+            arrived += fired
+            sent = self._directions @ fired * ~self._holding
+        self._in_flight.append(sent)
         impulse = self._in_flight.popleft()
         if impulse is None or self._faults.pulse_height is None:
             return impulse
         self._undelivered = self._undelivered + impulse
         return None
 
-    def gathered(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the impulse that has arrived for these inputs since it was last asked for."""
-        impulse = self._gathered[inputs]
-        self._gathered[inputs] = 0.0
-        return impulse
-
     def actuate(self, inputs: np.ndarray, level: np.ndarray, tick: float) -> list[np.ndarray]:
         """Return the input over each time step of this tick, for levels that act `delay` late.
 
         Where one level acts throughout, that is all.
         """
-        if self._faults.pulse_height is not None:
-            height = np.broadcast_to(self._faults.pulse_height, len(self._holding))[inputs]
-            level = np.clip(level, -height, height)
+        level = self.limit(level, inputs)
         if not self._faults.delay:
             return [level]
         stride = max(1, round(tick / self._dt))
@@ -135,3 +129,8 @@ class Channel:
         recent = self._levels.setdefault(int(inputs[0]), deque([level] * (ticks + 2), ticks + 2))
         recent.append(level)
         return [recent[0]] * steps + [recent[1]] * (stride - steps) if steps else [recent[1]]
+
+
+def _at(values: Any, places: Any) -> Any:
+    """One number stands for all."""
+    return np.asarray(values)[places] if np.size(values) > 1 else np.asarray(values)

@@ -10,19 +10,19 @@ from brian2.devices import RuntimeDevice
 from scipy import sparse
 
 from plant_bridge.channels import Imperfections
+from plant_bridge.fused_loop import FusedLoop
 from plant_bridge.hearing import Hearing
-from plant_bridge.integer_loop import IntegerLoop
 from plant_bridge.linear import LinearPlant
-from plant_bridge.loops import FusedLoop, SteppedLoop
+from plant_bridge.loops import SteppedLoop
 from plant_bridge.protocol import Plant
-from plant_bridge.recurrent_loop import RecurrentLoop
 from spiking_controller.feedback import Feedback
+from spiking_controller.guard import RUNNING, Fault
 
 
 class Bridge(NetworkOperation):
     """At the end of each step: advance the plants, apply the group's spikes, and write its next drive.
 
-    `Network.store` and `restore` cover the plants.
+    A design's feedback brings its guard. `Network.store` and `restore` cover the plants and the controllers.
 
     Parameters
     ----------
@@ -78,14 +78,10 @@ class Bridge(NetworkOperation):
         self._hearing = None
         if links is not None:
             self.add_dependency(links)
-            self._hearing = Hearing(links, plants, feedback, self._dt)
-            feedback = self._hearing.feedback
+            self._hearing = Hearing(links, feedback, self._dt)
         faults = imperfections or Imperfections()
-        self._loop: FusedLoop | SteppedLoop
-        if networks is None:
-            self._loop = _loop(plants, feedback, self._dt, encoder, directions, faults, self._hearing)
-        else:
-            self._loop = RecurrentLoop(plants, feedback, self._dt, networks, directions, faults, self._hearing)
+        self._agents = len(plants)
+        self._loop = _loop(plants, feedback, self._dt, encoder, directions, faults, self._hearing, networks or ())
         self._advance = self._loop.advance
         self._group = group
         if group is not None:
@@ -112,6 +108,17 @@ class Bridge(NetworkOperation):
     def u(self) -> np.ndarray:
         """The last level of a design with a step, and the command of any other."""
         return self._loop.u
+
+    @property
+    def faults(self) -> dict[int, Fault]:
+        """For each agent that the guard has stopped, by its place: what it found, and when."""
+        return self._loop.faults or {}
+
+    @property
+    def stopped(self) -> np.ndarray:
+        """For each agent: 0 while it is controlled, 1 past a trip level, and 2 if its plant no longer answers."""
+        faults = self.faults
+        return np.array([faults[k].code if k in faults else RUNNING for k in range(self._agents)])
 
     @property
     def lost_spikes(self) -> int:
@@ -166,16 +173,25 @@ def _loop(
     directions: Any,
     faults: Imperfections,
     hearing: Hearing | None,
+    networks: Sequence[Any],
 ) -> FusedLoop | SteppedLoop:
-    if encoder is not None:
+    if networks:
+        if [len(each.inputs.places("measured")) for each in networks] != [law.measured for law in feedback.laws]:
+            raise ValueError("group: must hold the networks of the same agents as the feedback")
+        if any(each.has_links != bool(hearing) for each in networks if len(each.inputs.places("neighbor"))):
+            raise ValueError("links: must be given if the networks were made for them, and only then")
+    elif encoder is not None:
         encoder = sparse.csr_array(encoder)
         directions = sparse.csr_array(directions)
         inputs = sum(plant.inputs for plant in plants)
         if encoder.shape[1] != inputs or directions.shape[0] != inputs:
             raise ValueError(f"group: must encode the plants' {inputs} inputs (got {encoder.shape[1]})")
-        if feedback.programs:
-            return IntegerLoop(plants, feedback, dt, directions, faults, hearing)
-    linear = [plant for plant in plants if isinstance(plant, LinearPlant) and not plant.delay.any()]
-    if faults.ideal and feedback.impulsive and len(linear) == len(plants):
-        return FusedLoop(linear, feedback, dt, encoder, directions, hearing)
-    return SteppedLoop(plants, feedback, dt, encoder, directions, faults, hearing)
+    if not (networks or feedback.has_trip_levels) and is_fusable(plants, feedback, faults):
+        return FusedLoop(plants, feedback, dt, encoder, directions, hearing)  # type: ignore[arg-type]
+    return SteppedLoop(plants, feedback, dt, encoder, directions, faults, hearing, networks)
+
+
+def is_fusable(plants: Sequence[Plant], feedback: Feedback, faults: Imperfections) -> bool:
+    """Whether the whole loop is linear, so that no reading can be bad and the fast path can run it."""
+    linear = all(isinstance(plant, LinearPlant) and not plant.delay.any() for plant in plants)
+    return linear and faults.ideal and feedback.impulsive and not feedback.programs

@@ -1,4 +1,4 @@
-"""One time step of plants and controllers. Both loops follow the same order:
+"""One time step of plants and controllers, in this order:
 
 1. x and y are sampled. The drive (or the analogue input) and the pseudo-gradient are held over the step.
 2. The plants and the internal models advance.
@@ -18,171 +18,20 @@ from scipy import sparse
 from plant_bridge.channels import Channel, Imperfections
 from plant_bridge.hearing import Hearing
 from plant_bridge.linear import LinearPlant
-from plant_bridge.protocol import Plant, initial_inputs
-from plant_bridge.stacked import stack
-from spiking_controller.arrays import bound_product, compact
+from plant_bridge.protocol import Plant, Stepper, initial_inputs, plant_sizes
+from spiking_controller.arrays import block_diagonal, compact, consecutive_indices
+from spiking_controller.controller import Controller, IntegerController, NetworkHost
 from spiking_controller.feedback import Feedback
-from spiking_controller.law import ControlLaw, Delivery, LinearController
-from spiking_controller.moves import Shift
-
-_NO_SPIKES = np.empty(0, int)
+from spiking_controller.guard import Fault
+from spiking_controller.recurrent import RecurrentNetwork
 
 
-class FusedLoop:
-    """Linear plants, impulses and ideal channels: one product a step gives the next state and the next drive."""
+class _SideBySide:
+    """Several plants in motion, as one."""
 
-    lost = 0
-
-    def __init__(
-        self,
-        plants: Sequence[LinearPlant],
-        feedback: Feedback,
-        dt: float,
-        encoder: Any,
-        directions: Any,
-        hearing: Hearing | None = None,
-    ) -> None:
-        self._system = system = stack(plants, feedback, dt)
-        size = len(system.initial)
-        shift = system.shift[:, : system.shift.shape[1] if system.terms or hearing else 0]
-        if encoder is None:
-            step = sparse.hstack([system.analogue, shift])
-            drive = sparse.csr_array((0, size))
-        else:
-            step = sparse.hstack([system.flow, shift, system.jump @ directions])
-            drive = encoder @ system.command
-        # The product reads the tail, [state; shift; spikes], and writes the head, [drive; state].
-        rows = drive.shape[0]
-        self._head = np.concatenate([drive @ system.initial, system.initial])
-        self._tail = np.zeros(step.shape[1])
-        self._tail[:size] = system.initial
-        self.drive = self._head[:rows]
-        self._next = self._head[rows:]
-        self._state, self._shifted, self._fired = np.split(self._tail, [size, size + shift.shape[1]])
-        self._shift = Shift(system.moves, system.terms, dt, self._shifted.copy() if hearing else self._shifted)
-        self._hearing = hearing
-        self._from_links = self._shifted.copy()  # what had been heard when this step began
-        self._step = 0
-        self._product = bound_product(compact(sparse.vstack([drive @ step, step])), self._tail, self._head)
-        self._output = compact(system.output)
-        self._applied = compact(system.applied)
-        if hearing:
-            self._tell = bound_product(compact(system.output[hearing.sent]), self._state, hearing.senders_outputs)
-
-    @property
-    def x(self) -> np.ndarray:
-        return self._state[self._system.x_index]
-
-    @property
-    def y(self) -> np.ndarray:
-        return self._output @ self._state
-
-    @property
-    def u(self) -> np.ndarray:
-        return self._applied @ self._state
-
-    def advance(self, spikes: np.ndarray | None) -> None:
-        if self._step >= self._shift.next_change:
-            self._shift.update(self._step)
-        self._step += 1
-        if self._hearing:
-            np.add(self._shift.value, self._from_links, self._shifted)
-        if spikes is None:
-            self._product()
-        else:
-            self._fired.put(spikes, 1.0)
-            self._product()
-            self._fired.fill(0.0)
-        self._state[:] = self._next
-        if self._hearing:
-            self._from_links[:] = self._hearing.change()
-            self._tell()
-
-    def snapshot(self) -> Any:
-        return self._head.copy(), self._step, self._from_links.copy()
-
-    def restore(self, snapshot: Any) -> None:
-        self._head[:], self._step, self._from_links[:] = snapshot
-        self._state[:] = self._next
-        self._shift.rewind()
-
-
-class ClockGroup:
-    """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
-
-    def __init__(
-        self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float, delay: float, controller: Any
-    ) -> None:
-        def places(sizes: list[int]) -> np.ndarray:
-            return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
-
-        laws = feedback.laws
-        self.members = members
-        self.stride = feedback.strides(dt)[members[0]]
-        self.holds = laws[members[0]].holds
-        self.sampled = bool(laws[members[0]].period)
-        self.tick = laws[members[0]].period or dt
-        self.inputs = places([len(law.K) for law in laws])
-        self.outputs = places([law.outputs for law in laws])
-        self.measured = places([law.measured for law in laws])
-        self.read = self.measured[np.concatenate([np.arange(laws[k].measured) < laws[k].outputs for k in members])]
-        self.controller = controller
-        # A level that comes a part of a period late changes between two samples, so the plant needs the finer step.
-        whole_periods = round(delay / dt) % self.stride == 0
-        self.steppers = [plants[k].start(self.stride * dt if whole_periods else dt) for k in members]
-        ends = np.cumsum([plants[k].inputs for k in members])
-        self.parts = [slice(end - plants[k].inputs, end) for k, end in zip(members, ends, strict=True)]
-
-
-class SteppedLoop:
-    """Any plants, any laws and any channel, one stage after another."""
-
-    # What changes as it runs, beside `drive`. These are copied together, since they refer to each other.
-    _STATE: tuple[str, ...] = ("_groups", "_steppers", "_channel", "_seen", "_command", "_step")
-
-    def __init__(
-        self,
-        plants: Sequence[Plant],
-        feedback: Feedback,
-        dt: float,
-        encoder: Any,
-        directions: Any,
-        faults: Imperfections,
-        hearing: Hearing | None = None,
-    ) -> None:
-        self._hearing = hearing
-        laws = feedback.laws
-        kinds = dict[tuple[float, bool], list[int]]()
-        for number, law in enumerate(laws):
-            kinds.setdefault((law.period, law.holds), []).append(number)
-        if len(plants) != len(laws):
-            feedback.check_fits([(0, 0, 0)] * len(plants))
-        self._groups = [
-            ClockGroup(
-                members, plants, feedback, dt, float(faults.delay), self._new_controller([laws[k] for k in members], dt)
-            )
-            for members in kinds.values()
-        ]
-        placed = {
-            k: stepper for group in self._groups for k, stepper in zip(group.members, group.steppers, strict=True)
-        }
-        self._steppers = [placed[k] for k in range(len(plants))]
-        feedback.check_fits([(len(s.x), p.inputs, len(s.y)) for p, s in zip(plants, self._steppers, strict=True)])
-        self._laws = laws
-        inputs = np.concatenate([initial_inputs(plant) for plant in plants])
-        holding = np.repeat([law.holds for law in laws], [len(law.K) for law in laws])
-        self._channel = Channel(faults, None if directions is None else compact(directions), holding, dt)
-        self._encoder = None if encoder is None else compact(encoder)
-        self._R = compact(feedback.R)
-        self._offset = feedback.offset
-        self._command = np.zeros(len(inputs))
-        self._step = 0
-        self.drive = np.zeros(0 if encoder is None else encoder.shape[0])
-        self._seen = measured, y = self._measure()
-        self._shift = Shift(feedback.moves, feedback.terms(y, dt), dt, np.zeros(len(y)))
-        for group in self._groups:
-            group.controller.reset(inputs[group.inputs])
-        self._sample(self._groups, measured, y)
+    def __init__(self, plants: Sequence[Plant], dt: float) -> None:
+        self._steppers = [plant.start(dt) for plant in plants]
+        self._inputs = consecutive_indices([plant.inputs for plant in plants])
 
     @property
     def x(self) -> np.ndarray:
@@ -190,77 +39,213 @@ class SteppedLoop:
 
     @property
     def y(self) -> np.ndarray:
-        return np.concatenate([s.y[: law.outputs] for s, law in zip(self._steppers, self._laws, strict=True)])
+        return np.concatenate([stepper.y for stepper in self._steppers])
+
+    def step(self, held: np.ndarray) -> None:
+        for stepper, inputs in zip(self._steppers, self._inputs, strict=True):
+            stepper.step(held[inputs])
+
+    def kick(self, impulse: np.ndarray) -> None:
+        for stepper, inputs in zip(self._steppers, self._inputs, strict=True):
+            if impulse[inputs].any():
+                stepper.kick(impulse[inputs])
+
+
+class _LinearSideBySide:
+    """The same for linear plants with no dead time, in one product."""
+
+    def __init__(self, plants: Sequence[LinearPlant], dt: float) -> None:
+        *matrices, initial = zip(*(plant.stepped(dt) for plant in plants), strict=True)
+        self._transition, self._held, self._C = (compact(block_diagonal(blocks)) for blocks in matrices)
+        self._B = compact(block_diagonal([plant.with_exosystem()[1] for plant in plants]))
+        self._state = np.concatenate(initial)
+        places = consecutive_indices(list(map(len, initial)))
+        self._x = np.concatenate([part[: len(plant.A)] for part, plant in zip(places, plants, strict=True)])
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._state[self._x]
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._C @ self._state
+
+    def step(self, held: np.ndarray) -> None:
+        self._state = self._transition @ self._state + self._held @ held
+
+    def kick(self, impulse: np.ndarray) -> None:
+        self._state = self._state + self._B @ impulse
+
+
+def _started(plants: Sequence[Plant], dt: float) -> Stepper:
+    linear = [plant for plant in plants if type(plant) is LinearPlant and not plant.delay.any()]
+    if len(linear) == len(plants):
+        return _LinearSideBySide(linear, dt)
+    return plants[0].start(dt) if len(plants) == 1 else _SideBySide(plants, dt)
+
+
+def _places(sizes: Sequence[int], members: Sequence[int]) -> np.ndarray:
+    return np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), members))
+
+
+class _ClockGroup:
+    """The agents that share a tick and a way of delivering, with their places in the network's arrays."""
+
+    controller: Controller
+    units: np.ndarray  # whose spikes it delivers
+    driven: np.ndarray  # its places in the drive
+
+    def __init__(
+        self, members: list[int], plants: Sequence[Plant], feedback: Feedback, dt: float, delay: float
+    ) -> None:
+        self.members = members
+        self.laws = laws = [feedback.laws[k] for k in members]
+        self.stride = feedback.strides(dt)[members[0]]
+        self.holds = laws[0].holds
+        self.sampled = bool(laws[0].period)
+        self.inputs = _places([len(law.K) for law in feedback.laws], members)
+        self.outputs = _places([law.outputs for law in feedback.laws], members)
+        self.measured = _places([law.measured for law in feedback.laws], members)
+        self.states = _places([len(plant.x0) for plant in plants], members)
+        # A level that comes a part of a period late changes between two samples, so the plant needs the finer step.
+        whole_periods = round(delay / dt) % self.stride == 0
+        self.plants = _started([plants[k] for k in members], self.stride * dt if whole_periods else dt)
+        # A law reads each output once: in its place among the measurements, or after them.
+        measured = consecutive_indices([law.measured for law in laws])
+        outputs = consecutive_indices([law.outputs for law in laws], first=len(self.measured))
+        signals = [
+            np.r_[part, np.zeros(law.signals - law.measured, int)] for law, part in zip(laws, measured, strict=True)
+        ]
+        for law, part, own in zip(laws, signals, outputs, strict=True):
+            part[law.places] = part[law.places] if self.sampled else own
+        self.signal_order = np.concatenate(signals)
+        self.own_outputs = np.concatenate([part[: law.outputs] for law, part in zip(laws, measured, strict=True)])
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.plants.y[self.own_outputs] if self.sampled else self.plants.y
+
+
+class SteppedLoop:
+    """Any plants, any laws and any channel. `drive` is what the units, or a network's input channels, are to get."""
+
+    # What changes as it runs, beside `drive`.
+    _STATE = ("_groups", "_channel", "_told", "_arrived", "_step")
+
+    def __init__(
+        self,
+        plants: Sequence[Plant],
+        feedback: Feedback,
+        dt: float,
+        encoder: Any = None,
+        directions: Any = None,
+        faults: Imperfections | None = None,
+        hearing: Hearing | None = None,
+        networks: Sequence[RecurrentNetwork] = (),
+    ) -> None:
+        faults = faults or Imperfections()
+        feedback.check_fits([plant_sizes(plant) for plant in plants])
+        kinds = dict[tuple[float, bool], list[int]]()
+        for number, law in enumerate(feedback.laws):
+            kinds.setdefault((law.period, law.holds), []).append(number)
+        self._groups = [_ClockGroup(members, plants, feedback, dt, float(faults.delay)) for members in kinds.values()]
+        self._spiking = directions is not None
+        applied = np.concatenate([initial_inputs(plant) for plant in plants])
+        heard = hearing.places if hearing else feedback.heard
+        self._heard = [np.concatenate([heard[k] for k in group.members]) for group in self._groups]
+        for group in self._groups:
+            _give_a_controller(group, feedback, dt, encoder, directions, networks)
+            group.controller.reset(applied[group.inputs])
+        holding = np.repeat([law.holds for law in feedback.laws], [len(law.K) for law in feedback.laws])
+        self._channel = Channel(faults, compact(directions) if self._spiking else None, holding, dt)
+        self._hearing = hearing
+        self._is_network = bool(networks)
+        self._told = np.zeros(len(feedback.offset))  # all outputs, as their controllers last knew them
+        self._arrived = np.zeros(directions.shape[1] if self._spiking else 0, np.int64)
+        self._step = 0
+        self.drive = np.zeros(sum(each.channels for each in networks) or (encoder.shape[0] if self._spiking else 0))
+        self._sample()
+
+    def _joined(self, places: str, values: Sequence[np.ndarray]) -> np.ndarray:
+        joined = np.empty(sum(map(len, values)))
+        for group, part in zip(self._groups, values, strict=True):
+            joined[getattr(group, places)] = part
+        return joined
+
+    @property
+    def x(self) -> np.ndarray:
+        return self._joined("states", [group.plants.x for group in self._groups])
+
+    @property
+    def y(self) -> np.ndarray:
+        return self._joined("outputs", [group.y for group in self._groups])
 
     @property
     def u(self) -> np.ndarray:
-        applied = np.empty(len(self._command))
-        for group in self._groups:
-            applied[group.inputs] = group.controller.level if group.sampled else group.controller.wanted
-        return applied
+        levels = [group.controller.level if group.sampled else group.controller.wanted for group in self._groups]
+        return self._joined("inputs", levels)
 
     @property
     def lost(self) -> int:
         return self._channel.lost
 
-    def _measure(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return what the laws measure, and the outputs."""
-        pairs = zip(self._steppers, self._laws, strict=True)
-        return self._channel.measure(np.concatenate([s.y if law.period else s.x for s, law in pairs]), self.y)
+    @property
+    def controllers(self) -> list[tuple[list[int], Controller]]:
+        """Each running controller, with the agents that it holds."""
+        return [(group.members, group.controller) for group in self._groups]
 
-    def _sample(self, due: list[ClockGroup], measured: np.ndarray, y: np.ndarray) -> None:
-        seen, heard = self._seen
-        for group in due:
-            seen[group.measured] = measured[group.measured]
-            # A sampled law reads each output once, among its measurements.
-            heard[group.outputs] = measured[group.read] if group.sampled else y[group.outputs]
-        self._commands(due, seen, heard)
+    @property
+    def faults(self) -> dict[int, Fault]:
+        return {members[k]: fault for members, each in self.controllers for k, fault in each.stops.items()}
+
+    def _sample(self) -> None:
+        due = [number for number, group in enumerate(self._groups) if not self._step % group.stride]
+        for number in due:
+            group = self._groups[number]
+            plants = group.plants
+            measured = self._channel.measure_states(plants.y if group.sampled else plants.x, group.measured)
+            if not group.sampled:
+                measured = np.concatenate([measured, self._channel.measure_outputs(plants.y, group.outputs)])
+            self._told[group.outputs] = group.controller.sense(measured[group.signal_order])
+        if self._hearing and not self._step:
+            self._hearing.announce(self._told)
+        known = self._hearing.copies if self._hearing else self._told
+        for number in due:
+            group = self._groups[number]
+            drive = group.controller.command(known[self._heard[number]])
+            if self._spiking:
+                self.drive[group.driven] = drive
         if self._hearing:
-            self._hearing.tell(self._as_sent(heard))
-
-    def _as_sent(self, heard: np.ndarray) -> np.ndarray:
-        """Return the outputs as the agents' controllers know them."""
-        return heard
-
-    def _new_controller(self, laws: Sequence[ControlLaw], dt: float) -> Delivery:
-        return LinearController(laws, dt)
-
-    def _commands(self, due: list[ClockGroup], seen: np.ndarray, heard: np.ndarray) -> None:
-        if self._step >= self._shift.next_change:
-            self._shift.update(self._step)
-        error = self._R @ heard + self._offset + self._shift.value
-        if self._hearing:
-            error += self._hearing.change()
-        for group in due:
-            self._command[group.inputs] = group.controller.command(seen[group.measured], error[group.outputs])
-        if self._encoder is not None:
-            self.drive[:] = self._encoder @ self._command
-
-    def _level(self, group: ClockGroup) -> np.ndarray:
-        if self._encoder is None:
-            return group.controller.deliver(self._command[group.inputs] * group.tick)
-        return group.controller.deliver(self._channel.gathered(group.inputs))
+            if self._is_network:
+                self._told = self._joined("outputs", [group.controller.copies for group in self._groups])  # type: ignore[attr-defined]
+            self._hearing.senders_outputs[:] = self._told[self._hearing.sent]
 
     def advance(self, spikes: np.ndarray | None) -> None:
         self._step += 1
-        if self._encoder is None:
-            held = self._channel.limit(self._command)
-            impulse = None
-        else:
-            held = self._channel.pulse()
-            impulse = self._channel.transmit(_NO_SPIKES if spikes is None else spikes)
+        channel = self._channel
+        if self._is_network:
+            self.drive[:] = 0.0
+        if self._spiking:
+            held = channel.pulse()
+            impulse = channel.transmit(spikes, self._arrived)
         due = [group for group in self._groups if not self._step % group.stride]
         for group in due:
-            pieces = [held[group.inputs]]
+            controller = group.controller
+            level = controller.deliver(self._arrived[group.units] if self._spiking else None)
+            self._arrived[group.units] = 0
             if group.holds:
-                pieces = self._channel.actuate(group.inputs, self._level(group), group.tick)
-            for stepper, part in zip(group.steppers, group.parts, strict=True):
-                for applied in pieces:
-                    stepper.step(applied[part])
-                if impulse is not None and not group.holds and (kick := impulse[group.inputs[part]]).any():
-                    stepper.kick(kick)
+                for applied in channel.actuate(group.inputs, level, controller.tick):
+                    group.plants.step(applied)
+            elif not self._spiking:
+                group.plants.step(channel.limit(level, group.inputs))
+            elif controller.stops:
+                group.plants.step(np.where(controller.running, held[group.inputs], level))
+            else:
+                group.plants.step(held[group.inputs])
+            if self._spiking and impulse is not None and not group.holds:
+                group.plants.kick(impulse[group.inputs] * controller.running)
         if due:
-            self._sample(due, *self._measure())
+            self._sample()
 
     def snapshot(self) -> Any:
         return deepcopy(({name: getattr(self, name) for name in self._STATE}, self.drive))
@@ -268,4 +253,39 @@ class SteppedLoop:
     def restore(self, snapshot: Any) -> None:
         state, self.drive[:] = deepcopy(snapshot)
         vars(self).update(state)
-        self._shift.rewind()
+
+
+def _give_a_controller(
+    group: _ClockGroup,
+    feedback: Feedback,
+    dt: float,
+    encoder: Any,
+    directions: Any,
+    networks: Sequence[RecurrentNetwork],
+) -> None:
+    members = group.members
+    laws = group.laws
+    place_of = {member: place for place, member in enumerate(members)}
+    parts: dict[str, Any] = {
+        "guards": [feedback.guards(member, laws[0].period or dt) for member in members] if feedback.guards else (),
+        "changes": [each._replace(agent=place_of[each.agent]) for each in feedback.changes if each.agent in place_of],
+    }
+    if directions is None:
+        group.units = group.driven = np.zeros(0, int)
+        group.controller = Controller(laws, dt, **parts)
+    elif networks:
+        group.units = _places([network.count for network in networks], members)
+        group.driven = _places([network.channels for network in networks], members)
+        group.controller = NetworkHost(laws, dt, [networks[member] for member in members], **parts)
+    else:
+        encoder = sparse.csr_array(encoder)[:, group.inputs]
+        directions = sparse.csr_array(directions)[group.inputs]
+        # With a mixer, the encoder has other rows than there are units.
+        group.driven = np.flatnonzero(abs(encoder).sum(axis=1))
+        group.units = np.unique(directions.indices)
+        if feedback.programs:
+            group.driven = group.units
+            group.controller = IntegerController(laws, dt, [feedback.programs[member] for member in members], **parts)
+        else:
+            matrices = {"encoder": compact(encoder[group.driven]), "directions": compact(directions[:, group.units])}
+            group.controller = Controller(laws, dt, **matrices, **parts)

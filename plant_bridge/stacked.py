@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +14,7 @@ from plant_bridge.sampled import SampledPlant, Stepped
 from spiking_controller.arrays import block_diagonal
 from spiking_controller.feedback import Feedback
 from spiking_controller.law import ControlLaw
-from spiking_controller.moves import Moves, Term
+from spiking_controller.moves import Term, polynomial, terms_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,20 @@ class Stacked:
     initial: np.ndarray
     every: np.ndarray
     phase: np.ndarray
-    moves: Moves
-    terms: list[Term]
+    feedback: Feedback
+    ticks: list[float]  # each agent's, or zeros in continuous time
+
+    @property
+    def first_error(self) -> np.ndarray:
+        return self.feedback.R @ (self.output @ self.initial) + self.feedback.offset
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return terms_of(self.feedback.laws, self.ticks, self.feedback.changes, self.first_error)
+
+    @property
+    def move_time(self) -> float:
+        return self.feedback.laws[0].move_time
 
     @property
     def analogue(self) -> Any:
@@ -51,16 +64,14 @@ class Stacked:
 
     def pieces(self, flow: Any) -> Iterator[tuple[float, float, Any]]:
         """Yield (start, end, flow) in continuous time. States for the powers of t follow s, from zero at each start."""
-        breaks = self.moves.breaks(self.terms)
+        breaks = sorted({0.0, np.inf, *(time for term in self.terms for time in (term.start, term.end))})
         for start, end in pairwise(breaks):
-            forcing = sparse.csr_array(self.shift @ self.moves.polynomial(self.terms, start, self.shift.shape[1]))
+            forcing = sparse.csr_array(self.shift @ polynomial(self.terms, start, self.move_time, self.shift.shape[1]))
             degree = forcing.shape[1] - 1
             size = flow.shape[0]
             # The constant one is the last state of s, and the power before the first.
             powers = sparse.eye_array(degree + 1, size + degree, k=size - 1, format="csr")
-            growth = sparse.csr_array(
-                np.eye(degree, degree + 1) * np.arange(1, degree + 2) / (self.moves.move_time or 1)
-            )
+            growth = sparse.csr_array(np.eye(degree, degree + 1) * np.arange(1, degree + 2) / (self.move_time or 1))
             rows = [flow @ sparse.eye_array(size, size + degree) + forcing @ powers, growth @ powers]
             yield start, end, sparse.vstack(rows, format="csr")
 
@@ -95,8 +106,8 @@ def stack(plants: Sequence[LinearPlant | SampledPlant], feedback: Feedback, dt: 
         initial=initial,
         every=np.r_[np.repeat(strides, [len(part["initial"]) for part in parts]), 1],
         phase=np.concatenate([*(part["phase"] for part in parts), [0]]),
-        moves=feedback.moves,
-        terms=feedback.terms(output @ initial, dt),
+        feedback=feedback,
+        ticks=[stride * (dt or 0.0) for stride in strides],
     )
 
 
@@ -127,7 +138,7 @@ def _agent(plant: LinearPlant | SampledPlant, law: ControlLaw, stride: int, dt: 
     flow = (
         plant_state.T @ (model.transition @ plant_state + model.held @ biased)
         + chi.T @ (law.F @ chi + G_m @ moved + G_u @ resting)
-        + zeta.T @ (Pi @ zeta - law.unwind @ command)
+        + zeta.T @ (Pi @ zeta - law.anti_windup_gain @ command)
         + keep * owed.T @ owed
         + last.T @ biased[: len(last)]
     )
@@ -142,7 +153,7 @@ def _agent(plant: LinearPlant | SampledPlant, law: ControlLaw, stride: int, dt: 
         "held": held,
         "jump": owed.T if law.holds else plant_state[:n].T @ plant.B,
         "shift": zeta.T @ Pi_hat,
-        "unwind": zeta.T @ law.unwind,
+        "unwind": zeta.T @ law.anti_windup_gain,
         "initial": initial,
         "is_x": plant_state[:n].any(axis=0),
         # The internal model takes the samples at the start of a tick, and all else waits for its spikes.

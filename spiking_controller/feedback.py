@@ -1,15 +1,17 @@
 """The linear part of the controllers, for all agents together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spiking_controller.arrays import block_diagonal, checked, square
+from spiking_controller.arrays import checked, consecutive_indices, square
+from spiking_controller.guard import GuardRule
 from spiking_controller.law import ControlLaw
-from spiking_controller.moves import Moves, Term
+from spiking_controller.moves import Change, terms_of
 from spiking_controller.program import IntegerProgram
 
 
@@ -18,7 +20,7 @@ class Feedback:
 
     e = R y + offset, dζ_i/dt = Pi_i ζ_i + Pi_hat_i e_i, and v_i = K_i [x_i; ζ_i].
 
-    A design's own feedback may also have filters, limits and moves.
+    A design's own feedback may also have filters, limits, moves and a guard.
 
     Parameters
     ----------
@@ -46,47 +48,69 @@ class Feedback:
             raise ValueError(
                 f"K, Pi, Pi_hat: must hold one matrix for each agent (got {len(K)}, {len(Pi)}, {len(Pi_hat)})"
             )
-        self.K = [checked("K", gain, None, None) for gain in K]
-        self.Pi = [square("Pi", matrix) for matrix in Pi]
-        self.Pi_hat = [checked("Pi_hat", hat, len(pi), None) for hat, pi in zip(Pi_hat, self.Pi, strict=True)]
-        outputs = sum(hat.shape[1] for hat in self.Pi_hat)
+        squares = [square("Pi", matrix) for matrix in Pi]
+        hats = [checked("Pi_hat", hat, len(pi), None) for hat, pi in zip(Pi_hat, squares, strict=True)]
+        rows = consecutive_indices([hat.shape[1] for hat in hats])
+        outputs = rows[-1][-1] + 1
         self.R = sparse.csr_array(R if sparse.issparse(R) else checked("R", R, None, None))
         if self.R.shape != (outputs, outputs):
             raise ValueError(f"R: must have shape {outputs} × {outputs} (got {self.R.shape})")
-        self.offset = checked("offset", offset, outputs)
-        ends = np.cumsum([len(pi) for pi in self.Pi])
-        self.zeta0 = checked("zeta0", np.zeros(ends[-1]) if zeta0 is None else np.concatenate(zeta0), ends[-1])
-        parts = zip(self.K, self.Pi, self.Pi_hat, np.split(self.zeta0, ends[:-1]), strict=True)
-        self.laws = [
-            ControlLaw(K=k, Pi=pi, Pi_hat=hat, zeta0=zeta, bias=np.zeros(len(k))) for k, pi, hat, zeta in parts
-        ]
-        self.moves = Moves()
-        self.programs: Sequence[IntegerProgram] = ()  # the same controllers in integers, to be run in their place
+        offset = checked("offset", offset, outputs)
+        states = consecutive_indices([len(pi) for pi in squares])
+        count = sum(map(len, states))
+        zeta = checked("zeta0", np.zeros(count) if zeta0 is None else np.concatenate(zeta0), count)
+        self.heard = [np.setdiff1d(self.R[own].indices, own) for own in rows]
+        self.laws = []
+        for gain, pi, hat, own, others, inner in zip(K, squares, hats, rows, self.heard, states, strict=True):
+            gain = checked("K", gain, None, None)
+            S, coupling = (self.R[own][:, columns].toarray() for columns in (own, others))
+            cost = {"S": S, "R": coupling, "Q": offset[own], "target_gain": S}
+            self.laws.append(ControlLaw(K=gain, Pi=pi, Pi_hat=hat, zeta0=zeta[inner], bias=np.zeros(len(gain)), **cost))
+
+    changes: Sequence[Change] = ()  # the later targets
+    guards: Callable[[int, float], GuardRule] | None = None  # from an agent's place and its tick
+    has_trip_levels = False  # whether any are stated
+    programs: Sequence[IntegerProgram] = ()  # the same controllers in integers, to be run in their place
 
     @classmethod
-    def of(cls, laws: Sequence[ControlLaw], R: Any, offset: ArrayLike, moves: Moves) -> "Feedback":
+    def of(cls, laws: Sequence[ControlLaw], R: Any, heard: Sequence[np.ndarray]) -> "Feedback":
         """Return the feedback of whole control laws.
 
         Parameters
         ----------
         laws : sequence of ControlLaw
             One for each agent, as `AgentDesign.law()` gives it.
-        R : array or sparse matrix (all outputs, all outputs)
-            For set-point control, the identity.
-        offset : array (all outputs,)
-            For set-point control, minus the target.
-        moves : Moves
-            The move time and the later targets.
+        R : sparse matrix (all outputs, all outputs)
+            Their S and R, put together.
+        heard : sequence of arrays
+            For each agent, where its neighbours' outputs lie among all outputs.
         """
-        parts = {key: [getattr(law, key) for law in laws] for key in ("K", "Pi", "Pi_hat", "zeta0")}
-        feedback = cls(R=R, offset=offset, **parts)
-        feedback.laws = list(laws)
-        feedback.moves = moves
+        feedback = cls.__new__(cls)
+        vars(feedback).update(laws=list(laws), R=R, heard=list(heard))
         return feedback
 
-    def linear_part(self) -> "Feedback":
-        """Return the gains and internal models of laws in continuous time, with no limits and no moves."""
-        return Feedback(K=self.K, Pi=self.Pi, Pi_hat=self.Pi_hat, R=self.R, offset=self.offset)
+    def having(self, **parts: Any) -> "Feedback":
+        """Return a copy with other parts.
+
+        Parameters
+        ----------
+        **parts : keywords
+            Such as `changes`, `guards` or `programs`.
+        """
+        other = copy(self)
+        vars(other).update(parts)
+        return other
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The pseudo-gradient's constant, for the first targets."""
+        return np.concatenate([law.Q for law in self.laws])
+
+    @property
+    def moves_end(self) -> float:
+        """Seconds after which the targets' path is at rest."""
+        terms = terms_of(self.laws, [0.0] * len(self.laws), self.changes, 0 * self.offset)
+        return max((term.start for term in terms), default=0.0) + self.laws[0].move_time
 
     @property
     def impulsive(self) -> bool:
@@ -101,27 +125,10 @@ class Feedback:
         sizes : sequence of (int, int, int)
             One for each plant.
         """
-        if len(sizes) != len(self.K):
-            raise ValueError(f"plants: must be one for each of {len(self.K)} controllers (got {len(sizes)})")
+        if len(sizes) != len(self.laws):
+            raise ValueError(f"plants: must be one for each of {len(self.laws)} controllers (got {len(sizes)})")
         for index, (size, law) in enumerate(zip(sizes, self.laws, strict=True)):
             law.check_fits(size, f"plant {index + 1}")
-
-    def gains(self) -> tuple[Any, Any]:
-        """Return sparse (K_x, K_ζ) of v = K_x x + K_ζ ζ. With filters, x holds their states too."""
-        K_x, K_zeta = zip(*((np.hstack(law.gains[:2]), law.gains[2]) for law in self.laws), strict=True)
-        return block_diagonal(K_x), block_diagonal(K_zeta)
-
-    def internal_models(self, dt: float | None) -> tuple[Any, Any]:
-        """Return sparse (Pi, Pi_hat), or for a dt the pair of ζ ← Φ ζ + Γ e with e held over the step.
-
-        Parameters
-        ----------
-        dt : float or None
-            In seconds.
-        """
-        pairs = ((law.Pi, law.Pi_hat) if dt is None else law.internal_model(dt) for law in self.laws)
-        Pi, Pi_hat = zip(*pairs, strict=True)
-        return block_diagonal(Pi), block_diagonal(Pi_hat)
 
     def strides(self, dt: float) -> list[int]:
         """Return the steps in each agent's tick.
@@ -136,16 +143,3 @@ class Feedback:
             if law.period and abs(stride * dt / law.period - 1) > 0.005:
                 raise ValueError(f"dt: must divide the controller's step of {law.period:g} s (got {dt:g})")
         return strides
-
-    def terms(self, y: np.ndarray, dt: float | None) -> list[Term]:
-        """Return what the moves add to the pseudo-gradient, if the outputs start at y.
-
-        Parameters
-        ----------
-        y : array (all outputs,)
-            At the start.
-        dt : float or None
-            The time step in seconds, or None for continuous time.
-        """
-        ticks = np.array(self.strides(dt)) * dt if dt else np.zeros(len(self.laws))
-        return self.moves.terms(self.R @ y + self.offset, np.repeat(ticks, [law.outputs for law in self.laws]))

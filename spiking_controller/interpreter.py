@@ -1,119 +1,141 @@
 """Integer programs, run in NumPy. The units are the caller's: they take `z`, and give back their spikes."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from spiking_controller.arrays import compact
-from spiking_controller.program import FLAG_HIGH, FLAG_LOW, ROUTINES, Counts, IntegerProgram, Row
+from spiking_controller.program import CONDITIONS, FLAG_HIGH, FLAG_LOW, ROUTINES, Counts, IntegerProgram, Row
+
+_PlacedRow = tuple[int, Row]  # with the first register of its program
 
 
 class _Stage:
     """Rows that can all be worked out at once."""
 
-    def __init__(self, rows: Sequence[tuple[int, Row]], size: int) -> None:
-        """Each row comes with the first register of its program."""
+    def __init__(self, rows: Sequence[_PlacedRow], size: int) -> None:
+        self.firsts = np.array([first for first, _ in rows])
         self.target = np.array([first + row.target for first, row in rows])
         self.start, self.shift, self.low, self.high, flags = np.array([row[2:] for _, row in rows], np.int64).T.copy()
         self.low_fault = (flags & FLAG_LOW) > 0
         self.high_fault = (flags & FLAG_HIGH) > 0
-        terms = [(k, first, term) for k, (first, row) in enumerate(rows) for term in row.terms]
-        at, sources, factors = (
-            np.array([(k, first + term.source, term.factor) for k, first, term in terms], np.int64).reshape(-1, 3).T
-        )
-        self.pairs = (
-            (sources, factors + np.array([first for _, first, _ in terms], np.int64))
-            if terms and terms[0][2].indirect
-            else None
-        )
-        self.matrix = compact(sparse.csr_array((factors, (at, sources)), shape=(len(rows), size)))
+        terms = [
+            (k, first + term.source, term.factor + first * term.indirect, term.indirect)
+            for k, (first, row) in enumerate(rows)
+            for term in row.terms
+        ]
+        at, sources, factors, indirect = np.array(terms, np.int64).reshape(-1, 4).T
+        self.products = np.array([at, sources, factors])[:, indirect > 0] if indirect.any() else None
+        self.matrix = compact(sparse.csr_array((factors * (1 - indirect), (at, sources)), shape=(len(rows), size)))
 
-    def run(self, registers: np.ndarray) -> bool:
-        """Return whether anything saturated."""
-        total = self.matrix @ registers if self.pairs is None else registers[self.pairs[0]] * registers[self.pairs[1]]
-        total = (total + self.start) >> self.shift
-        registers[self.target] = kept = np.minimum(np.maximum(total, self.low), self.high)
+    def run(self, registers: np.ndarray, active: np.ndarray | None) -> bool:
+        """Run the rows of the programs whose first registers are `active`, or of all. Return whether any saturated."""
+        total = self.matrix @ registers
+        if self.products is not None:
+            total[self.products[0]] = registers[self.products[1]] * registers[self.products[2]]
+        total += self.start
+        total >>= self.shift
+        if active is not None:
+            total = np.where(np.isin(self.firsts, active), total, registers[self.target])
+        kept = np.minimum(np.maximum(total, self.low), self.high)
+        registers[self.target] = kept if active is None else np.where(np.isin(self.firsts, active), kept, total)
         if kept.tobytes() == total.tobytes():
             return False
-        return bool(((total < kept) & self.low_fault).any() or ((total > kept) & self.high_fault).any())
+        return bool((np.where(total < kept, self.low_fault, self.high_fault) & (total != kept)).any())
+
+
+def _stages(rows: Sequence[_PlacedRow], size: int) -> list[_Stage]:
+    """Put each row into the earliest stage that gives what running them one by one does."""
+    written = defaultdict[int, int](int)  # the stage after the last that writes each register
+    read = defaultdict[int, int](int)  # and the last that reads it
+    stages = defaultdict[int, list[_PlacedRow]](list)
+    for first, row in rows:
+        sources = [first + term.source for term in row.terms] + [
+            first + term.factor for term in row.terms if term.indirect
+        ]
+        target = first + row.target
+        stage = max(read[target], written[target], *(written[source] for source in sources))
+        stages[stage].append((first, row))
+        for source in sources:
+            read[source] = max(read[source], stage)
+        written[target] = stage + 1
+    return [_Stage(stages[stage], size) for stage in sorted(stages)]
 
 
 class IntegerInterpreter:
     """The running state of programs that share a tick. In each tick, call `command` and then `deliver`."""
 
     def __init__(self, programs: Sequence[IntegerProgram]) -> None:
-        ends = np.cumsum([program.registers for program in programs]).tolist()
-        placed = [(end - program.registers, program) for end, program in zip(ends, programs, strict=True)]
+        ends = np.cumsum([program.registers for program in programs])
         self._programs = programs
+        self._firsts = ends - [program.registers for program in programs]
+        placed = list(zip(self._firsts.tolist(), programs, strict=True))
         self._registers = np.zeros(ends[-1], np.int64)
+        shared = set.intersection(*(set(program.banks) for program in programs))
         self._at = {
-            name: np.concatenate([first + program.banks[name].places for first, program in placed])
-            for name in programs[0].banks
+            name: np.concatenate([first + each.banks[name].places for first, each in placed]) for name in shared
         }
-        self._scale = {name: np.concatenate([program.banks[name].scale for program in programs]) for name in self._at}
         self._samples = Counts.joined([program.samples for program in programs])
+        self._words = np.concatenate([np.full(len(each.samples.low), each.word) for each in programs])
+        self._routines = {
+            name: _stages([(first, row) for first, each in placed for row in each.routines[name]], ends[-1])
+            for name in ROUTINES
+            if name != "fire"
+        }
+        self._scales: dict[str, np.ndarray] = {}
 
-        def stages(name: str, members: Sequence[tuple[int, IntegerProgram]]) -> list[_Stage]:
-            together = zip(
-                *([[(first, row) for row in rows] for rows in program.routines[name]] for first, program in members),
-                strict=True,
+    def _run(self, routine: str, active: np.ndarray | None = None) -> None:
+        if routine in CONDITIONS:
+            active = self._firsts[self.integers(CONDITIONS[routine]) != 0]
+            if not len(active):
+                return
+        for stage in self._routines[routine]:
+            self.saturated |= stage.run(
+                self._registers, None if active is None or len(active) == len(self._firsts) else active
             )
-            return [_Stage(rows, ends[-1]) for parts in together if (rows := [row for part in parts for row in part])]
-
-        self._routines = {name: stages(name, placed) for name in ROUTINES if name not in ("retarget", "fire")}
-        self._retargets = [
-            (first + program.banks["target"].places, stages("retarget", [(first, program)]))
-            for first, program in placed
-        ]
-        self.reset(np.zeros(len(self._at["level"])))
-
-    def _run(self, stages: Sequence[_Stage]) -> None:
-        for stage in stages:
-            self.saturated |= stage.run(self._registers)
 
     def integers(self, bank: str) -> np.ndarray:
         return self._registers[self._at[bank]]
 
+    def scale(self, bank: str) -> np.ndarray:
+        if bank not in self._scales:
+            self._scales[bank] = np.concatenate([program.banks[bank].scale for program in self._programs])
+        return self._scales[bank]
+
     def values(self, bank: str) -> np.ndarray:
-        return self.integers(bank) * self._scale[bank]
+        return self.integers(bank) * self.scale(bank)
 
     def write(self, bank: str, values: np.ndarray) -> None:
-        self._registers[self._at[bank]] = Counts(np.zeros(1), self._scale[bank]).of(values, self._programs[0].word)
-
-    @property
-    def level(self) -> np.ndarray:
-        return self.values("level")
-
-    @property
-    def wanted(self) -> np.ndarray:
-        return self.values("allowed")
+        words = np.concatenate([np.full(len(each.banks[bank].places), each.word) for each in self._programs])
+        self._registers[self._at[bank]] = Counts(np.zeros(1), self.scale(bank)).of(values, words)
 
     def reset(self, inputs: np.ndarray) -> None:
         """Return to the state before the first tick, with these inputs applied."""
         self.saturated = False
         self._started = False
-        self._run(self._routines["reset"])
+        self._registers[:] = 0
+        self._run("reset")
         self.write("applied", inputs)
 
     def retarget(self, member: int, target: np.ndarray) -> None:
-        places, stages = self._retargets[member]
         program = self._programs[member]
-        self._registers[places] = program.outputs.of(target, program.word)
-        self._run(stages)
+        self._registers[self._firsts[member] + program.banks["target"].places] = program.outputs.of(
+            target, program.word
+        )
+        self._run("retarget", self._firsts[[member]])
 
     def command(self, samples: np.ndarray) -> np.ndarray:
         """Take the samples in the log's units, as the sensors count them. Return z before any unit fires."""
-        self._registers[self._at["samples"]] = self._samples.of(samples, self._programs[0].word)
-        self._run(self._routines["sense"])
-        if not self._started:
-            self._run(self._routines["start"])
-            self._started = True
-        self._run(self._routines["command"])
+        self._registers[self._at["samples"]] = self._samples.of(samples, self._words)
+        for routine in ROUTINES[ROUTINES.index("start") + self._started : ROUTINES.index("fire")]:
+            self._run(routine)
+        self._started = True
         return self.integers("z")
 
     def deliver(self, spikes: np.ndarray) -> np.ndarray:
         """Take each unit's spikes in this tick, and return the level."""
         self._registers[self._at["spikes"]] = spikes
-        self._run(self._routines["deliver"])
-        return self.level
+        self._run("deliver")
+        return self.values("level")

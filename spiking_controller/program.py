@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-# In the order in which they lie in a chip's memory. A tick runs from "sense" on, with "start" in the first alone.
-ROUTINES = ("reset", "retarget", "sense", "start", "command", "fire", "deliver")
+# In the order in which they lie in a chip's memory. The first tick runs from "start" on, and later ones from "sense".
+ROUTINES = ("reset", "retarget", "start", "sense", "move", "watch", "review", "command", "fire", "deliver")
+# These run only if their bank is set. The last row before each of them writes it.
+CONDITIONS = {"move": "move_begins", "review": "window_ends"}
 FLAG_LOW = 1
 FLAG_HIGH = 2
 
@@ -45,6 +47,9 @@ class Bank(NamedTuple):
     scale: np.ndarray  # what a one in each stands for
     most: np.ndarray  # the largest size that each can hold
 
+    def part(self, places: ArrayLike) -> "Bank":
+        return Bank(*(each[np.asarray(places, int)] for each in self))
+
 
 @dataclass(frozen=True, eq=False)
 class Counts:
@@ -53,10 +58,11 @@ class Counts:
     low: np.ndarray
     step: np.ndarray
 
-    def of(self, values: np.ndarray, word: int) -> np.ndarray:
+    def of(self, values: np.ndarray, word: int | np.ndarray) -> np.ndarray:
+        """The lowest count of a word marks a value that is not finite."""
         most = 2.0 ** (word - 1) - 1
         counts = np.floor((values - self.low) / self.step + 0.500001)
-        return np.minimum(np.fmax(counts, -most), most).astype(np.int64)
+        return np.where(np.isfinite(counts), np.minimum(np.maximum(counts, -most), most), -most).astype(np.int64)
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """Return the values that the nearest counts stand for."""
@@ -71,13 +77,17 @@ class Counts:
 class IntegerProgram:
     word: int
     banks: Mapping[str, Bank]
-    routines: Mapping[str, Sequence[Sequence[Row]]]  # no row reads what another row of its stage writes
+    routines: Mapping[str, Sequence[Row]]
     samples: Counts  # what is measured, then any outputs that are measured apart, then the neighbours' outputs
     outputs: Counts  # the agent's own, and so its targets
-    output_places: np.ndarray  # of those among the samples
-    neighbors: tuple[int, ...]  # their places among the agents
     thresholds: np.ndarray  # of the units, in integers
     resets: np.ndarray
+    level_limits: np.ndarray  # [low, high] for each input, in counts
+    holds_the_guard: bool = True  # if not, it has its stated trip levels alone
+
+    def safe_levels(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the counts within the limits that are nearest to these inputs."""
+        return np.clip(np.round(inputs / self.banks["level"].scale), *self.level_limits.T).astype(np.int64)
 
     @property
     def registers(self) -> int:
@@ -91,7 +101,7 @@ class ProgramBuilder:
         self.word = word
         self.most = 2 ** (word - 1) - 1
         self.banks: dict[str, Bank] = {}
-        self.routines: dict[str, list[list[Row]]] = {name: [] for name in ROUTINES}
+        self.routines: dict[str, list[Row]] = {name: [] for name in ROUTINES}
         self.routine = ROUTINES[0]
 
     def bank(self, name: str, scale: ArrayLike, most: int | None = None) -> Bank:
@@ -149,7 +159,7 @@ class ProgramBuilder:
             flags = FLAG_LOW * (fault or lows[k] < -top) + FLAG_HIGH * (fault or highs[k] > top)
             half = 0 if down else (1 << shift) >> 1
             rows.append(Row(int(target.places[k]), terms, start + half, shift, low, high, int(flags)))
-        self.routines[self.routine].append(rows)
+        self.routines[self.routine] += rows
         return errors * target.scale
 
     def _shift(self, factors: np.ndarray, most: np.ndarray, offset: float) -> int:
@@ -165,13 +175,12 @@ class ProgramBuilder:
         return int(exact.argmax() if exact.any() else shifts[-1])
 
     def product(self, target: Bank, first: Bank, second: Bank, constant: float = 0.0) -> None:
-        """Add target ← first · second + constant. `second` is one register, and scales differ by powers of two."""
+        """Add target ← first · second + constant. `second` may be one register. Scales differ by powers of two."""
         rows = []
-        for place, scale, source, source_scale in zip(
-            target.places, target.scale, first.places, first.scale, strict=True
-        ):
-            shift = round(np.log2(scale / source_scale / second.scale[0]))
+        shifts = np.round(np.log2(target.scale / first.scale / second.scale)).astype(int).tolist()
+        factors = np.broadcast_to(second.places, len(shifts))
+        for place, scale, source, factor, shift in zip(*target[:2], first.places, factors, shifts, strict=True):
             start = (round(constant / scale) << shift) + ((1 << shift) >> 1)
-            term = Term(int(second.places[0]), int(source), indirect=True)
+            term = Term(int(factor), int(source), indirect=True)
             rows.append(Row(int(place), (term,), start, shift, -self.most, self.most, FLAG_LOW + FLAG_HIGH))
-        self.routines[self.routine].append(rows)
+        self.routines[self.routine] += rows

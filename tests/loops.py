@@ -40,8 +40,8 @@ def counts_of(run):
 
 def stepping_tick(controller):
     def tick(measured, heard):
-        spikes, impulse = result = controller.step(measured, heard)
-        return np.bincount(spikes), impulse, result.level
+        result = controller.step(measured, heard)
+        return np.bincount(result.spikes), result.impulse, result.level
 
     tick.set_target = controller.set_target
     return tick
@@ -52,7 +52,7 @@ def c_tick(source, agent, units):
     wrapper.write_text(f'#include "{source.name}"\nconst double *level({stem}_state *s) {{ return s->level; }}\n')
     strict = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-shared", "-fPIC"]
     subprocess.run(["cc", *strict, wrapper, "-o", source.with_suffix(".so")], check=True)
-    compiled, state = ctypes.CDLL(str(source.with_suffix(".so"))), ctypes.create_string_buffer(4096)
+    compiled, state = ctypes.CDLL(str(source.with_suffix(".so"))), ctypes.create_string_buffer(1 << 16)
     compiled[f"{stem}_reset"](state)
     compiled.level.restype = ctypes.POINTER(ctypes.c_double)
 

@@ -17,9 +17,8 @@ from brian_models import UnitGroup
 from neuroctl import Hardware, InputError, NeuroctlWarning, SteppingController
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
-from neuroctl.deploy.integer_controller import IntegerController
-from neuroctl.deploy.recorded_ticks import RecordedTicks, TickRecord, record_ticks
-from neuroctl.designs.design import programs
+from neuroctl.deploy.recorded_ticks import RecordedChip, record_ticks
+from neuroctl.designs.design import program_of
 from neuroctl.integers.word_lengths import rounding_of
 from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.engines.runtime import code_target
@@ -135,17 +134,14 @@ def test_and_so_does_the_verilog(rehearsed, tmp_path):
 def test_extreme_inputs_saturate_alike_and_raise_the_flag(motor_design, tmp_path, units, word):
     design = motor_design.under(Hardware(tick=0.005, word_bits=word))
     agent, rng = design.agent(), np.random.default_rng(1)
-    chip, most, ticks = IntegerController(design, agent.name, units), 2 ** (word - 1) - 1, []
+    design = replace(design, agents=(replace(agent, safety=replace(agent.safety, on_mismatch="warn")),))
+    chip, most = RecordedChip(design, agent.name, units, np.zeros(1)), 2 ** (word - 1) - 1
     program = chip.program
     for _ in range(150):
         counts = rng.choice([-most - 1, -1, 0, 2**design.formats.sensor_bits, most], len(program.samples.low) + 1)
-        chip.retarget(0, program.outputs.low + counts[-1:] * program.outputs.step)
         samples = program.samples.low + counts[:-1] * program.samples.step
-        chip.deliver(
-            spikes := np.bincount(chip.fire(samples, samples[:0], samples[:0])[0], minlength=len(program.resets))
-        )
-        ticks.append(TickRecord(counts[-1:], counts[:-1], spikes, chip.integers("level"), chip.saturated))
-    run = RecordedTicks(np.zeros(1, int), ticks)
+        chip.step(samples, samples[:0], program.outputs.low + counts[-1:] * program.outputs.step)
+    run, ticks = chip.record, chip.record.ticks
     assert ticks[-1].saturated
     np.testing.assert_array_equal(chips.on_host(design, agent.name, units, run, tmp_path), chips.answers(run))
     assert chips.in_icarus(design, agent.name, units, run, tmp_path)[0] == len(ticks)
@@ -232,8 +228,8 @@ def test_later_targets_are_in_the_default_range_and_in_the_verdict(oven, tmp_pat
 
 def test_a_loop_in_integers_can_be_stored_and_restored(cases):
     scenario, design = cases["craft"]
-    feedback, forms = design.feedback(), programs(design, "coupled")
-    feedback.programs = forms
+    forms = [program_of(design, agent.name, "coupled") for agent in design.agents]
+    feedback = design.feedback().having(programs=forms)
     units = [
         own.in_integers(form.thresholds, form.resets) for own, form in zip(design.units("coupled"), forms, strict=True)
     ]
@@ -253,7 +249,7 @@ def test_a_loop_in_integers_can_be_stored_and_restored(cases):
 def test_a_stored_design_keeps_its_formats(cases, tmp_path):
     design = cases["rig"][1]
     loaded = neuroctl.load_design(design.save(tmp_path / "design.json"))
-    assert programs(loaded, "lif")[0].routines == programs(design, "lif")[0].routines
+    assert program_of(loaded, "rig", "lif").routines == program_of(design, "rig", "lif").routines
     assert loaded.certificate["lif"].delta == design.certificate["lif"].delta and loaded.conditions == design.conditions
 
 

@@ -16,7 +16,7 @@ from support import HOSTILE, cli, slow_cases, spikes_of
 import neuroctl
 from brian_models import LinkGroup, UnitGroup
 from neuroctl import InputError, SteppingController
-from neuroctl.deploy.integer_controller import IntegerController
+from neuroctl.designs.design import program_of
 from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import Bridge, LinearPlant
 
@@ -257,7 +257,7 @@ def test_a_trip_while_it_waits_for_its_neighbours_outlasts_the_wait(trio, intege
 def test_an_export_promises_a_watchdog_only_if_it_has_one(trio, word_bits, watches, tmp_path):
     guarded = with_links(trio.changed({"agents.sc2.trip_levels": [[-20, 20]] * 4}))
     guarded = guarded.under(neuroctl.Hardware(tick=DT, integer=True, word_bits=word_bits, sensor_bits=10))
-    assert IntegerController(guarded, "sc2", "lif").watches == watches
+    assert program_of(guarded, "sc2", "lif").holds_the_guard == watches
     files = neuroctl.export(guarded, to="c-integer", agent="sc2", out=tmp_path)
     assert any("or once the rig no longer answers" in path.read_text() for path in files) == watches
 

@@ -55,6 +55,7 @@ _OF_DESIGNS = (
     "no-bound",
     "no-bound-on-hardware",
     "out-of-reach",
+    "past-trip-level",
     "plant-outside-set",
     "rate-too-high",
     "slow-mode",
@@ -74,5 +75,8 @@ _OF_RUNS = (
     "rest-moved",
     "rig-changed",
     "saturated",
+    "stopped",
 )
+# What a run can show about a design. It is kept with that design, until another run replaces it.
+FROM_RUNS = ("above-certificate", "diverged", "not-settled", "saturated", "stopped")
 KNOWN_CODES = frozenset((*CONDITIONS, *_OF_LOGS, *_OF_DESIGNS, *_OF_RUNS))

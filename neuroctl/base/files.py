@@ -1,20 +1,22 @@
 """Reading text as people save it, and writing files so that nothing is lost."""
 
 import codecs
+import itertools
 import json
 import os
 import re
 import tempfile
 import unicodedata
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neuroctl.base.errors import InputError
+from neuroctl.base.errors import InputError, warn
+from neuroctl.base.wording import listing
 
 PathLike = str | os.PathLike[str]
 
@@ -148,8 +150,11 @@ def writing_to(out: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """Yield a scratch folder whose files move into `out` together, once all of them are written."""
+def staged(out: Path, is_ours: Callable[[Path], bool] = lambda _: True) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `out` together, once all of them are written.
+
+    A file that would be replaced, and is not ours to replace, is set aside first.
+    """
     with writing_to(out):
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".writing-") as scratch:
@@ -159,10 +164,23 @@ def staged(out: Path) -> Iterator[Path]:
             with locked(out):
                 if taken := [name for name in names if (out / name).is_dir()]:
                     raise InputError(f"{out / taken[0]}: is a folder; move it, or choose another with --out")
+                set_aside(out, [name for name in names if (out / name).exists() and not is_ours(out / name)], "edited")
                 for name in names:
                     (out / name).parent.mkdir(exist_ok=True)
                 for name in names:
                     Path(scratch, name).replace(out / name)
+
+
+def set_aside(out: Path, names: Sequence[Path], label: str) -> None:
+    """Move these files of `out` into a new folder under `earlier`, and say so."""
+    if not names:
+        return
+    folders = (out / "earlier" / (label if number == 1 else f"{label}-{number}") for number in itertools.count(1))
+    folder = next(each for each in folders if not each.exists())
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (out / name).rename(folder / name)
+    warn([f"what {out} held is kept in {folder}: {listing([str(name) for name in names])}"])
 
 
 @contextmanager

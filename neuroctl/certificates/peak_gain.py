@@ -59,10 +59,16 @@ def peak_gains(
 ) -> np.ndarray:
     """Bound the most that each input group can add to each output and take from it: (2, outputs, groups)."""
     A, scale = balance(A)
-    A, U = linalg.schur(A)
-    B = U.T @ (B / scale[:, None])
-    C = (C * scale) @ U
-    energy = _Energy(A, C, sets, step)
+    try:
+        A, B, C, energy = _in_schur_form(A, B / scale[:, None], C * scale, sets, step)
+    except UnstableError:
+        # Poles that lie close together, as with many frequencies, call for coordinates in which no state swells.
+        if not decay_of(A, step) > 0:
+            raise
+        values, vectors = np.linalg.eigh(System(A, np.eye(len(A)), C, 0 * C, step).covariance())
+        T = vectors * np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        A, B = (np.linalg.solve(T, matrix) for matrix in (A @ T, B / scale[:, None]))
+        A, B, C, energy = _in_schur_form(A, B, (C * scale) @ T, sets, step)
     direct = sets.support(D.T).swapaxes(1, 2)
     if step:
         return (_summed(A, B, C, sets, energy, step) + direct) * (1 + 1e-9)
@@ -78,6 +84,13 @@ def peak_gains(
         if finer <= points:
             return (gains + error) * (1 + 1e-9)
         points = finer
+
+
+def _in_schur_form(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, sets: InputSets, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, "_Energy"]:
+    A, U = linalg.schur(A)
+    return A, U.T @ B, C @ U, _Energy(A, C @ U, sets, step)
 
 
 class _Energy:

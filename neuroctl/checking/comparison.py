@@ -51,6 +51,7 @@ class Comparison:
             segments = on_grid(logs, self.step)
         self._segments = _latest(segments)
         self._predictor = Predictor.of(agent.models, self.step)
+        self._digits = agent.envelope.resolution[: agent.models.measured]
 
     @property
     def too_short(self) -> bool:
@@ -69,7 +70,7 @@ class Comparison:
         if self.too_short:
             return None
         segment = max(self._segments, key=lambda part: len(part.t))
-        alone = Likelihood(self._predictor, [segment], self.agent.models.exosystem, self._at_rest)
+        alone = Likelihood(self._predictor, [segment], self.agent.models.exosystem, self._at_rest, self._digits)
         misses = alone.projected([self._predictor.misses(segment)])
         return predicted(segment.rows(slice(1, None)), self._predictor.plant, misses, self._horizon)
 
@@ -85,7 +86,9 @@ class Comparison:
     def _searches(self) -> dict[bool, tuple[Likelihood, Change]]:
         """The likeliest change if the logs start at rest, and if they do not."""
         exosystem = self.agent.models.exosystem
-        likelihoods = {rest: Likelihood(self._predictor, self._segments, exosystem, rest) for rest in (True, False)}
+        likelihoods = {
+            rest: Likelihood(self._predictor, self._segments, exosystem, rest, self._digits) for rest in (True, False)
+        }
         return {rest: (likelihood, self._search(likelihood)) for rest, likelihood in likelihoods.items()}
 
     @cached_property

@@ -30,8 +30,13 @@ class Change:
 
 
 class Likelihood:
-    def __init__(self, predictor: Predictor, segments: Sequence[Segment], exosystem: Exosystem, at_rest: bool) -> None:
-        """Unless the logs start `at_rest`, what the filters would have held at their start is unknown."""
+    def __init__(
+        self, predictor: Predictor, segments: Sequence[Segment], exosystem: Exosystem, at_rest: bool, digits: np.ndarray
+    ) -> None:
+        """Unless the logs start `at_rest`, what the filters would have held at their start is unknown.
+
+        `digits` are the sensors' resolutions. A reading that rests on one digit does not show that the rig is still.
+        """
         self.segments = segments
         self._splits = [predictor.split(segment) for segment in segments]
         self._responses = predictor.step_responses(max(len(segment.t) for segment in segments))
@@ -40,7 +45,7 @@ class Likelihood:
         self._known = np.concatenate([_with_a_past(part.known) for part in segments])
         self.rows = int(self._known.sum())
         changes = np.vstack([np.diff(part.measured, axis=0) for part in segments])
-        self._floor = (_FLOOR * changes.std(axis=0)) ** 2 + 1e-200
+        self._floor = (_FLOOR * changes.std(axis=0)) ** 2 + digits**2 / 12 + 1e-200
         self.shown = self.projected([shown for shown, _ in self._splits])
 
     def projected(self, signals: Sequence[np.ndarray]) -> np.ndarray:

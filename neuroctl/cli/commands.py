@@ -17,6 +17,7 @@ from neuroctl.cli.terminal import command, live_readings, say, say_all, show
 from neuroctl.cli.views import AGENTS_SHOWN, show_design, show_result
 
 if TYPE_CHECKING:
+    from neuroctl.base.findings import Verdict
     from neuroctl.rig.recording import Recording
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -32,6 +33,7 @@ _Dt = Annotated[float | None, Option(metavar="S", help="The time step, in second
 _Jobs = Annotated[
     int | None, Option(metavar="N", min=1, help="Processes to use. [default: all cores, where that pays]")
 ]
+_Force = Annotated[bool, Option("--force", help="Go ahead even if the answer is no.")]
 _Verbose = Annotated[bool, Option("--verbose", "-v", help="Also print what was chosen, and the tables.")]
 
 
@@ -87,6 +89,7 @@ def run(
             say(f"What was computed is in {out}, marked as diverged")
             raise divergence
         say(f"Wrote {out / ('report.html' if report else 'summary.json')}")
+    _exit_if_no(result.verdict)
 
 
 @app.command("design")
@@ -98,6 +101,7 @@ def design_command(
         design = neuroctl.design(scenario, out=out, seed=seed, jobs=jobs, progress=progress)
         show_design(design, verbose)
         say(f"Wrote {out / 'design.json'}")
+    _exit_if_no(design.verdict)
 
 
 @app.command()
@@ -118,6 +122,10 @@ def check(
             say(f"  {line}")
         if out is not None:
             say(f"Wrote {out / 'check.html'}")
+    _exit_if_no(verdict)
+
+
+def _exit_if_no(verdict: "Verdict") -> None:
     if verdict.answer == "no":
         raise typer.Exit(neuroctl.NoDesignError.exit_status)
 
@@ -141,10 +149,11 @@ def drive(
     broker: Annotated[str | None, Option(metavar="HOST:PORT", help="The MQTT broker that links the agents.")] = None,
     tls: Annotated[bool, Option("--tls", help="Encrypt the connection to the broker.")] = False,
     ca_file: Annotated[Path | None, Option(metavar="FILE", help="The authority to trust. It implies --tls.")] = None,
+    force: _Force = False,
 ) -> None:
     """Close the loop on the scenario's device or plant, in real time for a device."""
     with command("nothing was applied"):
-        alone: dict[str, Any] = {"agent": agent, "broker": broker, "tls": ca_file or tls}
+        alone: dict[str, Any] = {"agent": agent, "broker": broker, "tls": ca_file or tls, "force": force}
         _operated(partial(neuroctl.drive, scenario, design=design, out=out, units=units, duration=duration, **alone))
 
 
@@ -238,14 +247,20 @@ def export(
     dt: _Dt = None,
     agent: Annotated[str | None, Option(metavar="NAME", help="Only this agent. [default: all]")] = None,
     out: _Out = Path("export"),
+    force: _Force = False,
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs, C99 or Verilog."""
     with command():
         from neuroctl.deploy.exporters.exporting import INTEGER_FORMS, exported
         from neuroctl.deploy.exporters.integer_code import remarks
+        from neuroctl.deploy.exporters.source_code import stated_verdict
         from neuroctl.reporting.answers import promises
 
-        files, ticks, certified = exported(design, to, units, dt, agent, out)
+        files, ticks, certified = exported(design, to, units, dt, agent, out, force)
+        say_all(
+            "Verdict",
+            stated_verdict(certified, [each.name for each in certified.agents[:2]] if agent is None else [agent]),
+        )
         if to in INTEGER_FORMS and (formats := certified.formats):
             title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
             say_all(title, promises(certified, AGENTS_SHOWN) or ["there is no bound on the error"])

@@ -1,4 +1,4 @@
-"""One agent's controller for a fixed tick, as plain arrays. The stepping controller and the exports share it."""
+"""One agent's controller for a fixed tick, as plain arrays. The exports share it."""
 
 from dataclasses import dataclass, replace
 
@@ -7,12 +7,13 @@ import numpy as np
 from brian_models import Units
 from neuroctl.base.errors import InputError, warn
 from neuroctl.base.tables import choice
-from neuroctl.designs.design import Design, new_findings
+from neuroctl.designs.design import Design
 from neuroctl.designs.scheduled import with_later_targets_checked
 from neuroctl.forecasting.forecast import Forecast, forecast
 from neuroctl.scenario.options import Exported
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.law import ControlLaw
+from spiking_controller.program import IntegerProgram
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +44,6 @@ class DigitalController:
     @property
     def neighbors(self) -> tuple[str, ...]:
         return tuple(self.agent.cost.R_ij)
-
-    @property
-    def R(self) -> np.ndarray:
-        return np.hstack([np.zeros((len(self.agent.cost.S), 0)), *self.agent.cost.R_ij.values()])
 
     @property
     def C(self) -> np.ndarray:
@@ -107,6 +104,14 @@ def in_integers(design: Design, realization: str, dt: float | None) -> Design:
         conditions = replace(conditions, tick=tick_of(design, unclocked, realization, dt))
     if (conditions := replace(conditions, integer=True)) == design.conditions:
         return design
-    certified = with_later_targets_checked(design.certified(conditions))
-    warn(new_findings(certified, design))
-    return certified
+    return with_later_targets_checked(design.certified(conditions))
+
+
+def guard_shortfalls(name: str, program: IntegerProgram) -> list[str]:
+    if program.holds_the_guard:
+        return []
+    return [
+        f"agent {name!r}: its words are too short for the guard, so it holds the stated trip levels alone, and no "
+        "watchdog. Raise hardware.word_bits, or lengthen the tick; or else its host must screen the readings, and go "
+        "to the safe inputs if the error stays large"
+    ]

@@ -6,34 +6,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from brian_models.units import SoftwareUnits
 from neuroctl.base.errors import InputError, as_input_error, warn
 from neuroctl.base.files import PathLike
 from neuroctl.base.tables import choice
-from neuroctl.checking.guard import guard_of
-from neuroctl.deploy.digital import DigitalController, in_integers, tick_of
-from neuroctl.deploy.integer_controller import NO_WATCHDOG, TRIPPED, IntegerController
+from neuroctl.checking.guard import described
+from neuroctl.deploy.digital import guard_shortfalls, in_integers, tick_of
 from neuroctl.deploy.link_ends import LinkEnds
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import Design, new_findings, program_of
 from neuroctl.designs.reach import out_of_reach
 from neuroctl.integers.formats import SATURATED
 from neuroctl.scenario.options import Realization, SimulationOptions
-from neuroctl.scenario.safety import past_a_trip_level
 from neuroctl.storage.design_file import load_design
 from spiking_controller.arrays import checked
-from spiking_controller.law import LinearController
-from spiking_controller.moves import sigma
-from spiking_controller.watchdog import Watchdog
+from spiking_controller.controller import Controller, IntegerController
+from spiking_controller.guard import TRIPPED, Fault
+from spiking_controller.rules import LONGEST_BAD_RUN
 
 Neighbors = Mapping[str, ArrayLike] | Sequence[ArrayLike]
+_NOTHING = np.zeros(0)
 
 
-class _Fired(NamedTuple):
-    spikes: np.ndarray  # the zero-based units that fired, once for each spike
-    impulse: np.ndarray  # of those spikes, in input units times seconds
-
-
-class Tick(_Fired):
-    """It unpacks as (spikes, impulse). Hold `level` until the next tick, or apply the impulse at this one's end.
+class Tick(NamedTuple):
+    """What a step gives. Hold `level` until the next tick, or apply the impulse at this one's end.
 
     Parameters
     ----------
@@ -47,26 +42,17 @@ class Tick(_Fired):
         For a design with links: what to send to every agent that hears this one.
     """
 
+    spikes: np.ndarray
+    impulse: np.ndarray
     level: np.ndarray
-    messages: tuple[bytes, ...]
-
-    def __new__(
-        cls, spikes: np.ndarray, impulse: np.ndarray, level: np.ndarray | None = None, messages: tuple[bytes, ...] = ()
-    ) -> "Tick":
-        tick = super().__new__(cls, spikes, impulse)
-        tick.level = np.full(np.shape(impulse), np.nan) if level is None else level
-        tick.messages = messages
-        return tick
-
-    def __repr__(self) -> str:
-        return f"Tick(spikes={self.spikes!r}, impulse={self.impulse!r}, level={self.level!r})"
+    messages: tuple[bytes, ...] = ()
 
 
 class SteppingController:
     """One agent's controller, for your own loop. Call `step` once every `dt` seconds.
 
-    It gives the spikes of the `brian2` engine. `z` and `zeta` are its state. Past a trip level, or once the rig
-    no longer answers, it gives the safe inputs until the next reset: see `stopped` and `rig_answers`.
+    It gives the spikes of the `brian2` engine. `z` and `zeta` are its state. Its guard stands in for a bad
+    reading. On a fault it gives the safe inputs until the next reset: see `stopped` and `rig_answers`.
 
     With links, send each tick's `messages`, and pass those that arrive to `receive`. Until it has heard every
     neighbour, it keeps the inputs that `reset` was given. If one falls silent, it goes on with that one's last output.
@@ -101,35 +87,50 @@ class SteppingController:
         choice("units", units, Realization)
         self._agent = design.agent(agent)
         self.dt: float = tick_of(design, [self._agent], units, SimulationOptions(dt=dt).dt)
-        self._digital = digital = DigitalController.of(self._agent, units, self.dt)
-        self._linear = LinearController([digital.law], self.dt)
+        self._law = law = self._agent.law()
+        self._units = self._agent.units(units)
+        name = self._agent.name
         self._chip = None
-        if design.conditions.integer if integer is None else integer:
-            design = in_integers(design, units, None if self._agent.step else self.dt)
-            self._chip = IntegerController(design, self._agent.name, units)
-            if not self._chip.watches:
-                warn([NO_WATCHDOG])
-        self._guard = guard_of(self._agent, design.certificate[units], self.dt)
-        self._warn: Callable[[str], None] = _warn
-        self._target: np.ndarray | None = None
+        integer = design.conditions.integer if integer is None else integer
+        if integer:
+            design, before = in_integers(design, units, None if self._agent.step else self.dt), design
+            warn(new_findings(design, before))
+        self._rule = design.guards[name].rule(self.dt)
+        if integer:
+            program = program_of(design, name, units)
+            warn(guard_shortfalls(name, program))
+            in_whole_numbers = IntegerController([law], self.dt, [program], guards=[self._rule])
+            self._running: Controller = in_whole_numbers
+            self._chip = in_whole_numbers.chip
+            self._cells = SoftwareUnits(self._units.in_integers(program.thresholds, program.resets), self.dt)
+        else:
+            encoder, directions = self._units.encoder, self._units.directions
+            self._running = Controller([law], self.dt, encoder=encoder, directions=directions, guards=[self._rule])
+            self._cells = SoftwareUnits(self._units, self.dt)
         self._links = LinkEnds(design, self._agent, self.dt) if design.links else None
-        self.neighbors = digital.neighbors
-        self._R = digital.R
-        self._patience = digital.patience
+        self.neighbors = tuple(self._agent.cost.R_ij)
+        # From this many ticks in a row that end with a unit still active, the units are not keeping up.
+        self._patience = 1 if law.period else self._units.cascade_bound()
+        self._warn: Callable[[str], None] = _warn
         self._warned: set[str] = set()
-        self._cost = self._agent.cost
+        self._target = np.full(law.outputs, np.nan)
         self.reset()
+
+    @property
+    def z(self) -> np.ndarray:
+        """The units' state."""
+        return self._cells.z / self._cells.units.thresholds * self._units.thresholds
 
     @property
     def zeta(self) -> np.ndarray:
         """The internal model's state."""
-        return self._chip.values("zeta") if self._chip else self._linear.zeta
+        return self._chip.values("zeta") if self._chip else self._running.zeta
 
     @zeta.setter
     def zeta(self, value: ArrayLike) -> None:
-        self._linear.zeta = np.array(value, dtype=float)
+        self._running.zeta = np.array(value, dtype=float)
         if self._chip:
-            self._chip.write("zeta", self._linear.zeta)
+            self._chip.write("zeta", self._running.zeta)
 
     @property
     def saturated(self) -> bool:
@@ -138,13 +139,13 @@ class SteppingController:
 
     @property
     def rig_answers(self) -> bool:
-        """False once the watchdog has found a reading that is frozen, or that no longer answers the inputs."""
-        return self._alarm is None
+        """False once the guard has found readings that are bad or frozen, or that do not follow the inputs."""
+        return all(fault.code == TRIPPED for fault in self._running.alarms.values())
 
     @property
     def stopped(self) -> str | None:
         """Why it gives the safe inputs until the next reset, or None while it controls the rig."""
-        return self._stopped
+        return described(self._running.stops[0], self._agent) if self._running.stops else None
 
     @property
     def silent_neighbors(self) -> tuple[str, ...]:
@@ -174,9 +175,12 @@ class SteppingController:
         Parameters
         ----------
         measured, y : arrays
-            As for `step`.
+            As for `step`. Once it runs, it repeats the outputs of its last step, which the guard has screened.
         """
-        return link_ends(self).outbox.announce(self._as_counted(self._samples(measured, y)[1]))
+        readings = self._readings(measured, y)
+        if not self._running.ticks:
+            self._sense(readings)
+        return announce_again(self)
 
     def reset(self, inputs: ArrayLike | None = None) -> None:
         """Return to the state before the first tick.
@@ -184,163 +188,130 @@ class SteppingController:
         Parameters
         ----------
         inputs : array (inputs,), optional
-            The inputs that are now applied, so that it takes over with no bump. Left out: zero.
+            The inputs that are now applied, so that it takes over with no bump. Left out: zero. They are its safe
+            inputs too, if none are stated and the rig does not come to rest with its inputs off.
         """
         count = len(self._agent.input_names)
         with as_input_error():
-            applied = checked("inputs", np.zeros(count) if inputs is None else inputs, count)
-        (self._chip or self._linear).reset(applied)
-        self._applied = np.clip(applied, *self._digital.law.bounds.T)
-        if self._chip and self._target is not None:
-            self._chip.retarget(0, self._target)
-        self.z = np.zeros(self._digital.units.count)
+            self._running.reset(checked("inputs", np.zeros(count) if inputs is None else inputs, count))
+        self._cells.z[:] = 0.0
         self._ticks_behind = 0
-        self._ticks_moved = 0
-        self._shift: np.ndarray | None = None
-        self._watchdog = Watchdog(self._guard.rule)
-        self._alarm: str | None = None
-        self._stopped: str | None = None
+        self._unread = 0
+        self._told: set[Fault] = set()
 
     def set_target(self, values: ArrayLike) -> None:
-        """Start a move to a new target. It takes the design's move time, and outlasts a reset.
+        """Add the move to a new target to those under way. It takes the design's move time, and outlasts a reset.
 
         Parameters
         ----------
         values : array (outputs,)
-            The target, in the log's units.
+            The target, in the log's units. The present one changes nothing.
         """
-        before = self._cost
-        self._cost = self._cost.with_target(values)
-        if self._chip:
-            self._target = np.array(values, dtype=float).ravel()
-            self._chip.retarget(0, self._target)
-            if self.saturated:
-                self._warn_once(str(SATURATED))
-        elif self._shift is not None:
-            self._shift = self._fading() + before.Q_ii - self._cost.Q_ii
-            self._ticks_moved = 0
-        goal = -np.linalg.solve(self._cost.S, self._cost.Q_ii)
-        if not self.neighbors and (finding := out_of_reach(self._agent, goal)):
-            self._warn(str(finding))
+        with as_input_error():
+            target = checked("target", values, self._law.outputs)
+        if (target == self._target).all():
+            return
+        self._target = target
+        self._running.set_target(0, target)
+        if self.saturated:
+            self._warn_once(str(SATURATED))
+        if self._law.limits is not None and not self.neighbors and "reach" not in self._warned:
+            goal = np.linalg.solve(self._law.S, self._law.target_gain @ target)
+            if finding := out_of_reach(self._agent, goal):
+                self._warned.add("reach")
+                self._warn(str(finding))
 
-    def _fading(self) -> np.ndarray:
-        assert self._shift is not None
-        return self._shift * sigma(self._ticks_moved * self.dt, self._agent.move_time or 0.0)
-
-    def step(
-        self,
-        x: ArrayLike | None = None,
-        neighbors: Neighbors = (),
-        *,
-        y: ArrayLike | None = None,
-        measured: ArrayLike | None = None,
-    ) -> Tick:
-        """Take the samples from the start of a tick, and return what to apply. Bad samples raise, and change nothing.
+    def step(self, measured: ArrayLike, neighbors: Neighbors = (), *, y: ArrayLike | None = None) -> Tick:
+        """Take the samples from the start of a tick, and return what to apply.
 
         Parameters
         ----------
-        x, measured : array
-            Two names for what is measured: the log's states; or if it named none, the outputs and then the sensors.
+        measured : array
+            The log's states; or if it named none, the outputs and then the sensors. Give NaN for a failed reading.
         neighbors : mapping or sequence of arrays
             The neighbours' outputs, by name or in the order of `self.neighbors`. With links, leave them out, and it
             goes by the messages that it has received.
         y : array (outputs,), optional
             The agent's own outputs, if they are measured apart from the states.
         """
-        sample, outputs = self._samples(x if measured is None else measured, y)
-        if not self._links:
-            return self._step(sample, outputs, self._heard(neighbors))
-        given = self._heard(neighbors) if len(neighbors) else None
-        received = self._links.inbox.tick()
-        heard = received if given is None else given
-        if heard is None:
-            self._check_trip_levels(sample)
-            tick = _without_spikes(self._guard.safe_inputs if self._stopped else self._applied)
+        readings = self._readings(measured, y)
+        given = self._heard(neighbors) if len(neighbors) or (self.neighbors and not self._links) else None
+        self._sense(readings)
+        return self._act(given)
+
+    def _readings(self, measured: ArrayLike, y: ArrayLike | None) -> np.ndarray:
+        law = self._law
+        readings = _numbers("measured", measured, law.measured)
+        if law.output_places is None:
+            if y is None:
+                self._warn_once("the outputs are estimated from x, which the certificate does not cover; pass y")
+            outputs = self._agent.models.outputs_at(readings) if y is None else _numbers("y", y, law.outputs)
+            return np.concatenate([readings, outputs])
+        if y is not None:
+            readings[law.output_places] = _numbers("y", y, law.outputs)
+        return readings
+
+    def _sense(self, readings: np.ndarray) -> np.ndarray | None:
+        """Return the outputs as the neighbours are to hear them, or None while there has been no whole reading."""
+        running = self._running
+        self._can_start = True
+        if not running.ticks:
+            # Until it starts there is no prediction to screen by, so it waits for a reading of every signal.
+            limits = self._rule.sensors
+            failed = ~np.isfinite(readings)
+            self._can_start = not failed.any()
+            self._unread = 0 if self._can_start else self._unread + 1
+            tripped = ~failed & ((readings < limits.trip_low) | (readings > limits.trip_high))
+            for kind, flags in (("tripped", tripped), ("unreadable", failed & (self._unread > LONGEST_BAD_RUN))):
+                for signal in np.flatnonzero(flags)[:1]:
+                    running.stop(0, Fault(kind, int(signal), float(readings[signal]), 0.0))
+            if not self._can_start:
+                return None
+        self._outputs = running.sense(readings)
+        return self._outputs
+
+    def _act(self, heard: np.ndarray | None) -> Tick:
+        running = self._running
+        if self._links:
+            received = self._links.inbox.tick()
+            heard = received if heard is None else heard
+        elif not self.neighbors:
+            heard = _NOTHING
+        if heard is None or not self._can_start or running.stops:
+            spikes = np.zeros(0, int)
+            counts = np.zeros(self._units.count, int)
+            level = (running.safe_inputs if running.stops else running.level).copy()
         else:
-            tick = self._step(sample, outputs, heard)
+            cells = self._cells
+            spikes = cells.step(running.command(heard))
+            spikes = spikes[:0] if running.stops else spikes
+            counts = np.bincount(spikes, minlength=len(cells.z))
+            level = running.deliver(counts)
+            self._ticks_behind = (
+                self._ticks_behind + 1 if len(spikes) and (cells.z >= cells.units.thresholds).any() else 0
+            )
+        if running.alarms or self._ticks_behind >= self._patience or self.saturated:
+            self._tell()
         # What has stopped it may be its sensor, so the others must not follow that.
-        tick.messages = () if self._stopped else self._links.outbox.tick(self._as_counted(outputs))
-        return tick
+        speaks = self._can_start and not running.stops
+        messages = self._links.outbox.tick(self._outputs) if self._links and speaks else ()
+        return Tick(spikes, self._units.directions @ counts, level, messages)
 
-    def _samples(self, measured: ArrayLike | None, y: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        agent = self._agent
-        with as_input_error():
-            sample = checked("x", measured, len(agent.state_names))
-            return sample, self._estimated_outputs(sample) if y is None else checked("y", y, len(agent.output_names))
-
-    def _as_counted(self, outputs: np.ndarray) -> np.ndarray:
-        return self._chip.program.outputs.rounded(outputs) if self._chip else outputs
-
-    def _step(self, sample: np.ndarray, outputs: np.ndarray, heard: np.ndarray) -> Tick:
-        agent = self._agent
-        digital = self._digital
-        units = self._digital.units
-        if self._stopped and not self._chip:
-            return _without_spikes(self._guard.safe_inputs)
-        if self._chip:
-            spikes, self.z = self._chip.fire(sample, outputs, heard)
-        else:
-            error = agent.cost.S @ outputs + self._R @ heard + self._cost.Q_ii
-            self._shift = -error if self._shift is None else self._shift
-            error = error + self._fading()
-            self._ticks_moved = self._ticks_moved + 1
-            self.z = digital.keep * self.z + digital.gain * units.drive(self._linear.command(sample, error))
-            spikes = units.fire(self.z)
-        self._ticks_behind = self._ticks_behind + 1 if (self.z >= units.thresholds).any() else 0
+    def _tell(self) -> None:
         if self._ticks_behind >= self._patience:
-            cause = "check the measurements" if agent.step else f"dt = {self.dt:g} s is too coarse for this command"
+            cause = (
+                "check the measurements" if self._law.period else f"dt = {self.dt:g} s is too coarse for this command"
+            )
             self._warn_once(f"a backlog of spikes is building up: {cause}")
-        counts = np.bincount(spikes, minlength=units.count)
-        impulse = units.directions @ counts
-        level = self._chip.deliver(counts) if self._chip else self._linear.deliver(impulse)
         if self.saturated:
             self._warn_once(str(SATURATED))
-        if self._chip:
-            self._guard_chip(self._chip, sample)
-        else:
-            self._guard_rig(sample, *self._watchdog.update(self._linear.regressor, outputs, error))
-        if self._stopped:
-            return _without_spikes(self._chip.safe_inputs if self._chip else self._guard.safe_inputs)
-        return Tick(spikes, impulse, level)
-
-    def _check_trip_levels(self, sample: np.ndarray) -> None:
-        if self._guard.trips and (trip := past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)):
-            self._stop(trip)
-
-    def _guard_rig(self, sample: np.ndarray, unanswered: np.ndarray, frozen: np.ndarray) -> None:
-        self._check_trip_levels(sample)
-        if not self._stopped and self._alarm is None and (unanswered.any() or frozen.any()):
-            name = self._agent.output_names[int((frozen if frozen.any() else unanswered).argmax())]
-            if frozen.any():
-                self._raise_alarm(f"{name} has frozen, and no longer answers the inputs; check its sensor")
-            else:
-                self._raise_alarm(
-                    f"{name} no longer answers the inputs; check that its sensor is in place, and the actuator"
-                )
-
-    def _guard_chip(self, chip: IntegerController, sample: np.ndarray) -> None:
-        if chip.stopped == TRIPPED:
-            trip = past_a_trip_level(self._agent.state_names, sample, self._guard.trip_levels)
-            self._stop(trip or "a reading has reached its trip level, or the end of its sensor's range")
-        if self._alarm is None and chip.alarm:
-            self._raise_alarm("the rig no longer answers the inputs; check its sensors and its actuators")
-
-    def _raise_alarm(self, reason: str) -> None:
-        self._alarm = reason
-        if self._guard.stops:
-            self._stop(reason)
-        else:
-            self._warn(reason)
-
-    def _stop(self, reason: str) -> None:
-        if self._stopped is None:
-            self._stopped = reason
-            self._warn(f"{reason}. The controller gives the safe inputs until it is reset")
-
-    def _estimated_outputs(self, sample: np.ndarray) -> np.ndarray:
-        if not self._digital.outputs_are_states:
-            self._warn_once("the outputs are estimated from x, which the certificate does not cover; pass y")
-        return self._agent.models.outputs_at(sample)
+        stops = self._running.stops.values()
+        for fault in {*self._running.alarms.values(), *stops} - self._told:
+            self._told.add(fault)
+            self._warn(
+                described(fault, self._agent)
+                + ". The controller gives the safe inputs until it is reset" * (fault in stops)
+            )
 
     def _heard(self, neighbors: Neighbors) -> np.ndarray:
         if isinstance(neighbors, Mapping):
@@ -365,8 +336,14 @@ class SteppingController:
             self._warn(message)
 
 
-def _without_spikes(level: np.ndarray) -> Tick:
-    return Tick(np.zeros(0, int), np.zeros(len(level)), level.copy())
+def _numbers(name: str, values: ArrayLike, count: int) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: must hold numbers only") from None
+    if array.shape != (count,):
+        raise InputError(f"{name}: must have shape {count} (got {' × '.join(map(str, array.shape))})")
+    return array
 
 
 def _warn(message: str) -> None:
@@ -376,6 +353,20 @@ def _warn(message: str) -> None:
 def send_warnings(controller: SteppingController, to: Callable[[str], None]) -> None:
     """A loop that must never block cannot print, so it takes the controller's warnings itself."""
     controller._warn = to
+
+
+def sense(controller: SteppingController, measured: np.ndarray) -> np.ndarray | None:
+    """The first half of a step, so that the agents of one process can hear each other's screened outputs."""
+    return controller._sense(controller._readings(measured, None))
+
+
+def act(controller: SteppingController, heard: np.ndarray | None) -> Tick:
+    """The second half."""
+    return controller._act(heard)
+
+
+def announce_again(controller: SteppingController) -> tuple[bytes, ...]:
+    return link_ends(controller).outbox.announce(controller._outputs) if controller._can_start else ()
 
 
 def link_ends(controller: SteppingController) -> LinkEnds:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from brian_models import coupled_units
-from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located
+from neuroctl.base.errors import InputError, NeuroctlError, NoDesignError, as_input_error, located, refusal
 from neuroctl.base.findings import Verdict, about
 from neuroctl.base.quantities import per_channel, round_down
 from neuroctl.base.wording import counted
-from neuroctl.certificates.spike_weights import thrifty_leak
+from neuroctl.certificates.constant_error import UnstableError
+from neuroctl.certificates.spike_weights import own_ripple, thrifty_leak
 from neuroctl.designing.swing import input_swing
 from neuroctl.forecasting.forecast import start_of
 from neuroctl.logs.guesses import findings_of
@@ -80,8 +81,14 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))
     design = replace(_assembled(agent, logs[0], gain, units, weights, task.loop_gain), input_limits=limits)
     design = replace(design, input_swing=input_swing(design, logs), safety=safety)
-    if units.leak is None:
-        design = replace(design, leak=round_down(thrifty_leak(design), 3))
+    try:
+        if units.leak is None:
+            design = replace(design, leak=round_down(thrifty_leak(design), 3))
+        elif design.models.exosystem.frequencies:
+            own_ripple(design, weights)
+    except UnstableError:
+        message = "its loop settles too slowly beside its quickest motion for any bound to be worked out"
+        raise refusal("no-bound", message, "State fewer frequencies, or ones that lie further apart") from None
     if options.method != "paper" or options.move_time:
         design = replace(design, move_time=options.move_time or 0.0, zeta0=np.zeros_like(design.zeta0))
     if agent.log:
@@ -131,6 +138,7 @@ def _check_plant(agent: Agent, log: Log) -> None:
 def _assembled(
     agent: Agent, log: Log, gain: Gain, units: UnitOptions, weights: np.ndarray, loop_gain: float | None
 ) -> AgentDesign:
+    assert gain.envelope is not None
     cost = agent.cost()
     plant = agent.true_plant()
     Pi, Pi_hat = gain.models.exosystem.internal_model(len(cost.S))
@@ -153,6 +161,7 @@ def _assembled(
         state_names=log.state_names,
         input_names=log.input_names,
         output_names=log.output_names,
+        envelope=gain.envelope,
     )
     return replace(design, zeta0=_resting_state(design)) if gain.models.point.offset else design
 

@@ -120,6 +120,7 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
         tick=scenario.hardware.tick,
         schedule=schedule_of(scenario),
         findings=tuple(findings),
+        scenario=scenario.name,
     )
     if scenario.units.epsilon is not None:
         design = meeting(scenario.units.epsilon, design)

@@ -72,7 +72,7 @@ def adopted(source: Design | PathLike, scenario: Scenario, only: str | None = No
     plans = (
         design.recurrent if same_limits and same_moves and agents[0].move_time == design.agents[0].move_time else None
     )
-    design = replace(design, agents=tuple(agents), findings=tuple(findings), recurrent=plans)
+    design = replace(design, agents=tuple(agents), findings=tuple(findings), recurrent=plans, scenario=scenario.name)
     links = _link_options(design, scenario.links)
     design = replace(design, schedule=schedule_of(scenario), links=None).certified(Conditions.of(scenario.hardware))
     return with_later_targets_checked(linked(design, links))

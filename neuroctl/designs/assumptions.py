@@ -60,5 +60,9 @@ def _about_timing(conditions: Conditions) -> str:
 
 def _about_links(links: Links) -> str:
     timing = f"takes at most {links.delay:g} s" if links.delay else "is heard at the next tick"
-    losses = f"at most {links.lost_in_a_row} in a row are lost" if links.lost_in_a_row else "none is lost"
+    losses = (
+        f"at most {links.lost_in_a_row} in a row of each output's own are lost"
+        if links.lost_in_a_row
+        else "none is lost"
+    )
     return f"Each message between agents {timing}, and on each link {losses}."

@@ -10,7 +10,7 @@ from neuroctl.base.threads import one_thread
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import Conditions, Rounding
 from neuroctl.certificates.network import certify
-from neuroctl.designs.reach import may_stick, out_of_reach, unknown_swing
+from neuroctl.designs.reach import may_stick, out_of_reach, past_trip_level, unknown_swing
 from neuroctl.integers.formats import Formats
 from neuroctl.integers.word_lengths import fitted_formats
 from neuroctl.models.untested import beyond_the_log
@@ -21,6 +21,7 @@ from neuroctl.synthesis.controller import AgentDesign
 # The findings that depend on the targets, the limits and the hardware. They go when a design is certified anew.
 REAL_LOOP_CODES = (
     "out-of-reach",
+    "past-trip-level",
     "no-bound-on-hardware",
     "later-target",
     "beyond-the-log",
@@ -57,7 +58,9 @@ def certify_real_loop(
     unreachable: tuple[Finding, ...] = ()
     untested: tuple[Finding, ...] = ()
     for agent in agents:
-        if finding := out_of_reach(agent, goals[agent.name]):
+        bounds = [each.output_bounds[agent.name] for each in ideal.values() if agent.name in each.output_bounds]
+        ripple = np.max(bounds, axis=0) if bounds and not agent.cost.R_ij else np.zeros(len(goals[agent.name]))
+        if finding := out_of_reach(agent, goals[agent.name]) or past_trip_level(agent, goals[agent.name], ripple):
             unreachable += about(agent.name, [finding])
         else:
             goal = goals[agent.name]

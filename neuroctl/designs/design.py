@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from brian_models import Units
-from neuroctl.base.errors import InputError, suggestion
+from neuroctl.base.errors import InputError, refusal_for, suggestion, warn
 from neuroctl.base.files import PathLike
 from neuroctl.base.findings import Finding, Verdict, first_objection, warning_lines, without
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions
+from neuroctl.checking.guard import GuardDesign
 from neuroctl.designs.assumptions import assumptions_of
-from neuroctl.designs.certifying import REAL_LOOP_CODES, certify_real_loop
+from neuroctl.designs.certifying import REAL_LOOP_CODES, certify_real_loop, equilibria
 from neuroctl.designs.recurrent_form import certify_recurrent, planned
-from neuroctl.integers.compiler import integer_forms
+from neuroctl.integers.compiler import integer_form
 from neuroctl.integers.formats import Formats
+from neuroctl.integers.word_lengths import WORD_BITS
 from neuroctl.recurrent.plan import Plan
 from neuroctl.recurrent.wiring import networks_of
 from neuroctl.scenario.game import Game
@@ -26,7 +28,6 @@ from neuroctl.scenario.options import REALIZATIONS, RECURRENT, Hardware, Simulat
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller import Feedback, Links, RecurrentNetwork
-from spiking_controller.moves import Moves
 from spiking_controller.program import IntegerProgram
 
 if TYPE_CHECKING:
@@ -65,6 +66,8 @@ class Design:
         What the checks found. Left out, each of `warnings` becomes one.
     links : Links or None
         The spikes between the agents, which the certificate covers. None if they hear each other continuously.
+    scenario : str
+        The name of the scenario that it was made for.
     recurrent : mapping or None
         For each agent, the steps of its recurrent network, once `with_recurrent` has chosen them.
     """
@@ -82,6 +85,7 @@ class Design:
     findings: tuple[Finding, ...] = None  # type: ignore[assignment]
     links: Links | None = None
     recurrent: Mapping[str, Plan] | None = None
+    scenario: str = ""
 
     def __post_init__(self) -> None:
         findings = self.findings
@@ -152,9 +156,23 @@ class Design:
         return [agent.units(realization) for agent in self.agents]
 
     def feedback(self) -> Feedback:
-        """Return the gains and internal models, for `plant_bridge.Bridge`."""
+        """Return the laws and their guards, for `plant_bridge.Bridge`."""
         laws = [agent.law() for agent in self.agents]
-        return Feedback.of(laws, self.game.matrix, self.game.offset, Moves(self.move_time))
+        places = self.game.split(np.arange(len(self.game.offset)))
+        heard = [np.concatenate([np.zeros(0, int), *map(places.get, agent.cost.R_ij)]) for agent in self.agents]
+        return Feedback.of(laws, self.game.matrix, heard).having(
+            guards=lambda place, tick: self.guards[self.agents[place].name].rule(tick),
+            has_trip_levels=any(agent.safety.trip_levels is not None for agent in self.agents),
+        )
+
+    @cached_property
+    def guards(self) -> dict[str, GuardDesign]:
+        """Each agent's guard, by name. `default_trip_levels` are those that it takes if none are stated."""
+        goals = list(equilibria(self.game, self.schedule))
+        return {
+            agent.name: GuardDesign(agent, [each[agent.name] for each in goals], list(self.certificate.values()))
+            for agent in self.agents
+        }
 
     def with_recurrent(self) -> "Design":
         """Return the design with the whole controller as a recurrent network too, and `certificate["recurrent"]`."""
@@ -292,19 +310,36 @@ def with_findings(design: Design, findings: Iterable[Finding]) -> Design:
     return replace(design, findings=(*design.findings, *findings))
 
 
-def cautions(design: Design) -> list[str]:
-    """Return the warnings for a design that is about to be put on a rig."""
-    if design.verdict.answer != "no":
-        return list(design.warnings)
-    return [*design.warnings, "the answer to 'Will it work?' is no, so do not leave a rig alone with this controller"]
+def check_fit_for_a_rig(design: Design, force: bool, driven: Iterable[str]) -> None:
+    """Refuse a design whose answer is no, or whose safe inputs are unknown for an agent that is `driven`."""
+    objections = [finding for finding in design.verdict.findings if finding.effect == "no"]
+    if objections and not force:
+        error = refusal_for(*objections)
+        error.args = (f"the answer to 'Will it work?' is no: {objections[0]}. To go ahead all the same, add --force",)
+        raise error
+    warn(design.warnings)
+    if objections:
+        warn(["the answer to 'Will it work?' is no, so do not leave a rig alone with this controller"])
+    for name in driven:
+        if not design.guards[name].knows_safe_inputs:
+            agent = design.agent(name)
+            needed = ", ".join(f"{value:.3g}" for value in agent.steady_inputs(design.guards[name].goals[0]))
+            raise InputError(
+                f"agent {name!r}: by its log, the rig does not come to a safe rest with its inputs off, and it takes "
+                f"[{needed}] to hold still. Set safe_inputs to what it is to get at the end and on any fault"
+            )
 
 
 def new_findings(design: Design, before: Design) -> list[Finding]:
     return [finding for finding in design.findings if finding not in before.findings]
 
 
-def programs(design: Design, realization: str, only: str | None = None) -> list[IntegerProgram]:
-    """Return the integer form of each agent, or of the one that is named. The design must be certified for it."""
+def program_of(design: Design, name: str, realization: str) -> IntegerProgram:
+    """Return an agent's integer form, with its guard. The design must be certified for it."""
     assert design.formats is not None
-    forms = integer_forms(design.agents, realization, design.conditions.tick, design.formats, only)
-    return [program for program, _ in forms]
+    agents = {agent.name: agent for agent in design.agents}
+    tick = design.conditions.tick
+    least = design.formats.word_bits
+    words = [least] if design.conditions.word_bits else [word for word in WORD_BITS if word >= least]
+    rule = design.guards[name].rule(agents[name].step or tick)
+    return integer_form(agents, name, realization, tick, design.formats, rule, words)[0]

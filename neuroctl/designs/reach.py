@@ -11,6 +11,7 @@ from neuroctl.synthesis.controller import AgentDesign
 
 # Each input can be free or at either limit, so the cases to try grow as a power of three.
 _MOST_INPUTS = 5
+_NOISE_AT_REST = 4.0  # deviations
 
 
 def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
@@ -36,6 +37,25 @@ def out_of_reach(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
     target = ", ".join(f"{value:.6g}" for value in goal)
     message = f"the target {target} is out of reach: it needs {needed}, outside input_limits"
     return Finding("out-of-reach", "no", message, remedy)
+
+
+def past_trip_level(agent: AgentDesign, goal: np.ndarray, ripple: np.ndarray) -> Finding | None:
+    """Say so if a reading would be past its trip level at `goal`, with its ripple and noise."""
+    if agent.safety.trip_levels is None:
+        return None
+    models = agent.models
+    resting = agent.steady_state(goal)[: models.measured]
+    spread = _NOISE_AT_REST * models.reading_noise
+    if models.output_places is not None:
+        spread[models.output_places] += ripple
+    for name, value, room, (low, high) in zip(
+        agent.state_names, resting, spread, agent.safety.trip_levels, strict=True
+    ):
+        if not low <= value - room <= value + room <= high:
+            level = high if value + room > high else low
+            message = f"at the target, {name} is {value:.6g} ± {room:.2g}, so it would pass its trip level of {level:g}"
+            return Finding("past-trip-level", "no", message, "Check the target and trip_levels")
+    return None
 
 
 def _range(agent: AgentDesign, goal: np.ndarray, free: int | None) -> tuple[float, float] | None:
@@ -91,7 +111,7 @@ def _rests_with(agent: AgentDesign, goal: np.ndarray, held: np.ndarray) -> bool:
     limited = np.isfinite(held)
     tick = agent.step or 0.01 / agent.decay_rate
     # What a limit cuts off, held - command, acts on the plant and is fed back to the internal model.
-    cut_acts = np.vstack([models.B, law.unwind / tick])[:, limited]
+    cut_acts = np.vstack([models.B, law.anti_windup_gain / tick])[:, limited]
     loop = agent.closed_loop() - cut_acts @ agent.K[limited]
     if not decay_of(loop, agent.step) > 1e-6 * agent.decay_rate:
         return False

@@ -10,7 +10,7 @@ from neuroctl.base.errors import located
 from neuroctl.base.findings import Finding
 from neuroctl.designs.design import Design, new_findings, with_findings
 from neuroctl.scenario.schedule import NewTarget, stages
-from plant_bridge import Feedback
+from spiking_controller import Feedback
 from spiking_controller.moves import Change
 
 _MOST_FINDINGS = 12
@@ -24,18 +24,15 @@ class ScheduledDesign:
     targets: Sequence[NewTarget] = ()
 
     @cached_property
-    def _changes(self) -> list[Change]:
+    def _changes(self) -> list[tuple[float, slice, np.ndarray]]:
+        """The time of each new target, and what it adds to which rows of the pseudo-gradient."""
         costs = dict(self.design.game.costs)
         changes = []
         for time, name, target in self.targets:
             with located(f"agent {name!r}: schedule"):
                 before = costs[name]
                 costs[name] = costs[name].with_target(target)
-            changes.append(
-                Change(
-                    time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii, np.array(target, dtype=float)
-                )
-            )
+            changes.append((time, self.design.game.slices[name], costs[name].Q_ii - before.Q_ii))
         return changes
 
     @cached_property
@@ -44,14 +41,15 @@ class ScheduledDesign:
         return self.design.with_targets({name: target for _, name, target in self.targets})
 
     def moved(self, feedback: Feedback) -> Feedback:
-        return Feedback.of(feedback.laws, feedback.R, feedback.offset, replace(feedback.moves, changes=self._changes))
+        places = {name: place for place, name in enumerate(self.design.game.costs)}
+        return feedback.having(changes=[Change(t, places[name], np.array(y, float)) for t, name, y in self.targets])
 
     def offsets(self, t: np.ndarray) -> np.ndarray | None:
         """Return, for each time, what the targets then in force add to the final game's pseudo-gradient."""
         if not self.targets:
             return None
         offsets = np.zeros((len(t), len(self.design.game.offset)))
-        for time, rows, change, _ in self._changes:
+        for time, rows, change in self._changes:
             offsets[t < time, rows] -= change
         return offsets
 

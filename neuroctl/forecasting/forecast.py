@@ -15,7 +15,7 @@ from neuroctl.designs.design import Design
 from neuroctl.models.consistent_set import ConsistentSet
 from neuroctl.scenario.options import RECURRENT
 from neuroctl.synthesis.controller import AgentDesign
-from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
+from plant_bridge import Feedback, LinearPlant, Plant
 from plant_bridge.loops import SteppedLoop
 from plant_bridge.protocol import initial_inputs
 from plant_bridge.sampled import SampledPlant
@@ -41,6 +41,7 @@ class Forecast:
     delta: float  # the least of the design's bounds
     excursion: np.ndarray  # each output's largest distance from the equilibrium
     commands: np.ndarray  # (times, all inputs)
+    moves_end: float  # when the targets' path has come to rest
     stable_dt: float  # the largest step at which sampling leaves the loops as designed
 
     def envelope(self, t: np.ndarray) -> np.ndarray:
@@ -96,8 +97,8 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
     """Give `feedback` if the run starts with other targets than the design's, and ends with those."""
     expected = [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)]
     loops = [_LocalLoop(agent) for agent in design.agents]
-    feedback = feedback or design.feedback()
-    moving = feedback.moves.end
+    feedback = (feedback or design.feedback()).having(guards=None)  # it tells what the law asks for
+    moving = feedback.moves_end
     slowest = min(loop.pace for loop in loops)
     stable_dt = min(loop.stable_dt() for loop in loops)
     if feedback.impulsive:
@@ -116,13 +117,15 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
         max(np.linalg.norm(start), 1e-3 * curve[0])
         for start, curve in ((design.game.pseudo_gradient(y[0]), remaining), (distance[0], away))
     ]
-    if feedback.moves.changes:
+    if feedback.changes:
         scales = [remaining[0], away[0]]
     settled = (remaining <= _SETTLED * scales[0]) & (away <= _SETTLED * scales[1])
     # A loop that ends at a limit has settled when it has come to rest.
     at_rest = moving + 10 / slowest if feedback.impulsive else t[-1] / 2
     settling = max(t[settled.argmax()], 2 / slowest, moving) if settled.any() else max(at_rest, moving)
-    return Forecast(t, remaining, float(settling), least_delta(design), distance.max(axis=0), commands, stable_dt)
+    return Forecast(
+        t, remaining, float(settling), least_delta(design), distance.max(axis=0), commands, moving, stable_dt
+    )
 
 
 def least_delta(design: Design) -> float:
@@ -176,11 +179,12 @@ def _step(
     plants: Sequence[Plant], feedback: Feedback, dt: float, slowest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step a loop that holds levels, over spans that double in length, until it has come to rest."""
-    loop = SteppedLoop(plants, feedback, dt, None, None, Imperfections())
+    loop = SteppedLoop(plants, feedback, dt)
     steps = [0]
     y = [loop.y]
     commands = [loop.u]
     span = _STEPS_IN_A_SPAN
+    moving = feedback.moves_end
     while steps[-1] < _MOST_STEPS:
         first = len(y)
         stride = -(-span // _SAMPLES_IN_A_SPAN)
@@ -191,7 +195,7 @@ def _step(
             y.append(loop.y)
             commands.append(loop.u)
         moved, in_all = (np.linalg.norm(np.ptp(part, axis=0)) for part in (y[(first + len(y)) // 2 :], y))
-        if steps[-1] * dt > 1.3 * feedback.moves.end + 4 / slowest and not moved > 1e-4 * in_all:
+        if steps[-1] * dt > 1.3 * moving + 4 / slowest and not moved > 1e-4 * in_all:
             break
         span = steps[-1] // 2
     return dt * np.array(steps), np.array(y), np.array(commands)

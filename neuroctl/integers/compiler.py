@@ -12,57 +12,43 @@ import numpy as np
 
 from neuroctl.certificates.conditions import Rounding
 from neuroctl.integers.formats import Formats
+from neuroctl.integers.guard_rows import GuardRows, holds_the_guard
 from neuroctl.integers.pseudo_gradient_rows import HALF_COUNT, PseudoGradientRows
 from neuroctl.integers.unit_rows import UnitRows
-from neuroctl.integers.watchdog_rows import WatchdogRows
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.arrays import zero_order_hold
+from spiking_controller.guard import GuardRule
 from spiking_controller.program import Bank, Counts, IntegerProgram, ProgramBuilder
-from spiking_controller.watchdog import WatchdogRule
 
 
-def integer_forms(
-    agents: Sequence[AgentDesign],
+def integer_form(
+    agents: Mapping[str, AgentDesign],
+    name: str,
     kind: str,
     dt: float,
     formats: Formats,
-    only: str | None = None,
-    watchdog: WatchdogRule | None = None,
-) -> list[tuple[IntegerProgram, Rounding]]:
-    """Return the program of each agent, or of the one that is named, with its rounding.
-
-    That one may have a `watchdog`, which raises the bank "alarm" and changes nothing else.
-    """
-    index_of = {agent.name: k for k, agent in enumerate(agents)}
-    wanted = agents if only is None else [agents[index_of[only]]]
-    forms = []
-    for agent in wanted:
-        neighbor_counts = {}
-        for name in agent.cost.R_ij:
-            index = index_of[name]
-            _, output_counts, _ = formats.counts(agents[index])
-            neighbor_counts[index] = output_counts
-        compiler = _Compiler(agent, kind, agent.step or dt, formats, neighbor_counts)
-        forms.append(compiler.compiled(watchdog))
-    return forms
+    guard: GuardRule | None = None,
+    words: Sequence[int] = (),
+) -> tuple[IntegerProgram, Rounding]:
+    """Return one agent's program, with its rounding. A `guard` gets the first of `words` that can hold it."""
+    agent = agents[name]
+    heard = [formats.counts(agents[other])[1] for other in agent.cost.R_ij]
+    return _Compiler(agent, kind, agent.step or dt, formats, heard).compiled(guard, words)
 
 
 class _Compiler:
     """Builds one agent's program in stages: pseudo-gradient, command, spiking units, and delivery to the plant."""
 
-    def __init__(
-        self, agent: AgentDesign, kind: str, tick: float, formats: Formats, neighbor_counts: Mapping[int, Counts]
-    ) -> None:
+    def __init__(self, agent: AgentDesign, kind: str, tick: float, formats: Formats, heard: Sequence[Counts]) -> None:
         self.agent = agent
         self.kind = kind
         self.tick = tick
         self.formats = formats
-        self.neighbor_counts = neighbor_counts
         self.law = agent.law()
         self.units = agent.units(kind)
         self.ranges = formats.ranges[agent.name]
-        local_samples, self.outputs, self.output_places = formats.counts(agent)
-        self.samples = Counts.joined([local_samples, *neighbor_counts.values()])
+        local_samples, self.outputs, _ = formats.counts(agent)
+        self.samples = Counts.joined([local_samples, *heard])
         self.builder = ProgramBuilder(formats.word_bits)
         self.command_scale = self.ranges.command / self.builder.most
         # The banks that a chip loads and shows come first.
@@ -73,29 +59,41 @@ class _Compiler:
         self.builder.bank("spikes", np.ones(self.units.count), self.units.rounds)
         self.builder.bank("again", [1.0], 1)
 
-    def compiled(self, watchdog: WatchdogRule | None) -> tuple[IntegerProgram, Rounding]:
+    def compiled(self, rule: GuardRule | None, words: Sequence[int]) -> tuple[IntegerProgram, Rounding]:
+        """With no rule, the program is only good for its rounding."""
         agent = self.agent
         law = self.law
         builder = self.builder
-        error, e_error = PseudoGradientRows(builder, agent, self.tick, self.formats, self.samples).add()
+        bits = self.formats.sensor_bits
+        word = next((word for word in words if rule and holds_the_guard(word, rule, self.outputs.step, bits)), None)
+        guard = rule and GuardRows(builder, rule, law, self.samples, bits, word)
+        screened = guard.screen() if guard else builder.banks["samples"].part(range(law.signals))
+        error, e_error = PseudoGradientRows(builder, agent, self.tick, self.formats, self.samples).add(screened)
+        caps = guard.watch(error, builder.banks["raw"], builder.banks["side"]) if guard else None
+        if caps is not None:
+            builder.routine = "command"
+            outputs = builder.banks["read"].part(law.places)
+            builder.linear(outputs, (1, outputs), (1, caps), within=(0.0, outputs.scale * outputs.most))
+            builder.linear(error, (1, error), (law.S, caps))
         v_error, zeta_error = self._command(error)
         thresholds, resets, w_error = UnitRows(builder, agent, self.kind, self.tick, self.ranges.command).add()
         level_error = self._delivery()
-        alarm = builder.state("alarm", [1.0])
-        if watchdog is not None:
-            self._watchdog(watchdog, error, alarm)
         chi_error = self._filters()
+        if guard:
+            guard.advance()
+        low, high = np.clip(law.bounds.T / self.command_scale, -builder.most, builder.most)
         program = IntegerProgram(
-            builder.word,
+            word or builder.word,
             builder.banks,
             builder.routines,
             self.samples,
             self.outputs,
-            self.output_places,
-            tuple(self.neighbor_counts),
             thresholds,
             resets,
+            np.c_[np.ceil(low), np.floor(high)].astype(np.int64),
+            word is not None,
         )
+
         # The certificate takes each tick's rounding as a steady input to its loop.
         identity = np.eye(len(law.Pi))
         if agent.step:
@@ -119,8 +117,7 @@ class _Compiler:
         law = self.law
         banks = self.builder.banks
         q = law.measured
-        samples = banks["read"]
-        read = Bank(samples.places[:q], samples.scale[:q], samples.most[:q])
+        read = banks["read"].part(range(q))
         first = builder.bank("first", read.scale)  # m₀
         trim = builder.bank("trim", self.command_scale)  # u₀
         limits = tuple(law.bounds.T)
@@ -129,8 +126,9 @@ class _Compiler:
         builder.routine = "start"
         rest_gain = 1 if law.from_rest else 0  # m₀ and u₀ are zero unless the law starts from rest
         builder.linear(first, (rest_gain, read))
-        builder.linear(banks["level"], (1, banks["applied"]), within=limits)
-        builder.linear(trim, (rest_gain, banks["level"]))
+        first_level = builder.bank("first_level", self.command_scale)
+        builder.linear(first_level, (1, banks["applied"]), within=limits)
+        builder.linear(trim, (rest_gain, first_level))
 
         builder.routine = "command"
         moved = builder.bank("moved", read.scale, int(read.most[0]))
@@ -148,7 +146,7 @@ class _Compiler:
         Phi, Gamma = law.internal_model(self.tick)
         next_zeta = builder.bank("next_zeta", zeta.scale)
         # What the limits cut off is fed back, as anti-windup.
-        zeta_error = builder.linear(next_zeta, (Phi, zeta), (Gamma, error), (law.unwind, cut))
+        zeta_error = builder.linear(next_zeta, (Phi, zeta), (Gamma, error), (law.anti_windup_gain, cut))
         builder.linear(zeta, (1, next_zeta))
         return v_error, zeta_error
 
@@ -174,14 +172,6 @@ class _Compiler:
         level_error += builder.linear(owed, (kept, due), (-kept, level))
         # A plant that gets the spikes themselves never gets the rounded level.
         return level_error if law.holds else np.zeros_like(level_error)
-
-    def _watchdog(self, rule: WatchdogRule, error: Bank, alarm: Bank) -> None:
-        builder = self.builder
-        banks = builder.banks
-        change = builder.bank("level_change", 2 * self.command_scale)
-        builder.linear(change, (1, banks["level"]), (-1, banks["trim"]))
-        outputs = Bank(*(part[self.output_places] for part in banks["read"]))
-        WatchdogRows(builder, rule, [banks["moved"], banks["chi"], change], outputs).add(error, alarm)
 
     def _filters(self) -> np.ndarray:
         """Update χ, and return its rounding error."""

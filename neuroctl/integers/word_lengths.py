@@ -10,7 +10,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.base.quantities import ranges_for, round_up
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.certificates.conditions import Conditions, Rounding
-from neuroctl.integers.compiler import integer_forms
+from neuroctl.integers.compiler import integer_form
 from neuroctl.integers.formats import Formats, SignalRanges
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
@@ -18,7 +18,7 @@ from neuroctl.synthesis.loop import Loop
 from spiking_controller.program import WordTooShortError
 
 _SENSOR_BITS = (10, 12, 14, 16, 20, 24)
-_WORD_BITS = (16, 20, 24, 28, 32)
+WORD_BITS = (16, 20, 24, 28, 32)
 # The sensors' counts, and then the arithmetic, may each add about this share to an output's bound.
 _SHARE = 0.03
 Equilibria = Iterable[Mapping[str, np.ndarray]]  # each agent's outputs at the first equilibrium, and at each later one
@@ -26,8 +26,11 @@ Equilibria = Iterable[Mapping[str, np.ndarray]]  # each agent's outputs at the f
 
 def rounding_of(agents: Sequence[AgentDesign], tick: float, formats: Formats) -> dict[str, Rounding]:
     """Return each agent's rounding, in whichever realization has more."""
-    forms = zip(agents, *(integer_forms(agents, kind, tick, formats) for kind in REALIZATIONS), strict=True)
-    return {agent.name: Rounding(*map(np.maximum, lif, coupled)) for agent, (_, lif), (_, coupled) in forms}
+    named = {agent.name: agent for agent in agents}
+    return {
+        name: Rounding(*map(np.maximum, *(integer_form(named, name, kind, tick, formats)[1] for kind in REALIZATIONS)))
+        for name in named
+    }
 
 
 def fitted_formats(
@@ -74,10 +77,10 @@ def _chosen(
         )
 
     bits = conditions.sensor_bits or next(filter(fine_enough, _SENSOR_BITS), _SENSOR_BITS[-1])
-    bits = bits if conditions.sensor_bits else min(bits, (conditions.word_bits or _WORD_BITS[-1]) - 2)
+    bits = bits if conditions.sensor_bits else min(bits, (conditions.word_bits or WORD_BITS[-1]) - 2)
     found = None
     for word in (
-        [conditions.word_bits] if conditions.word_bits else [length for length in _WORD_BITS if length >= bits + 2]
+        [conditions.word_bits] if conditions.word_bits else [length for length in WORD_BITS if length >= bits + 2]
     ):
         with suppress(WordTooShortError):
             formats = Formats(bits, word, ranges)

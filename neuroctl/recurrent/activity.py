@@ -1,12 +1,13 @@
 """How much each signal of a controller moves: one agent by itself, on its central model, through a move and at rest."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from neuroctl.checking.guard import response_time
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller.law import LinearController
+from spiking_controller.controller import Controller
 
 # A soft move is three lags in a row, each with this share of the move time.
 MOVE_LAGS = 3
@@ -43,10 +44,12 @@ def activity(agent: AgentDesign, move: np.ndarray, spike_weight: np.ndarray) -> 
     duration = 2 * move_time + 4 * response_time(agent)
     tick = agent.step or _stable_tick(agent, duration / _TICKS)
     plant = agent.central_plant(agent.start, agent.start_inputs).start(tick)
-    controller = LinearController([law], tick)
+    first_outputs = plant.y[: law.outputs]
+    # The move comes in as a neighbour's pull would, since it has the network's shape and not the path's.
+    pulled = replace(law, R=np.eye(law.outputs), Q=-law.S @ first_outputs, move_time=0.0)
+    controller = Controller([pulled], tick, directions=np.diag(spike_weight))
     controller.reset(np.zeros(len(law.K)) if agent.start_inputs is None else agent.start_inputs)
     first_level = controller.level.copy()
-    first_outputs = plant.y[: law.outputs]
     keep, gain = (values[0] for values in agent.units("lif").coefficients(tick))
     lag = lag_share(agent, tick)
     arrived = np.zeros(MOVE_LAGS) if lag else np.ones(MOVE_LAGS)
@@ -57,16 +60,16 @@ def activity(agent: AgentDesign, move: np.ndarray, spike_weight: np.ndarray) -> 
     commands = []
     for errors in noise:
         measured = (plant.y if agent.step else plant.x) + errors
-        outputs = measured[: law.outputs] if agent.step else plant.y
+        controller.sense(np.r_[measured, plant.y][: law.signals])
         # A network's filters leave out the last level, which reaches them a tick late.
         filters = controller.chi - law.feeds[1] @ (controller.level - first_level)
         signals.append(np.r_[measured, filters, controller.zeta])
-        command = controller.command(measured, agent.cost.S @ (outputs - first_outputs) + arrived[-1] * move)
+        command = controller.command(arrived[-1] * move)
         commands.append(command + law.bias)
         owed = keep * owed + gain * command
-        impulse = np.trunc(owed / spike_weight) * spike_weight
-        owed -= impulse
-        plant.step(controller.deliver(impulse))
+        spikes = np.trunc(owed / spike_weight)
+        owed -= spikes * spike_weight
+        plant.step(controller.deliver(spikes))
         arrived += lag * (np.r_[1.0, arrived[:-1]] - arrived)
     return Activity(tick, np.array(signals), np.array(commands))
 

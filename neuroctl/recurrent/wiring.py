@@ -196,7 +196,9 @@ class _Wiring:
             outward[k, column] = 1 if side else -1
         beyond = [population for *_, population in self.limits]
         zeta = (
-            layer.copies(self.internal_model) + layer.constant(law.zeta0) - law.unwind @ outward @ layer.copies(beyond)
+            layer.copies(self.internal_model)
+            + layer.constant(law.zeta0)
+            - law.anti_windup_gain @ outward @ layer.copies(beyond)
         )
         Phi, Gamma = law.internal_model(self.tick)
         if self.move_stages:

@@ -32,7 +32,7 @@ def answers(design: Design, runs: Mapping[str, Run], verdict: Verdict) -> list[t
     spikes = [_spikes(run) for name, run in runs.items() if name != "analogue"]
     spikes += [network_cost(run) for run in runs.values() if run.networks]
     return [
-        ("Will it work?", [*verdict_lines(design, verdict), *_unlimited(design, runs)]),
+        ("Will it work?", [*verdict_lines(design, verdict), *_unlimited(design, runs), *_default_trips(design)]),
         ("How fast?", [_speed(design)]),
         ("How close?", [*close, *_looseness(design)] or ["There is no bound"]),
         ("How many spikes?", spikes or ["A run counts them"]),
@@ -79,6 +79,14 @@ def _unlimited(design: Design, runs: Mapping[str, Run]) -> list[str]:
         return []
     inputs = np.concatenate([run.u[:, free].ravel() for run in runs.values()])
     return [f"It needs inputs from {inputs.min():.3g} to {inputs.max():.3g}; if the rig has less, set input_limits"]
+
+
+def _default_trips(design: Design) -> list[str]:
+    if len(design.agents) == 1:
+        return design.guards[design.agents[0].name].defaults
+    if any(agent.safety.trip_levels is None for agent in design.agents):
+        return ["With no trip_levels, an agent stops if an output goes far beyond its log, its start and its targets"]
+    return []
 
 
 def _speed(design: Design) -> str:

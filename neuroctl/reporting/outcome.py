@@ -26,7 +26,9 @@ class Outcome:
     def verdict(self) -> Verdict:
         """Whether it will work: the design's verdict, with all that the runs add to it."""
         from_runs = [finding for run in self.runs.values() for finding in run.findings]
-        return Verdict((*self.design.verdict.findings, *uncovered(self.scenario.hardware), *from_runs))
+        return Verdict(
+            tuple(dict.fromkeys((*self.design.verdict.findings, *uncovered(self.scenario.hardware), *from_runs)))
+        )
 
     @property
     def failures(self) -> list[str]:

@@ -108,7 +108,7 @@ def _figure_plans(result: Outcome) -> Iterator[tuple[str, Callable[[], Figure], 
     given = "The levels that were held" if agent.step else "The command that the impulses carried"
     yield "inputs", partial(motion.inputs, design, runs, number), f"{given}, for agent {agent.name!r}."
     if agent.step:
-        disturbed = disturbed_run(agent, design.game.split(design.game.equilibrium)[agent.name])
+        disturbed = disturbed_run(design.guards[agent.name], design.game.split(design.game.equilibrium)[agent.name])
         yield "load", partial(loads.disturbed_figure, agent, disturbed), loads.disturbed_caption(agent, disturbed)
     else:
         caption = f"The central model of agent {agent.name!r}, after a unit load on {agent.input_names[0]}."

@@ -8,6 +8,7 @@ from neuroctl.base.progress import Progress, silent
 from neuroctl.reporting.outcome import Outcome
 from neuroctl.reporting.summary import summary_of
 from neuroctl.scenario.options import Controller
+from neuroctl.storage.design_file import make_room
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +59,7 @@ class Result(Outcome):
                 write_report(self, stage, progress)
             names = sorted(path.name for path in stage.iterdir())
             write_json(stage / "summary.json", self.summary() | {"files": names})
+            make_room(Path(out), self.design)
         return [Path(out, name) for name in (*names, "summary.json")]
 
     def plot(self) -> "Figure":

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from neuroctl.base.findings import Finding
-from neuroctl.deploy.stepping import SteppingController, send_warnings
+from neuroctl.deploy.stepping import SteppingController, act, send_warnings, sense
 from neuroctl.designs.design import Design
 from neuroctl.rig.connections import Connection, Trip
 from neuroctl.rig.linking import LinkedAgent
@@ -29,6 +29,7 @@ class ClosedLoops:
         self._session = session
         self._pending_targets = list(design.schedule)
         self._monitors = {each.name: Monitor(self._agents[each.name], each) for each in session.connections}
+        self._outputs: dict[str, np.ndarray | None] = {}  # as each controller has screened them
         self._told: set[str] = set()
         self._said: list[str] = []
         self.spikes = Counter[str](dict.fromkeys(controllers, 0))
@@ -39,15 +40,19 @@ class ClosedLoops:
             if transport is not None:
                 self.linked[name] = LinkedAgent(name, controller, transport, session.warn)
 
-    def next_level(self, connection: Connection, latest: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Step one agent's controller on the latest readings, and return the inputs to hold."""
+    def sense(self, connection: Connection, measured: np.ndarray) -> None:
         controller = self._controllers[connection.name]
         self._retarget(connection, controller)
+        self._outputs[connection.name] = sense(controller, measured)
+
+    def next_level(self, connection: Connection) -> np.ndarray:
+        controller = self._controllers[connection.name]
         if self.linked:
-            tick = self.linked[connection.name].step(latest[connection.name], connection.ticks * connection.tick)
+            tick = self.linked[connection.name].act(connection.ticks * connection.tick)
         else:
-            heard = {name: self._agents[name].models.outputs_at(latest[name]) for name in controller.neighbors}
-            tick = controller.step(latest[connection.name], heard)
+            heard = [self._outputs[name] for name in controller.neighbors]
+            known = [outputs for outputs in heard if outputs is not None]
+            tick = act(controller, np.concatenate(known) if known and len(known) == len(heard) else None)
         if controller.stopped:
             raise Trip(controller.stopped)
         while self._said:

@@ -34,6 +34,7 @@ class Connection:
     outputs: int | None  # how many of the measured signals are outputs; None if they are the states
     limits: np.ndarray
     safety: Safety
+    is_screened: bool = False  # whether a controller stands in for a failed reading
     path: Path | None = None
     missed: int = 0
     ticks: int = 0  # that have come, missed ones too
@@ -60,6 +61,9 @@ class Connection:
         if len(signals) != self._signals:
             raise Trip(f"its device reads {len(signals)} signals, not {self._signals}")
         measured = signals[self._measured_places]
+        if not (self.is_screened or np.isfinite(measured).all()):
+            failed = int(np.isfinite(measured).argmin())
+            raise Trip(f"{self.measured_names[failed]} is {measured[failed]}; check the sensor")
         if trip := past_a_trip_level(self.measured_names, measured, self.safety.trips_for(len(measured))):
             raise Trip(trip)
         return measured

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from neuroctl.base.errors import InputError, StoppedError, as_input_error, suggestion, warn
+from neuroctl.base.errors import InputError, as_input_error, suggestion, warn
 from neuroctl.base.files import PathLike, check_writable, locked, write_json
 from neuroctl.base.findings import Finding
 from neuroctl.base.tables import choice
+from neuroctl.checking.guard import is_known_to_glitch
 from neuroctl.deploy.digital import central_forecast, step_of_units
 from neuroctl.deploy.stepping import SteppingController, link_ends
 from neuroctl.designing.provenance import adopted
-from neuroctl.designs.design import Design, cautions
+from neuroctl.designs.design import Design, check_fit_for_a_rig
 from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.forecasting.forecast import forecast
 from neuroctl.rig.closed_loops import ClosedLoops
@@ -28,7 +29,6 @@ from neuroctl.rig.transports import Transport, WithinTheProcess
 from neuroctl.scenario.loading import resolve
 from neuroctl.scenario.model import Agent, Scenario
 from neuroctl.scenario.options import LinkOptions, Realization
-from neuroctl.scenario.safety import Safety
 from neuroctl.storage.design_file import load_design
 from neuroctl.storage.records import links_record
 from neuroctl.synthesis.controller import AgentDesign
@@ -50,6 +50,7 @@ def drive(
     agent: str | None = None,
     broker: str | None = None,
     tls: bool | PathLike = False,
+    force: bool = False,
 ) -> Recording:
     """Close the loop on each agent's device, or else on its plant, and return a Recording.
 
@@ -75,6 +76,8 @@ def drive(
         and a password come from NEUROCTL_MQTT_USERNAME and NEUROCTL_MQTT_PASSWORD.
     tls : bool or path
         Whether to encrypt the connection to the broker; or the file of the certificate authority to trust for that.
+    force : bool
+        Whether to drive a design whose answer is no.
     """
     loaded = resolve(scenario, duration=duration)
     choice("units", units, Realization)
@@ -85,6 +88,7 @@ def drive(
     if out is not None:
         check_writable(Path(out))
     made = _design_to_drive(design, loaded, agent)
+    check_fit_for_a_rig(made, force, [each.name for each in driven if each.device is not None])
     session = Session(in_real_time=reached is not None)
     with session.connecting() as opened:
         controllers = _controllers(made, units, loaded, [each.name for each in driven])
@@ -102,9 +106,9 @@ def drive(
         if seconds == np.inf and reached is None and all(each.is_simulated for each in session.connections):
             seconds = _forecast_duration(made)
         loops = ClosedLoops(made, controllers, session, transport)
-        stop = session.operate(loops.next_level, seconds, watch)
-    result = _recording(session.connections, loops, stop, units, out)
-    if stop is not None:
+        session.operate(loops, seconds, watch)
+    result = _recording(session, loops, units, out)
+    if (stop := session.outcome()) is not None:
         stop.result = result
         raise stop
     return result
@@ -130,9 +134,7 @@ def _design_to_drive(source: Design | PathLike, scenario: Scenario, alone: str |
             source = source if isinstance(source, Design) else load_design(source)
             stored = links_record(source.links) if source.links else {}
             scenario = scenario.model_copy(update={"links": LinkOptions(**stored)})
-    design = adopted(source, scenario, alone)
-    warn(cautions(design))
-    return _with_safe_inputs(design)
+    return adopted(source, scenario, alone)
 
 
 def _transport(
@@ -147,10 +149,10 @@ def _transport(
     return transport
 
 
-def _recording(
-    connections: Sequence[Connection], loops: ClosedLoops, stop: StoppedError | None, units: str, out: PathLike | None
-) -> Recording:
+def _recording(session: Session, loops: ClosedLoops, units: str, out: PathLike | None) -> Recording:
     """Give the last warnings, and write drive.json."""
+    connections = session.connections
+    stop = session.outcome()
     untold = list(loops.last_mismatches()) if stop is None else []
     findings: list[Finding] = list(loops.findings)
     for linked in loops.linked.values():
@@ -173,24 +175,15 @@ def _recording(
         summary = {"format": FORMAT, "units": units, "stopped": str(stop) if stop else None, "agents": agents}
         summary["findings"] = [asdict(finding) for finding in findings]
         with locked(Path(out)):  # the other agents' processes may share the folder
-            files.append(write_json(fresh_path(Path(out, "drive.json")), summary))
-    warn(untold)
-    warn(
+            session.keep_going(lambda: files.append(write_json(fresh_path(Path(out, "drive.json")), summary)))
+    late = [
         f"agent {name!r}: {count} ticks were missed, and the inputs were held through them"
         for name, count in missed.items()
         if count
-    )
+    ]
+    session.keep_going(lambda: warn([*untold, *late]))
     logs = {connection.name: (log,) for connection in connections if (log := connection.log())}
     return Recording(logs, tuple(files), missed, dict(loops.spikes), tuple(findings))
-
-
-def _with_safe_inputs(design: Design) -> Design:
-    """A driven rig always has safe inputs, also where its controller gives impulses and the scenario names none."""
-    agents = []
-    for agent in design.agents:
-        safety = agent.safety or Safety()
-        agents.append(replace(agent, safety=replace(safety, safe_inputs=safety.inputs_within(agent.law().bounds))))
-    return replace(design, agents=tuple(agents))
 
 
 def _controllers(design: Design, units: str, scenario: Scenario, names: Sequence[str]) -> dict[str, SteppingController]:
@@ -222,8 +215,9 @@ def _connection(
         device = open_device(agent, seed, opened)
     names = (designed.input_names, designed.state_names)
     outputs = len(designed.output_names) if designed.step else None
-    assert designed.safety is not None
-    connection = Connection(agent.name, device, controller.dt, *names, outputs, designed.law().bounds, designed.safety)
+    # Between ticks there is no screen, so a sensor that is known to glitch trips at the ticks alone.
+    safety = replace(designed.safety, trip_levels=None) if is_known_to_glitch(designed) else designed.safety
+    connection = Connection(agent.name, device, controller.dt, *names, outputs, designed.law().bounds, safety, True)
     if agent.device is None and plant is not None:
         controller.reset(initial_inputs(plant))
     else:

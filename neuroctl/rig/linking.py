@@ -3,11 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from neuroctl.base.findings import Finding
 from neuroctl.base.wording import counted
-from neuroctl.deploy.stepping import SteppingController, Tick, link_ends
+from neuroctl.deploy.stepping import SteppingController, Tick, act, announce_again, link_ends
 from neuroctl.rig.transports import Transport
 
 # Seconds for which the neighbours may be unheard at the start, before that is worth a word.
@@ -30,15 +28,15 @@ class LinkedAgent:
         self._has_started = False
         self._told_of_waiting = False
 
-    def step(self, measured: np.ndarray, now: float) -> Tick:
+    def act(self, now: float) -> Tick:
         for message in self._transport.arrived(self._name, now):
             self._controller.receive(message)
         self._notice_the_broker(now)
         self._notice_the_neighbors(now)
-        tick = self._controller.step(measured)
+        tick = act(self._controller, None)
         messages = tick.messages
         if self._transport.is_asked(self._name) and not self._controller.stopped:
-            messages = self._controller.announce(measured)
+            messages = announce_again(self._controller)
         self._transport.send(self._name, messages, now)
         return tick
 

@@ -96,24 +96,35 @@ def record(
                 logs[agent.name] = _simulated(agent, rng)
                 files[agent.name] = [_write(log, fresh_path(paths[agent.name])) for log in logs[agent.name] if paths]
 
-        def next_step(connection: Connection, _: Any) -> np.ndarray:
-            probe = probes[connection.name]
-            return probe[connection.ticks] if connection.ticks < len(probe) else connection.safe
-
         duration = max(
             (connection.tick * (len(probes[connection.name]) - 1) for connection in connections), default=0.0
         )
-        stop = session.operate(next_step, duration, watch) if connections else None
+        if connections:
+            session.operate(_Steps(probes), duration, watch)
     logs |= {connection.name: (log,) for connection in connections if (log := connection.log())}
     files |= {connection.name: [connection.path] for connection in connections if connection.path}
     written = [path for agent_files in files.values() for path in agent_files]
     if out is not None and not isinstance(scenario, Scenario) and logs:
-        written.append(_write_scenario(scenario, loaded, logs, files, Path(out)))
+        session.keep_going(lambda: written.append(_write_scenario(scenario, loaded, logs, files, Path(out))))
     result = Recording(logs, tuple(written), {connection.name: connection.missed for connection in connections})
-    if stop is not None:
+    if (stop := session.outcome()) is not None:
         stop.result = result
         raise stop
     return result
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Inputs that are laid down ahead, for each agent."""
+
+    probes: Mapping[str, np.ndarray]
+
+    def sense(self, connection: Connection, measured: np.ndarray) -> None:
+        """They do not depend on the readings."""
+
+    def next_level(self, connection: Connection) -> np.ndarray:
+        probe = self.probes[connection.name]
+        return probe[connection.ticks] if connection.ticks < len(probe) else connection.safe
 
 
 def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Connection, np.ndarray]:

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,8 +24,6 @@ from plant_bridge.devices import PlantDevice
 
 # Called after each tick with the time, the agent's name, its measured signals and its inputs, each by name.
 Watch = Callable[[float, str, dict[str, float], dict[str, float]], None]
-# Returns the inputs to hold, from every agent's latest readings. It may raise Trip.
-Decide = Callable[[Connection, dict[str, np.ndarray]], np.ndarray]
 
 # A call to a device may take three ticks, but at least and at most these seconds.
 _LEAST_PATIENCE = 2.0
@@ -37,6 +35,16 @@ _NAP = 0.02
 _ATTEMPTS = 3
 # A `watch` that falls further behind misses the oldest ticks.
 _MOST_WAITING = 1000
+
+
+class Policy(Protocol):
+    """What a session does in each tick. Either call may raise Trip."""
+
+    def sense(self, connection: Connection, measured: np.ndarray) -> None:
+        """Take a reading. All that are due come before any input is asked for."""
+
+    def next_level(self, connection: Connection) -> np.ndarray:
+        """Return the inputs to hold."""
 
 
 class _Call(NamedTuple):
@@ -63,6 +71,7 @@ class Session:
         self._call: _Call | None = None
         self._made_safe: set[Connection] = set()
         self._problems: dict[Connection, str] = {}
+        self._afterwards: list[str] = []
         self.runs_by_the_clock = True
 
     @contextmanager
@@ -75,7 +84,7 @@ class Session:
                 self._signals.impatient = False
                 self._signals.number = self._signals.number or signal.SIGINT
                 self._make_safe_at_once()
-                raise self._outcome() or StoppedError() from None
+                raise self.outcome() or StoppedError() from None
 
     @property
     def interrupted(self) -> bool:
@@ -85,13 +94,13 @@ class Session:
         """Any thread may call this, and it never blocks."""
         self._warnings.append(message)
 
-    def operate(self, decide: Decide, duration: float, watch: Watch | None) -> StoppedError | None:
-        """Read each connection on its tick, and hold what `decide` makes of it. Return any early stop."""
+    def operate(self, policy: Policy, duration: float, watch: Watch | None) -> None:
+        """Read each connection on its tick, and hold what the policy makes of it. Then see `outcome`."""
         # Simulated time can fall behind the clock, and catch up later.
         self._skips_ticks = not all(connection.is_simulated for connection in self.connections)
         self.runs_by_the_clock = self._skips_ticks or self._in_real_time
         self._signals.impatient = False
-        run = partial(self._run, decide, duration, watch)
+        run = partial(self._run, policy, duration, watch)
         with ExitStack() as files:
             for connection in self.connections:
                 files.enter_context(written(connection))
@@ -107,8 +116,17 @@ class Session:
                 self._stop_for(error)
             self._ended.wait()
             self._left.set()
-        warn(self._warnings)
-        return self._outcome()
+            self.keep_going(files.close)
+        self.keep_going(lambda: warn(self._warnings))
+
+    def keep_going(self, last_task: Callable[[], object]) -> None:
+        """Do what comes after the loop. If the run was stopped, no failure here may take the place of that news."""
+        try:
+            last_task()
+        except Exception as error:
+            if self.outcome() is None:
+                raise
+            self._afterwards.append(str(error))
 
     def _show_until_the_end(self) -> None:
         while not self._ended.is_set():
@@ -130,9 +148,9 @@ class Session:
             self._cause.__cause__ = None if isinstance(error, Trip) else error
         self._stopping.set()
 
-    def _run(self, decide: Decide, duration: float, watch: Watch | None) -> None:
+    def _run(self, policy: Policy, duration: float, watch: Watch | None) -> None:
         try:
-            self._loop(decide, duration, watch)
+            self._loop(policy, duration, watch)
         except BaseException as error:  # a device may fail in any way
             if not self._ended.is_set():
                 self._stop_for(error)
@@ -143,7 +161,7 @@ class Session:
                 self._make_safe(connection)
         self._ended.set()
 
-    def _loop(self, decide: Decide, duration: float, watch: Watch | None) -> None:
+    def _loop(self, policy: Policy, duration: float, watch: Watch | None) -> None:
         started = time.monotonic()
         latest: dict[str, np.ndarray] = {}
         last_read = dict.fromkeys(self.connections, 0.0)
@@ -159,10 +177,12 @@ class Session:
                         advance(now - last_read[connection])
                     last_read[connection] = now
                     latest[connection.name] = connection.read()
+                    if _next_tick(connection) <= now * (1 + 1e-9):
+                        policy.sense(connection, latest[connection.name])
             for connection in due:
                 if _next_tick(connection) <= now * (1 + 1e-9) and not self._stopping.is_set():
                     with self._timed(connection, "take its inputs"), _blamed(connection, now):
-                        inputs = _act(connection, decide, latest)
+                        inputs = _act(connection, policy, latest)
                     if watch is not None:
                         self._show(partial(_watched, watch, now, connection, latest[connection.name], inputs))
                     self._count_tick(connection, time.monotonic() - started)
@@ -227,11 +247,15 @@ class Session:
         for thread in threads:
             thread.join(max(deadline - time.monotonic(), 0.0))
 
-    def _outcome(self) -> StoppedError | None:
-        stop = self._cause
+    def outcome(self) -> StoppedError | None:
+        """Return why the run stopped early, or did not end safe."""
+        stop = None
         if self._signals.number is not None:
             stop = StoppedError(f"stopped by {signal.Signals(self._signals.number).name}")
             stop.exit_status = 128 + self._signals.number
+        elif self._cause is not None:
+            stop = StoppedError(*self._cause.args)
+            stop.__cause__ = self._cause.__cause__
         unsafe = [
             f"THE INPUTS OF AGENT {connection.name!r} COULD NOT BE MADE SAFE "
             f"({self._problems.get(connection, 'it does not answer')}); switch the device off by hand"
@@ -239,9 +263,11 @@ class Session:
             if connection not in self._made_safe
         ]
         if unsafe:
-            return StoppedError("; ".join([str(stop), *unsafe] if stop else unsafe))
+            stop = StoppedError("; ".join([str(stop), *unsafe] if stop else unsafe))
+        elif stop is not None and self.connections:
+            stop.args = (f"{stop}. The inputs are at their safe values",)
         if stop is not None:
-            stop.args = (f"{stop}. The inputs are at their safe values" if self.connections else str(stop),)
+            stop.args = (". Also, ".join([str(stop), *self._afterwards]),)
         return stop
 
 
@@ -261,8 +287,8 @@ def _next_look(connection: Connection, last_read: float) -> float:
     return _next_tick(connection)
 
 
-def _act(connection: Connection, decide: Decide, latest: dict[str, np.ndarray]) -> np.ndarray:
-    inputs = np.clip(decide(connection, latest), *connection.limits.T)
+def _act(connection: Connection, policy: Policy, latest: dict[str, np.ndarray]) -> np.ndarray:
+    inputs = np.clip(policy.next_level(connection), *connection.limits.T)
     if not np.isfinite(inputs).all():
         raise Trip("the command is not finite")
     connection.hold(inputs)

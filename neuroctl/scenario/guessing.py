@@ -21,6 +21,7 @@ _Keys = dict[str, tuple[Any, str]]
 _MOST_STEPS_OF_A_STEP_TEST = 4
 # A step of more than so many usual ones is a pause.
 _LONGEST_STEP = 3
+_NO_UNIT = 'GUESS: it names no unit. Write "s", "ms", "us", "min" or "h", with no question mark'
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 # Times since 1970 that are above these sizes are in these units.
 _EPOCHS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))
@@ -87,8 +88,8 @@ def _timings(found: Survey) -> Iterator[_Keys]:
         columns = list(dict.fromkeys(signal.column for signal in found.times))
         time: _Keys = {"time": (columns if len(columns) > 1 else columns[0], "GUESS: the time of each row")}
         unit = _likely_unit(found.times[0])
-        yield time | ({"time_unit": (unit, 'GUESS: it names no unit; or "s", "ms", "us"')} if unit else {})
-        yield time | {"time_unit": ("s", "GUESS: its own unit is not known")}
+        yield time | ({"time_unit": (unit, _NO_UNIT if "?" in unit else "GUESS: the time since 1970")} if unit else {})
+        yield time | {"time_unit": ("s?", _NO_UNIT)}
         for spare in found.spare_times:
             if unit := _unit_beside(spare, found.times[0]):
                 yield {
@@ -97,13 +98,14 @@ def _timings(found: Survey) -> Iterator[_Keys]:
                 }
         if step is None and (usual := _usual_step(found.times[0].values)) > 0:
             remark = "GUESS, NOT SURE: its times repeat, skip or go back, so set the seconds between rows"
-            yield {"sample_time": (float(f"{usual:.6g}"), remark)}
+            doubt: _Keys = {"time_unit": ("s?", "remove this line once sample_time is right")}
+            yield {"sample_time": (float(f"{usual:.6g}"), remark)} | (doubt if unit else {})
     if step is not None:
         yield {"sample_time": (float(step), "GUESS: seconds between rows, as the file states")}
     remark = (
         "GUESS, NOT SURE: no column could be read as times. Set the seconds between rows, or name the `time` column"
     )
-    yield {"sample_time": (1.0, remark)}
+    yield {"sample_time": (1.0, remark), "time_unit": ("s?", "remove this line once sample_time is right")}
 
 
 def _usual_step(times: np.ndarray) -> float:
@@ -121,7 +123,7 @@ def _unit_beside(clock: LoggedSignal, other: LoggedSignal) -> str | None:
 
 
 def _likely_unit(time: LoggedSignal) -> str | None:
-    """Return the unit of a time that names none and does not look like seconds."""
+    """Return the unit of a time that names none, with a question mark unless it counts from 1970."""
     if names_a_unit(str(time.column)) or not time.is_numeric:
         return None
     largest = np.abs(time.values).max()
@@ -129,9 +131,11 @@ def _likely_unit(time: LoggedSignal) -> str | None:
         if largest > size:
             return unit
     step = np.median(np.abs(np.diff(time.values)))
-    if (time.values % 1).any() or largest > 1e9 or step < 5:
+    if 1e9 < time.values.min() < 3e9:
         return None
-    return "us" if step >= 2000 and time.words == "timestamp" else "ms" if step < 2000 and step % 5 else None
+    if (time.values % 1).any() or step < 5:
+        return "s?"
+    return "us?" if step >= 2000 and time.words == "timestamp" else "ms?" if step < 2000 and step % 5 else "s?"
 
 
 def _range(signal: LoggedSignal) -> tuple[float, float]:

@@ -17,13 +17,8 @@ class Safety:
     trip_levels: np.ndarray | None = None  # [low, high] for each measured signal
     on_mismatch: OnMismatch | None = None
 
-    @property
-    def stated(self) -> bool:
-        return not (self.safe_inputs is None and self.trip_levels is None and self.on_mismatch is None)
-
-    def over(self, other: "Safety | None") -> "Safety":
+    def over(self, other: "Safety") -> "Safety":
         """Return this, with what it leaves out taken from the other."""
-        other = other or Safety()
         return Safety(
             other.safe_inputs if self.safe_inputs is None else self.safe_inputs,
             other.trip_levels if self.trip_levels is None else self.trip_levels,
@@ -39,10 +34,8 @@ class Safety:
 
 
 def past_a_trip_level(names: Sequence[str], readings: np.ndarray, trip_levels: np.ndarray) -> str | None:
-    """Describe the first reading that is not finite, or lies outside its trip levels."""
+    """Describe the first reading that lies outside its trip levels."""
     for name, value, (low, high) in zip(names, readings, trip_levels, strict=True):
-        if not np.isfinite(value):
-            return f"{name} is {value}; check the sensor"
-        if not low <= value <= high:
+        if np.isfinite(value) and not low <= value <= high:
             return f"{name} = {value:.6g} is past its trip level of {high if value > high else low:g}"
     return None

@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from brian_models import Units
+from neuroctl.checking.guard import TUNING
 from neuroctl.designs.design import Design
 from neuroctl.forecasting.forecast import Forecast
-from neuroctl.simulation.engines.job import Trace
+from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.run import Audit
+from spiking_controller.controller import Controller
+from spiking_controller.guard import Fault
 
 
 def audit(
@@ -54,6 +57,33 @@ def audit(
         longest_cascade=longest_cascade(trace, units),
         cascade_bound=max(agent_units.cascade_bound() for agent_units in design.units(controller)),
     )
+
+
+def faults_in(trace: Trace, design: Design, job: Job) -> dict[int, Fault]:
+    """Return what the guard would have found, in the trace of an engine that does not run it."""
+    laws = job.feedback.laws
+    guards = list(design.guards.values())
+    states = np.hsplit(trace.x, np.cumsum([len(plant.x0) for plant in job.plants])[:-1])
+    readings = []
+    for law, plant, x, y in zip(laws, job.plants, states, design.game.split(trace.y).values(), strict=True):
+        signals = np.c_[x @ plant.C.T if law.period else x, y][:, : law.signals]  # type: ignore[attr-defined]
+        signals[:, law.places] = y
+        readings.append(signals)
+    # Its rules need only a few samples in a response time, but a trip level is looked for in all.
+    interval = trace.t[1] - trace.t[0]
+    stride = max(int(min(guard.window for guard in guards) / TUNING.fewest_ticks / interval), 1)
+    tick = stride * interval
+    rules = [guard.rule(tick, with_shadow=False) for guard in guards]
+    observer = Controller([replace(law, period=0.0) for law in laws], tick, guards=rules, changes=job.feedback.changes)
+    heard = np.concatenate(job.feedback.heard)
+    for row in np.hstack(readings)[::stride]:
+        observer.observe(observer.sense(row)[heard])
+    faults = dict(observer.stops)
+    for agent, (rule, signals) in enumerate(zip(rules, readings, strict=True)):
+        for row, signal in np.argwhere((signals < rule.sensors.trip_low) | (signals > rule.sensors.trip_high))[:1]:
+            if agent not in faults or trace.t[row] <= faults[agent].time:
+                faults[agent] = Fault("tripped", int(signal), float(signals[row, signal]), float(trace.t[row]))
+    return faults
 
 
 def least_interval(times: np.ndarray, units: np.ndarray) -> float | None:

@@ -1,11 +1,12 @@
 """One agent at rest on its central model, under the log's noise and then under a load."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neuroctl.synthesis.controller import AgentDesign, performance_of
-from spiking_controller.law import LinearController
+from brian_models.units import SoftwareUnits
+from neuroctl.checking.guard import GuardDesign, response_time
+from spiking_controller.controller import Controller
 
 # Each of the two parts lasts this many settling times.
 _SETTLING_TIMES = 4
@@ -32,15 +33,19 @@ class DisturbedRun:
         return float(self.spikes[: len(self.t) // 2].sum() / self.load_time)
 
 
-def disturbed_run(agent: AgentDesign, goal: np.ndarray) -> DisturbedRun:
+def disturbed_run(guard: GuardDesign, goal: np.ndarray) -> DisturbedRun:
     """The agent must have a step. Its LIF units run, and its neighbours stay at rest."""
+    agent = guard.agent
     models = agent.models
     step = agent.step
-    settling = performance_of(agent).settling
+    settling = response_time(agent)
     half = int(np.clip(_SETTLING_TIMES * settling / step, 50, _MOST_STEPS))
     units = agent.units("lif")
-    keep, gain = units.coefficients(step)
-    controller = LinearController([agent.law()], step)
+    cells = SoftwareUnits(units, step)
+    alone = replace(agent.law(), R=np.zeros((len(goal), 0)), Q=-agent.cost.S @ goal, move_time=0.0)
+    controller = Controller(
+        [alone], step, encoder=units.encoder, directions=units.directions, guards=[guard.rule(step)]
+    )
     controller.reset(agent.steady_inputs(goal))
     resting_level = controller.level
     load = _LOAD * models.point.input_scale * np.eye(len(agent.K))[0]
@@ -50,14 +55,14 @@ def disturbed_run(agent: AgentDesign, goal: np.ndarray) -> DisturbedRun:
     into_sensor = np.zeros(q) if models.sensor_noise is None else models.sensor_noise
     rng = np.random.default_rng(0)
     state = np.zeros(len(models.A))
-    z = np.zeros(units.count)
+    resting = agent.steady_state(goal)[:q]
     rows = []
     for k in range(2 * half):
         measured = state[:q] + into_sensor * rng.standard_normal(q)
         error = measured[: len(goal)]
-        z = keep * z + gain * units.drive(controller.command(measured, agent.cost.S @ error))
-        fired = units.fire(z)
-        level = controller.deliver(units.directions @ np.bincount(fired, minlength=units.count))
+        controller.sense(resting + measured)
+        fired = cells.step(controller.command(np.zeros(0)))
+        level = controller.deliver(np.bincount(fired, minlength=units.count))
         rows.append((error, level, len(fired)))
         acting = level - resting_level + (load if k >= half else 0.0)
         state = state + step * (models.A @ state + models.B @ acting)

@@ -9,6 +9,7 @@ from brian_models import Units
 from neuroctl.base.findings import Finding
 from neuroctl.base.wording import capitalised
 from neuroctl.certificates.certificate import Certificate
+from neuroctl.checking.guard import described
 from neuroctl.designs.design import Design
 from neuroctl.forecasting.forecast import Forecast
 from neuroctl.integers.formats import SATURATED
@@ -19,9 +20,11 @@ from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.hardware import rounded_away
 from neuroctl.simulation.network_budget import by_source, network_budget, network_effort
 from neuroctl.simulation.run import Audit, Run
+from spiking_controller.guard import TRIPPED
 
 # Units that stay behind for this many steps in a row are not catching up.
 _STUCK = 20
+_MOST_STOPS_NAMED = 12
 
 
 def is_behind(units: Sequence[Units], trace: Trace) -> bool:
@@ -55,7 +58,8 @@ def evaluated(
     cause = _likely_cause(job, trace, behind, dt, safe_dt, hardware)
     failure = _failure(job, trace, checked, expected, behind)
     findings = list(rounded_away(design.agents, hardware, job.dt)) if job.units or job.networks else []
-    if failure is None:
+    findings += _about_the_guard(design, trace)
+    if failure is None and not trace.faults:
         findings += _about_the_error(design.certificate.get(controller), trace, checked, expected, behind, cause)
     findings += _about_the_arithmetic(trace)
     if job.networks and (trace.waiting_steps * job.dt > max(expected.quiet, 0.9 * trace.t[-1])).any():
@@ -152,7 +156,7 @@ def _about_the_error(
         yield Finding("backlog", "yes", message, cause)
     peak = expected.remaining[0]
     # What is left of the transient excuses no error, where the central models themselves never get inside the bound.
-    lasting = min(checked.observed_delta, expected.envelope(0.75 * expected.t[-1:]).item())
+    lasting = min(checked.observed_delta, expected.envelope(0.25 * expected.moves_end + 0.75 * expected.t[-1:]).item())
     if certificate is not None and certificate.delta and (checked.violated or lasting > certificate.delta):
         message = (
             f"THE ERROR IS ABOVE THE CERTIFICATE after the transient: ‖F‖ reached {checked.observed_delta:.3g} "
@@ -166,6 +170,16 @@ def _about_the_error(
     elif checked.violated is False and checked.observed_delta > peak / 2 > 0:
         message = "the error is within δ, but over half of what it was at the start"
         yield Finding("large-ripple", "yes", message, "Lower spike_weight or epsilon")
+
+
+def _about_the_guard(design: Design, trace: Trace) -> Iterator[Finding]:
+    for place, fault in sorted((trace.faults or {}).items(), key=lambda entry: entry[1].time)[:_MOST_STOPS_NAMED]:
+        agent = design.agents[place]
+        message = f"at {fault.time:.4g} s the guard stops the controller: {described(fault, agent)}"
+        remedy = (
+            "Lengthen move_time, or move the trip level" if fault.code == TRIPPED else "Check the plant against its log"
+        )
+        yield Finding("stopped", "no", message, remedy, agent.name)
 
 
 def _about_the_arithmetic(trace: Trace) -> Iterator[Finding]:

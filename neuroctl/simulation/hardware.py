@@ -46,7 +46,7 @@ def realised_feedback(design: Design, controller: str, hardware: Hardware) -> Fe
     agents = tuple(
         replace(a, K=quantised_gain(a.K, a.spike_weight[controller], hardware.weight_bits)) for a in design.agents
     )
-    return replace(design, agents=agents).feedback()
+    return design.feedback().having(laws=[agent.law() for agent in agents])
 
 
 def realised_units(design: Design, controller: str, hardware: Hardware, seed: int) -> list[Units]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -57,9 +57,15 @@ def known_model_bounds(design: Design, plants: Sequence[LinearPlant]) -> dict[st
     """
     if not has_known_model(design, plants):
         raise InputError("a bound from a known model needs linear plants with no dead time, and a design from states")
+    feedback = design.feedback()
     bare = [LinearPlant(plant.A, plant.B, plant.C) for plant in plants]
     with as_input_error():
-        system = stack(bare, design.feedback().linear_part())
+        system = stack(
+            bare,
+            feedback.having(
+                laws=[replace(law, limits=None, bias=0 * law.bias, from_rest=False) for law in feedback.laws]
+            ),
+        )
     sets = [(Ellipsoid.exact(np.c_[plant.A, plant.B]), Ellipsoid.exact(plant.C)) for plant in plants]
     tight = certify_sets(design.agents, design.game, sets)
     alpha = min(np.linalg.eigvalsh(agent.cost.S)[0] for agent in design.agents)

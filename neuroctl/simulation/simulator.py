@@ -15,12 +15,13 @@ from neuroctl.base.progress import Progress, silent
 from neuroctl.base.tables import choice
 from neuroctl.base.threads import one_thread
 from neuroctl.base.wording import listing
-from neuroctl.designs.design import Design, programs
+from neuroctl.designs.design import Design, program_of
 from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.forecasting.forecast import Forecast, fitting_step, forecast, least_delta
 from neuroctl.scenario.options import RECURRENT, Controller, Engine, Hardware, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
+from neuroctl.simulation.audit import faults_in
 from neuroctl.simulation.engines.job import Job
 from neuroctl.simulation.evaluation import evaluated, is_behind
 from neuroctl.simulation.run import Run
@@ -103,17 +104,20 @@ class Simulator:
         progress(controller, 0.0)
         engine = engine_module(self._engine)
         # Where every agent has a step of its own, dt is no property of the hardware.
-        free = not self._hardware.limits or all(agent.step for agent in self.design.agents)
+        stepped = all(agent.step for agent in self.design.agents)
+        free = stepped or not self._hardware.limits
         for retries_left in range(_RETRIES if free and not given and self._engine != "exact" else 0, -1, -1):
             self._check_length(job)
             with one_thread():
                 trace = engine.run(job)
             # The true plants may ask for more than the central models did.
-            if not (retries_left and is_behind(job.units, trace)) or job.escaped(trace.y[-1]):
+            if not (retries_left and is_behind(job.units, trace)) or (job.escaped(trace.y[-1]) and not stepped):
                 break
-            job = replace(job, dt=fitting_step(self.design, job.dt / 2))
+            job = replace(job, dt=fitting_step(self.design, job.dt / (4 if stepped else 2)))
         progress(controller, 1.0)
         with np.errstate(all="ignore"):
+            if trace.faults is None:
+                trace = replace(trace, faults=faults_in(trace, self.scheduled.design, job))
             run = evaluated(self.design, controller, self._engine, job, trace, expected, self._hardware, safe)
         run = replace(run, offsets=self.scheduled.offsets(run.t))
         choices = []
@@ -130,8 +134,8 @@ class Simulator:
     def _expected_of_networks(self) -> Forecast:
         """A network's soft move is three lags, whose tail is longer than a polynomial's."""
         feedback = self.scheduled.moved(self.scheduled.design.feedback())
-        longer = _LONGER_MOVE * feedback.moves.move_time + _STEPS_MORE * max(agent.step for agent in self.design.agents)
-        feedback.moves = replace(feedback.moves, move_time=longer)
+        longer = _LONGER_MOVE * self.design.move_time + _STEPS_MORE * max(agent.step for agent in self.design.agents)
+        feedback = feedback.having(laws=[replace(law, move_time=longer) for law in feedback.laws])
         with one_thread():
             return forecast(self.design, self._plants, feedback)
 
@@ -148,7 +152,10 @@ class Simulator:
             for a in design.agents
         ]
         feedback = self.scheduled.moved(chip.realised_feedback(self.scheduled.design, controller, hardware))
-        feedback.programs = programs(self.scheduled.design, controller) if hardware.integer and units else ()
+        # The fast path is as good here, since its trace is held against the guard afterwards.
+        feedback = feedback.having(has_trip_levels=False)
+        if hardware.integer and units:
+            feedback.programs = [program_of(self.scheduled.design, agent.name, controller) for agent in design.agents]
         networks = self.scheduled.design.networks(dt) if controller == RECURRENT else []
         values += sum(network.count for network in networks)
         return Job(

@@ -1,12 +1,13 @@
 """Writing and reading design.json. docs/commands.md describes the format."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from neuroctl.base.errors import InputError, as_input_error, located
-from neuroctl.base.files import PathLike, decode, read_bytes, write_json
+from neuroctl.base.files import PathLike, decode, identifiers, locked, read_bytes, set_aside, write_json, writing_to
 from neuroctl.base.findings import ANSWERS, Finding, verdict_record
 from neuroctl.certificates.certificate import Certificate, withheld
 from neuroctl.certificates.conditions import COVERED, Conditions
@@ -34,6 +35,7 @@ def write_design(design: Design, path: Path) -> Path:
         ideal = {kind: asdict(certificate) for kind, certificate in design.ideal.items()}
     content = {
         "format": FORMAT,
+        "scenario": design.scenario,
         "verdict": verdict_record(design.verdict),
         "agents": [records.agent_record(agent) for agent in design.agents],
         "certificate": {kind: asdict(certificate) | assumed for kind, certificate in design.certificate.items()},
@@ -54,6 +56,28 @@ def write_design(design: Design, path: Path) -> Path:
     return write_json(path, content)
 
 
+def make_room(out: Path, design: Design) -> None:
+    """Set aside the results in `out`, if they are another scenario's or come from another log."""
+    path = out / "design.json"
+    if not path.is_file():
+        return
+    label = "design"
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        stored = json.loads(path.read_bytes())
+        agents = [(agent["name"], agent.get("log_digest")) for agent in stored["agents"]]
+        if agents == [(agent.name, agent.log_digest) for agent in design.agents] and stored.get("scenario", "") in (
+            "",
+            design.scenario,
+        ):
+            return
+        label = identifiers([stored.get("scenario") or agents[0][0]])[0].removeprefix("agent_")
+    names = {"design.json", "summary.json"}
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        names |= set(json.loads((out / "summary.json").read_bytes())["files"])
+    with writing_to(out), locked(out):
+        set_aside(out, sorted(Path(each.name) for each in out.iterdir() if each.name in names), label)
+
+
 def load_design(path: PathLike) -> Design:
     """Read a stored design, of this release or any earlier one.
 
@@ -71,8 +95,8 @@ def load_design(path: PathLike) -> Design:
         try:
             text = decode(read_bytes(path, MAX_BYTES))
             content = json.loads(text)
-            is_old = content["format"] != FORMAT
-            design = _read_design(migrated(content))
+            is_old = content["format"] < 3
+            design = _read_design(migrated(content, path))
             return _proved_again(design) if is_old else design
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
             problem = f"it lacks the key {error}" if isinstance(error, KeyError) else error
@@ -116,6 +140,7 @@ def _read_design(content: dict[str, Any]) -> Design:
         findings=tuple(map(records.read_finding, content["verdict"]["findings"])),
         links=records.read_links(content["links"], agents) if content.get("links") else None,
         recurrent={agent.name: records.read_plan(plans[agent.name], agent) for agent in agents} if plans else None,
+        scenario=str(content["scenario"]),
     )
     design.game  # noqa: B018 - checks the graph now, while the error can still name the file
     if content["checksum"] == records.checksum(agents, design.formats, design.links, design.recurrent):

@@ -1,11 +1,17 @@
 """Stored designs of released formats, brought up to today's."""
 
+import json
 import re
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from neuroctl.base.codes import FROM_RUNS
 from neuroctl.base.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 
 # Formats 1 and 2 kept their findings as sentences alone. Those releases are frozen, and so are these parts of them.
 _ABOUT_LOGS = (
@@ -36,11 +42,13 @@ _ABOUT_DESIGNS = (
 )
 
 
-def migrated(content: dict[str, Any]) -> dict[str, Any]:
+def migrated(content: dict[str, Any], path: Path) -> dict[str, Any]:
     if content["format"] == 1:
         _from_1(content)
     if content["format"] == 2:
         _from_2(content)
+    if content["format"] == 3:
+        _from_3(content, path)
     if content["format"] != FORMAT:
         raise InputError(f"format {content['format']!r} is not known to this version; upgrade neuroctl")
     return content
@@ -77,6 +85,33 @@ def _from_2(content: dict[str, Any]) -> None:
     for certificate in (*content["certificate"].values(), *(content["ideal_certificate"] or {}).values()):
         certificate["finding"] = certificate["reason"] and _finding("no-bound", "no", certificate["reason"])
     content.update(format=3, verdict={"findings": findings})
+
+
+def _from_3(content: dict[str, Any], path: Path) -> None:
+    """Format 3 knows little of what its logs visited, and left a run's no in the summary beside it."""
+    for agent in content["agents"]:
+        agent["safety"] = agent["safety"] or {"safe_inputs": None, "trip_levels": None, "on_mismatch": None}
+        agent["envelope"] = _envelope(agent["models"], len(agent["state_names"]))
+    summary = path.with_name("summary.json")
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if path.name == "design.json" and summary.stat().st_mtime >= path.stat().st_mtime:
+            findings = json.loads(summary.read_bytes())["verdict"]["findings"]
+            content["verdict"]["findings"] += [each for each in findings if each["code"] in FROM_RUNS]
+    content.update(format=4, scenario="")
+
+
+def _envelope(models: dict[str, Any], measured: int) -> dict[str, Any]:
+    """A signal is taken to have spanned four deviations, and its sensor to be coarse: that raises the fewest alarms."""
+    point = models["point"]
+    C = np.array(models["outputs"]["centre"], float)
+    x = np.array(point["mean"] or point["x0"], float)[: C.shape[1]]
+    middles = np.r_[x[:measured], C @ x + point["output_offset"]]
+    scales = np.r_[point["state_scale"][:measured], point["output_scale"]]
+    ranges = middles[:, None] + np.outer(scales, [-2, 2])
+    for row, (gains, known) in enumerate(zip(C, point["output_ranges"] or (), strict=False)):
+        if np.abs(known).max() < 1e100:
+            ranges[[measured + row, *np.flatnonzero(gains == 1)[: np.count_nonzero(gains) == 1]]] = known
+    return {"ranges": ranges, "resolution": 1e-3 * scales}
 
 
 def _log_finding(line: str, withholds_the_bound: bool) -> dict[str, Any]:

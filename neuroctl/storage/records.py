@@ -15,6 +15,7 @@ from neuroctl.base.tables import Ranges, choice
 from neuroctl.certificates.certificate import Certificate
 from neuroctl.integers.formats import Formats, SignalRanges
 from neuroctl.models.consistent_set import ConsistentSet, Ellipsoid, OperatingPoint
+from neuroctl.models.envelope import Envelope
 from neuroctl.models.filters import Filters
 from neuroctl.recurrent.plan import Plan
 from neuroctl.scenario.game import Cost
@@ -61,7 +62,7 @@ def checksum(
 def agent_record(agent: AgentDesign) -> dict[str, Any]:
     models = asdict(agent.models) | {"exosystem": [[root.real, root.imag] for root in agent.models.exosystem.roots]}
     record = {field.name: getattr(agent, field.name) for field in fields(agent)}
-    parts = {"cost": asdict(agent.cost), "safety": agent.safety and asdict(agent.safety)}
+    parts = {"cost": asdict(agent.cost), "safety": asdict(agent.safety), "envelope": asdict(agent.envelope)}
     return record | parts | {"models": models, "spike_weight": dict(agent.spike_weight)}
 
 
@@ -94,7 +95,11 @@ def read_agent(record: dict[str, Any]) -> AgentDesign:
             bias=_array(record, "bias", m),
             start_inputs=_array(record, "start_inputs", m),
             input_swing=_array(record, "input_swing", m),
-            safety=record["safety"] and _safety(record["safety"], m, measured),
+            safety=_safety(record["safety"], m, measured),
+            envelope=Envelope(
+                checked("ranges", record["envelope"]["ranges"], measured + p, 2),
+                checked("resolution", record["envelope"]["resolution"], measured + p),
+            ),
             log_keys=dict(record["log_keys"]),
             **names,
         )

@@ -10,6 +10,7 @@ from neuroctl.base.errors import InputError, NoDesignError, cause_of, refusal, r
 from neuroctl.base.findings import Finding
 from neuroctl.logs.log import MAX_MEASURED, Log, check_alike
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.envelope import Envelope
 from neuroctl.models.preparing import prepared
 from neuroctl.models.states.residuals import LEAVE_STATES_OUT
 from neuroctl.models.untested import output_ranges, untested_by_inputs
@@ -66,7 +67,7 @@ def synthesise(
     point = replace(models.point, mean=_mean(logs, models))
     if recorded:
         point = replace(point, output_ranges=output_ranges(logs, models))
-    return replace(gain, models=replace(models, findings=tuple(findings), point=point))
+    return replace(gain, models=replace(models, findings=tuple(findings), point=point), envelope=Envelope.of(logs))
 
 
 def _from_states(

@@ -12,6 +12,7 @@ from neuroctl.base.systems import sampled
 from neuroctl.base.tables import choice
 from neuroctl.base.wording import listing, shortened
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.envelope import Envelope
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.options import Realization
 from neuroctl.scenario.safety import Safety
@@ -62,6 +63,8 @@ class AgentDesign:
         Of the coupled units, before the weights.
     state_names, input_names, output_names : tuples of str
         The first names all that is measured.
+    envelope : Envelope
+        What the log visited.
     bias : array (inputs,) or None
         The part of each input that takes no spikes.
     start_inputs : array (inputs,) or None
@@ -74,8 +77,8 @@ class AgentDesign:
         Seconds for the soft start and each new target. None is the paper's start, a step from ζ = zeta0.
     input_swing : array (inputs,) or None
         How far each input swings at rest to cancel the log's periodic loads. None if the log did not show that.
-    safety : Safety or None
-        The safe inputs, the trip levels and what a mismatch does. None in a design of an earlier release.
+    safety : Safety
+        What the scenario says of the safe inputs, the trip levels and a mismatch.
     log_keys : mapping
         How the times of its log were read, so that `check` can read a later one alike.
     """
@@ -97,13 +100,14 @@ class AgentDesign:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    envelope: Envelope
     bias: np.ndarray | None = None
     start_inputs: np.ndarray | None = None
     log_digest: str | None = None
     input_limits: np.ndarray | None = None
     move_time: float | None = None
     input_swing: np.ndarray | None = None
-    safety: Safety | None = None
+    safety: Safety = field(default_factory=Safety)
     log_keys: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -142,6 +146,11 @@ class AgentDesign:
 
     def law(self) -> ControlLaw:
         """Return the linear part, as the engines and the exports run it."""
+        return self._law
+
+    @cached_property
+    def _law(self) -> ControlLaw:
+        cost = self.cost
         filters = dict(zip("FG", self.models.filters.matrices(), strict=True)) if self.models.filters else {}
         bias = np.zeros(len(self.K)) if self.bias is None else self.bias
         return ControlLaw(
@@ -150,6 +159,12 @@ class AgentDesign:
             Pi_hat=self.Pi_hat,
             zeta0=self.zeta0,
             bias=bias if self.input_limits is None else np.clip(bias, *self.input_limits.T),
+            S=cost.S,
+            R=np.hstack([np.zeros((len(cost.S), 0)), *cost.R_ij.values()]),
+            Q=cost.Q_ii,
+            target_gain=cost.target_gain,
+            output_places=self.models.output_places,
+            move_time=self.move_time or 0.0,
             period=self.step,
             from_rest=self.move_time is not None,
             limits=self.input_limits,

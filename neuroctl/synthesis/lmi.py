@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.models.envelope import Envelope
 from neuroctl.synthesis.problem import Problem, inverse
 from neuroctl.synthesis.riccati import RATE_MARGIN, RiccatiSolution, best_for_one_channel, decay_margin
 
@@ -32,6 +33,7 @@ class Gain:
     models: ConsistentSet
     solution: Solution
     rate: float
+    envelope: Envelope | None = None  # of the logs, once the search is over
 
 
 def solve(problem: Problem, start: RiccatiSolution, *, optimise: bool = True, quickly: bool = False) -> Solution | None:

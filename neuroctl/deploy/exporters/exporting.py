@@ -1,19 +1,19 @@
 """`export`: one entry point for all forms."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from neuroctl.base.errors import InputError, as_input_error, warn
-from neuroctl.base.files import PathLike, identifiers, staged
+from neuroctl.base.files import PathLike, check_writable, identifiers, staged
 from neuroctl.base.tables import choice
-from neuroctl.checking.guard import guard_of
 from neuroctl.deploy.digital import DigitalController, central_forecast, in_integers, step_of_units
-from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
+from neuroctl.deploy.exporters.integer_code import BOARD_FILE, c_integer_sources, verilog_sources
 from neuroctl.deploy.exporters.link_code import link_sources
-from neuroctl.deploy.exporters.source_code import brian2_script, c_sources
+from neuroctl.deploy.exporters.source_code import HOST_DUTY, brian2_script, c_sources
 from neuroctl.deploy.recorded_ticks import record_ticks
-from neuroctl.designs.design import Design, cautions
+from neuroctl.designs.design import Design, check_fit_for_a_rig
 from neuroctl.scenario.options import RECURRENT, Exported, SimulationOptions
 from neuroctl.scenario.schedule import NewTarget
 from neuroctl.storage.design_file import load_design
@@ -33,6 +33,7 @@ def export(
     dt: Any = None,
     agent: str | None = None,
     out: PathLike = "export",
+    force: bool = False,
 ) -> list[Path]:
     """Write the controller in a form that runs without neuroctl, and return the files.
 
@@ -50,12 +51,14 @@ def export(
         The one agent to export. Left out: all.
     out : path
         The folder to write to.
+    force : bool
+        Whether to export a design whose answer is no.
     """
-    return exported(design, to, units, dt, agent, out)[0]
+    return exported(design, to, units, dt, agent, out, force)[0]
 
 
 def exported(
-    design: Design | PathLike, to: str, units: str, dt: Any, agent: str | None, out: PathLike
+    design: Design | PathLike, to: str, units: str, dt: Any, agent: str | None, out: PathLike, force: bool
 ) -> tuple[list[Path], list[float], Design]:
     """Return the files, the ticks that they are for, and the design as it is certified for them."""
     choice("to", to, Form)
@@ -66,26 +69,27 @@ def exported(
     loaded = design if isinstance(design, Design) else load_design(design)
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
     given = SimulationOptions(dt=dt).dt
+    check_writable(Path(out))
     expected = central_forecast(loaded)
-    warn(cautions(loaded))
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)
-    if to in ("brian2", "nir") and any(each.safety and each.safety.stated for each in wanted):
-        warn([f"the {to} export holds safe_inputs and trip_levels as data, and leaves it to its host to act on them"])
-    if loaded.links and to not in ("c", "c-integer") and units != RECURRENT:
-        warn([f"the {to} export takes the neighbours' outputs as numbers, and does not send or receive link messages"])
     if units == RECURRENT:
         loaded = loaded.with_recurrent()
-        warn(filter(None, [loaded.certificate[RECURRENT].finding]))
+    check_fit_for_a_rig(loaded, force, [] if to == "brian2" else [each.name for each in wanted])
+    if to in ("brian2", "nir"):
+        warn([f"the {to} export holds no guard. {HOST_DUTY}"])
+    if loaded.links and to not in ("c", "c-integer") and units != RECURRENT:
+        warn([f"the {to} export takes the neighbours' outputs as numbers, and does not send or receive link messages"])
     controllers = [DigitalController.of(each, "lif" if units == RECURRENT else units, fine) for each in wanted]
     names = loaded.game.costs
     stems = {name: f"{stem}_{units}" for name, stem in zip(names, identifiers(names), strict=True)}
     contents = dict(_WRITERS[to](_Request(loaded, controllers, units, fine, expected.duration, stems)))
-    with staged(Path(out)) as stage:
+    with staged(Path(out), _is_generated) as stage:
         for name, content in contents.items():
             (stage / name).parent.mkdir(exist_ok=True)
-            (stage / name).write_bytes(content.encode() if isinstance(content, str) else content)
+            if not (name.endswith(BOARD_FILE) and Path(out, name).exists()):
+                (stage / name).write_bytes(_signed(name, content) if isinstance(content, str) else content)
     return (
         [Path(out, name) for name in sorted(contents, key=_place_in_the_list)],
         sorted({controller.dt for controller in controllers}),
@@ -95,8 +99,19 @@ def exported(
 
 def _place_in_the_list(name: str) -> tuple[bool, str]:
     """Copies and wrappers come first, so that the last file with each suffix is the controller itself."""
-    is_extra = "/" in name or name.endswith(("_serial.v", "_link.c", "_link.h"))
+    is_extra = "/" in name or name.endswith(("_serial.v", "_link.c", "_link.h", BOARD_FILE))
     return not is_extra, name
+
+
+def _signed(name: str, text: str) -> bytes:
+    """End a source file with a digest of itself, by which a later export tells whether it was edited."""
+    mark = "#" if name.endswith(".py") else "//"
+    return text.encode() if name.endswith(BOARD_FILE) else f"{text}{mark} {zlib.crc32(text.encode()):08x}\n".encode()
+
+
+def _is_generated(path: Path) -> bool:
+    text = path.read_bytes().decode(errors="replace")
+    return path.suffix == ".nir" or _signed(path.name, text[: text.rfind("\n", 0, -1) + 1]) == text.encode()
 
 
 class _Request(NamedTuple):
@@ -111,7 +126,7 @@ class _Request(NamedTuple):
 def _script(asked: _Request) -> _Files:
     with as_input_error():
         asked.design.feedback().strides(asked.dt)
-    yield f"controller_{asked.units}.py", brian2_script(asked.controllers, asked.dt, asked.duration)
+    yield f"controller_{asked.units}.py", brian2_script(asked.design, asked.controllers, asked.dt, asked.duration)
 
 
 def _graphs(asked: _Request) -> _Files:
@@ -122,15 +137,18 @@ def _graphs(asked: _Request) -> _Files:
     networks = dict(zip(names, asked.design.networks(asked.dt), strict=True)) if asked.units == RECURRENT else {}
     for controller in asked.controllers:
         agent = controller.agent
-        content = network_file(agent, networks[agent.name]) if networks else graph_file(controller, asked.dt)
+        content = (
+            network_file(asked.design, agent, networks[agent.name])
+            if networks
+            else graph_file(asked.design, controller, asked.dt)
+        )
         yield f"{asked.stems[agent.name]}.nir", content
 
 
 def _c(asked: _Request) -> _Files:
     for controller in asked.controllers:
         stem = asked.stems[controller.agent.name]
-        guard = guard_of(controller.agent, asked.design.certificate[asked.units], controller.dt)
-        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(controller, guard, stem).items())
+        yield from ((f"{stem}.{suffix}", text) for suffix, text in c_sources(asked.design, controller, stem).items())
         yield from link_sources(asked.design, controller.agent, controller.dt, stem, integer=False).items()
 
 

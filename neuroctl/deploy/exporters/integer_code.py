@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 
 from neuroctl.base.errors import InputError, warn
-from neuroctl.deploy.exporters.source_code import render
-from neuroctl.deploy.integer_controller import NO_WATCHDOG, IntegerController
+from neuroctl.deploy.digital import guard_shortfalls
+from neuroctl.deploy.exporters.source_code import render, stated_verdict
 from neuroctl.deploy.recorded_ticks import RecordedTicks
-from neuroctl.designs.design import Design
-from neuroctl.scenario.safety import Safety
+from neuroctl.designs.design import Design, program_of
+from neuroctl.integers.guard_rows import trip_counts
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.program import ROUTINES, Term
 
 _INDIRECT = 4
 _MOST_TERMS = 65_535
 _ARDUINO_BITS = 10
+BOARD_FILE = "_board.h"  # the end of the name of the file that is the user's own
 
 
 def c_integer_sources(design: Design, agent: str, realization: str, stem: str) -> dict[str, str]:
     """Return the files' texts, by name."""
     values = _tables(design, agent, realization, stem)
-    return {f"{stem}.{suffix}": render(f"integer.{suffix}.j2", **values) for suffix in ("h", "c", "ino")}
+    return {f"{stem}{end}": render(f"integer{end}.j2", **values) for end in (".h", ".c", ".ino", BOARD_FILE)}
 
 
 def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iterator[str]:
@@ -31,7 +32,7 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
     for agent in agents:
         for name, (low, high) in zip(agent.state_names, design.formats.ranges[agent.name].measured, strict=True):
             yield f"{agent.name}: the counts of {name} span {low:.6g} to {high:.6g}; readings must stay inside"
-        trips = (agent.safety or Safety()).trips_for(agent.models.measured)
+        trips = agent.safety.trips_for(agent.models.measured)
         span = design.formats.span(agent)
         if (np.isfinite(trips) & ((trips < span[:, :1]) | (trips > span[:, 1:]))).any():
             yield f"{agent.name}: a trip level lies beyond its sensor's range, so the end of that range trips"
@@ -43,7 +44,7 @@ def remarks(design: Design, agents: Sequence[AgentDesign], sketch: bool) -> Iter
             f"hardware.sensor_bits = {_ARDUINO_BITS}, and sensor_ranges to its span, and design again"
         )
     if sketch and not all(np.isfinite(agent.law().bounds).all() for agent in agents):
-        yield "with no input_limits, the sketch cannot know what full PWM is: set them, or rewrite its write_level"
+        yield "with no input_limits, the sketch cannot know what full PWM is: set them, or rewrite write_level"
 
 
 def verilog_sources(design: Design, agent: str, realization: str, stem: str, run: RecordedTicks) -> dict[str, str]:
@@ -56,10 +57,10 @@ def verilog_sources(design: Design, agent: str, realization: str, stem: str, run
 def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str, Any]:
     assert design.formats is not None
     agent = design.agent(name)
-    controller = IntegerController(design, name, realization)
-    program = controller.program
-    if not controller.watches:
-        warn([f"agent {name!r}: {NO_WATCHDOG}"])
+    dt = agent.step or design.conditions.tick
+    rule = design.guards[name].rule(dt)
+    program = program_of(design, name, realization)
+    warn(guard_shortfalls(name, program))
     labels = {
         place: f"{bank}[{k}]" for bank, registers in program.banks.items() for k, place in enumerate(registers.places)
     }
@@ -68,36 +69,36 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
     entries = {}
     for routine in ROUTINES:
         entries[routine] = len(rows)
-        for row in (row for stage in program.routines[routine] for row in stage):
+        for row in program.routines[routine]:
             flags = row.flags + _INDIRECT * any(term.indirect for term in row.terms)
             place = {"first": len(terms), "count": len(row.terms), "flags": flags, "label": labels[row.target]}
             rows.append(row._asdict() | place)
             terms += row.terms
     if len(terms) > _MOST_TERMS:
         raise InputError(f"agent {name!r}: its integer form has over {_MOST_TERMS:,} terms; export it --to c")
-    apart = agent.output_names if program.output_places.max() >= len(agent.state_names) else ()
+    apart = agent.output_names if agent.law().output_places is None else ()
     heard = [f"{other}: {output}" for other in agent.cost.R_ij for output in design.agent(other).output_names]
     clamps = dict.fromkeys((row["low"], row["high"]) for row in rows)
     most = 2 ** (program.word - 1) - 1
     short = program.word <= 16
-    levels = np.clip(agent.law().bounds / program.banks["level"].scale[:, None], -most, most)
+    trips = trip_counts(rule.sensors[4:], program.samples, design.formats.sensor_bits)
     return {
         "name": stem,
         "NAME": stem.upper(),
         "agent": agent,
         "kind": "LIF" if realization == "lif" else "reset-coupled",
-        "dt": agent.step or design.conditions.tick,
+        "dt": dt,
+        "verdict": [*stated_verdict(design, [name]), *guard_shortfalls(name, program)],
         "holds": agent.law().holds,
         "directions": agent.units(realization).directions,
         "sensor_bits": design.formats.sensor_bits,
         "labels": [*agent.state_names, *apart, *heard],
-        "level_ranges": np.c_[np.floor(levels[:, 0]), np.ceil(levels[:, 1])].astype(int).tolist(),
         "program": program,
-        "stops": controller.stops,
-        "safe_levels": controller.safe_levels.tolist(),
+        "stops": rule.stops and program.holds_the_guard,
+        "safe_levels": program.safe_levels(rule.safe_inputs).tolist(),
         "trips": [
-            (place, comparison, count)
-            for place, counts in enumerate(controller.trip_counts.tolist())
+            (place, comparison, int(count))
+            for place, counts in enumerate(trips.tolist())
             for comparison, count in zip("<>", counts, strict=True)
             if abs(count) < most
         ],

@@ -7,6 +7,8 @@ import nir
 import numpy as np
 
 from neuroctl.deploy.digital import DigitalController
+from neuroctl.deploy.exporters.source_code import HOST_DUTY, stated_verdict
+from neuroctl.designs.design import Design
 from neuroctl.synthesis.controller import AgentDesign
 
 FORMAT = 1
@@ -14,7 +16,7 @@ FORMAT = 1
 _LEAST_LOSS = 1e-12
 
 
-def graph_file(controller: DigitalController, dt: float) -> bytes:
+def graph_file(design: Design, controller: DigitalController, dt: float) -> bytes:
     """Return the bytes of a NIR file, whose units take steps of `dt` seconds."""
     units = controller.units
     ones = np.ones(units.count)
@@ -42,7 +44,7 @@ def graph_file(controller: DigitalController, dt: float) -> bytes:
         edges += [("units", "lateral"), ("lateral", "units")]
     # Norse returns the last node that it evaluates, so the way to the output comes last.
     edges += [("units", "directions"), ("directions", "impulse")]
-    metadata = _metadata(controller, dt) | _general_law_metadata(controller) | safety_metadata(controller.agent)
+    metadata = _metadata(controller, dt) | _general_law_metadata(controller) | safety_metadata(design, controller.agent)
     return graph_bytes(nodes, edges, metadata)
 
 
@@ -89,7 +91,7 @@ def _metadata(controller: DigitalController, dt: float) -> dict[str, object]:
         "to the graph; set zeta = zeta_step zeta + error_step (error_gain [y; neighbors' outputs] + error_offset), "
         "starting from zeta0; apply the graph's output to the plant as an impulse at the end of the step.",
         "drive_gain": units.encoder @ agent.K,
-        "error_gain": np.hstack([agent.cost.S, controller.R]),
+        "error_gain": np.hstack([agent.cost.S, controller.law.R]),
         "error_offset": np.array(agent.cost.Q_ii),
         "zeta0": np.array(agent.zeta0),
         "zeta_step": controller.zeta_step,
@@ -114,7 +116,7 @@ def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
         host += (
             "For the soft start, take from that error its first value times 1 - 10 s^3 + 15 s^4 - 6 s^5, while "
             "s = t / move_time is below 1. For a new target, set error_offset = -target_gain target, and fade the "
-            "change in the same way. "
+            "change in the same way, on top of any moves under way. "
         )
     if law.period:
         host += "Feed the drive in the tick's first step alone, after multiplying v by `keep`, and zero in the others. "
@@ -130,7 +132,7 @@ def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
         "encoder": controller.units.encoder,
         "bias": law.bias,
         "limits": law.bounds,
-        "unwind": law.unwind,
+        "unwind": law.anti_windup_gain,
         "target_gain": controller.agent.cost.target_gain,
     }
     if len(law.F):
@@ -146,12 +148,10 @@ def _general_law_metadata(controller: DigitalController) -> dict[str, object]:
     }
 
 
-def safety_metadata(agent: AgentDesign) -> dict[str, object]:
-    safety = agent.safety
-    if safety is None or not safety.stated:
-        return {}
+def safety_metadata(design: Design, agent: AgentDesign) -> dict[str, object]:
     return {
-        "safety": "If a measured signal leaves its trip_levels, or on any other fault, the host must hold safe_inputs.",
-        "safe_inputs": safety.inputs_within(agent.law().bounds),
-        "trip_levels": safety.trips_for(agent.models.measured),
+        "verdict": json.dumps(stated_verdict(design, [agent.name])),
+        "safety": f"This graph holds no guard. {HOST_DUTY}.",
+        "safe_inputs": agent.safety.inputs_within(agent.law().bounds),
+        "trip_levels": design.guards[agent.name].trip_levels,
     }

@@ -10,6 +10,7 @@ import nir
 import numpy as np
 
 from neuroctl.deploy.exporters.nir_graph import FORMAT, graph_bytes, safety_metadata
+from neuroctl.designs.design import Design
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller import RecurrentNetwork
 
@@ -19,7 +20,7 @@ _LEAST_LOSS = 2.0**-40
 _RELAYED = 1.5
 
 
-def network_file(agent: AgentDesign, network: RecurrentNetwork) -> bytes:
+def network_file(design: Design, agent: AgentDesign, network: RecurrentNetwork) -> bytes:
     """Return the bytes of a NIR file. Every neuron's threshold is one."""
     tick = network.tick
     # NIR's reset takes off the threshold. A pulse makes up the difference, and carries the lateral resets.
@@ -60,7 +61,7 @@ def network_file(agent: AgentDesign, network: RecurrentNetwork) -> bytes:
         ("neurons", "readout"),
         ("readout", "command"),
     ]
-    return graph_bytes(nodes, edges, _metadata(agent, network, relays) | safety_metadata(agent))
+    return graph_bytes(nodes, edges, _metadata(agent, network, relays) | safety_metadata(design, agent))
 
 
 def _metadata(agent: AgentDesign, network: RecurrentNetwork, relays: int) -> dict[str, object]:

@@ -1,15 +1,26 @@
 """Generated code. Users' text enters only as escaped string literals."""
 
+import math
 import string
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from neuroctl.checking.guard import Guard
+from neuroctl.base.codes import CONDITIONS
 from neuroctl.deploy.digital import DigitalController
-from spiking_controller.watchdog import LENIENCE, NOISE_MEMORY, NOISY
+from neuroctl.designs.design import Design
+from spiking_controller import rules
+from spiking_controller.moves import SLOTS, spacing
 
+_INFINITE = 1e37  # a 32-bit double, as on an AVR, can still hold it
+_MOST_FINDINGS = 12
+# For the forms that cannot hold the guard.
+HOST_DUTY = (
+    "Its host is the watchdog: it must screen the readings, and hold safe_inputs once a reading leaves trip_levels, "
+    "stops answering the inputs, or stays off its target. neuroctl.SteppingController and the C and Verilog exports do"
+)
 _HARMLESS = frozenset((string.ascii_letters + string.digits + " _-+.,:;()[]=%").encode())
 
 
@@ -22,12 +33,31 @@ def c_string(text: str) -> str:
     )
 
 
+def c_comment(text: str) -> str:
+    """Return the same for a sentence in a comment, where it can keep its apostrophes and needs no quotes."""
+    lines = textwrap.wrap("'".join(c_string(part)[1:-1] for part in text.split("'")), 116, break_long_words=False)
+    return "\n *   ".join(lines)
+
+
+def stated_verdict(design: Design, names: Sequence[str]) -> list[str]:
+    """Return what every export of these agents says: the answer, its conditions, and the guard's default levels."""
+    findings = [each for each in design.verdict.findings if each.effect != "yes"]
+    lines = [f"Will it work? The verdict of its design is {design.verdict.answer.replace('-', ' ')}."]
+    for finding in findings[:_MOST_FINDINGS]:
+        lines.append(f"Only if {CONDITIONS[finding.code]}." if finding.effect == "only-if" else f"No: {finding}")
+    return [*dict.fromkeys(lines), *(line for name in names[:_MOST_FINDINGS] for line in design.guards[name].defaults)]
+
+
 def literal(array: np.ndarray, brackets: str, indent: int) -> str:
     """Return the numbers with all their digits, one row to a line."""
     opening = brackets[0]
     closing = brackets[1]
     if array.ndim == 1:
-        return opening + ", ".join(repr(float(value)) for value in np.clip(array, -1e300, 1e300)) + closing
+        return (
+            opening
+            + ", ".join(repr(float(value)) for value in np.nan_to_num(array, posinf=_INFINITE, neginf=-_INFINITE))
+            + closing
+        )
     rows = "".join(f"\n{' ' * (indent + 4)}{literal(row, brackets, indent)}," for row in array)
     return f"{opening}{rows}\n{' ' * indent}{closing}"
 
@@ -51,6 +81,8 @@ def render(template: str, **values: object) -> str:
     environment.filters |= {
         "c_string": c_string,
         "c_array": lambda array: literal(array, "{}", 0),
+        "c_comment": c_comment,
+        "c_records": lambda fields: literal(np.array(fields, float).T, "{}", 0),
         "bits": lambda value, width: _verilog_bus([value], width),
         "bus": _verilog_bus,
         "py_string": ascii,
@@ -59,16 +91,32 @@ def render(template: str, **values: object) -> str:
     return environment.get_template(template).render(**values)
 
 
-def brian2_script(controllers: Sequence[DigitalController], dt: float, duration: float) -> str:
+def brian2_script(design: Design, controllers: Sequence[DigitalController], dt: float, duration: float) -> str:
     plants = [c.agent.central_plant(c.agent.start, c.agent.start_inputs) for c in controllers]
     coupled = controllers[0].units.kind == "coupled"
     values = {"agents": list(zip(controllers, plants, strict=True)), "dt": dt, "duration": duration}
+    values |= {"guards": design.guards, "host_duty": HOST_DUTY}
+    values["verdict"] = stated_verdict(design, [c.agent.name for c in controllers])
     return render("script.py.j2", coupled=coupled, **values)
 
 
-def c_sources(controller: DigitalController, guard: Guard, stem: str) -> dict[str, str]:
+def c_sources(design: Design, controller: DigitalController, stem: str) -> dict[str, str]:
     """Return the header and the source, by suffix. `stem` prefixes every identifier."""
-    values = {"c": controller, "agent": controller.agent, "name": stem, "NAME": stem.upper()}
-    values |= {"coupled": controller.units.kind == "coupled", "law": controller.law, "guard": guard, "rule": guard.rule}
-    values |= {"noisy": NOISY, "noise_memory": NOISE_MEMORY, "lenience": LENIENCE}
+    law = controller.law
+    name = controller.agent.name
+    values = {
+        "c": controller,
+        "agent": controller.agent,
+        "name": stem,
+        "NAME": stem.upper(),
+        "coupled": controller.units.kind == "coupled",
+        "law": law,
+        "rule": design.guards[name].rule(controller.dt),
+        "rules": rules,
+        "to_outputs": np.linalg.inv(law.S),
+        "slots": SLOTS,
+        "move_ticks": math.ceil(law.move_time / controller.dt - 1e-6),
+        "move_spacing": spacing(law.move_time, controller.dt),
+        "verdict": stated_verdict(design, [name]),
+    }
     return {suffix: render(f"controller.{suffix}.j2", **values) for suffix in "hc"}

@@ -11,6 +11,7 @@ from neuroctl.base.errors import InputError
 from neuroctl.logs.readers.arrays import FrameSource
 from neuroctl.logs.readers.layout import HEAD_LINES, cells
 from neuroctl.logs.readers.names import Column, folded
+from neuroctl.logs.readers.numbers import is_text
 from neuroctl.logs.readers.table import Source
 from neuroctl.logs.readers.text import TextSource
 
@@ -20,6 +21,7 @@ _PAIR = re.compile(
     r"(?: ?[^\s\d,;|:=}]{1,4}(?=[\s,;|]|$)(?! ?[:=]))?(?=[\s,;|}]|$)"
 )
 _SIGNAL_WORDS = ("name", "signal", "tag", "topic", "channel", "variable", "field", "key", "sensor", "metric")
+_ABOUT_A_READING = ("quality", "status", "unit", "units", "comment", "date")
 _MOST_SIGNALS = 200
 _MOST_CELLS = 200_000_000
 
@@ -65,7 +67,9 @@ def _oscilloscope(lines: list[str]) -> Source:
     frame = _frame({k: line.split(",") for k, line in enumerate(lines[2:], 3) if line.strip()}, header[:-2])
     counts = pd.to_numeric(frame["X"], errors="coerce") if "X" in frame else np.arange(len(frame))
     frame["X"] = start + step * counts
-    return FrameSource(frame, clocks={}, usual_clock="X")
+    source = FrameSource(frame, clocks={}, usual_clock="X")
+    source.time_unit = "s"
+    return source
 
 
 def _labview(lines: list[str], decimal: str | None) -> Source:
@@ -82,9 +86,12 @@ def _labview(lines: list[str], decimal: str | None) -> Source:
             segments[-1][2][number] = row
     if not (segments := [segment for segment in segments if segment[2]]):
         raise InputError("has no X_Value line with rows under it; save it with segment headers")
-    header = [name for name in segments[0][1] if name and name != "Comment"]
-    header = [f"{name} {k + 1}" if name in header[:k] else name for k, name in enumerate(header)]
-    frames = [_frame(rows, header) for _, _, rows in segments]
+    frames = [_frame(rows, _channel_names(names)) for _, names, rows in segments]
+    header = list(frames[0])
+    if odd := [frame for frame in frames if set(frame) != set(header)]:
+        raise InputError(
+            f"line {odd[0].index[0]}: this segment has other channels than the first; give it a file of its own"
+        )
     clocks = {}
     clock = "X_Value"
     guessed = False
@@ -96,10 +103,13 @@ def _labview(lines: list[str], decimal: str | None) -> Source:
         clocks[name] = clock = "X_Value" if k == 0 else f"X_Value of {name}"
         end = -np.inf
         for (segment_header, _, _), frame in zip(segments, frames, strict=True):
-            start, step = (_channel_key(segment_header, key, k) for key in ("X0", "Delta_X"))
-            start += _since(segment_header, segments[0][0], k) if start < end - step / 2 else 0.0
-            guessed |= start < end - step / 2
-            start = end if start < end + step / 2 else start
+            place = frame.columns.get_loc(name) - 1
+            start, step = (_channel_key(segment_header, key, place) for key in ("X0", "Delta_X"))
+            start += _since(segment_header, segments[0][0], place) if start < end - step / 2 else 0.0
+            # A lone sample has no step: LabVIEW writes Delta_X = 1, and its segment's time is the sample's.
+            if len(frame) > 1 or start <= end - step:
+                guessed |= start < end - step / 2
+                start = end if start < end + step / 2 else start
             frame[clock] = pd.Series(start + step * np.arange(len(frame)), frame.index).where(
                 (frame[name] != "")[::-1].cummax()[::-1]
             )
@@ -107,9 +117,15 @@ def _labview(lines: list[str], decimal: str | None) -> Source:
     source = FrameSource(
         pd.concat(frames), clocks=clocks, decimal=decimal or (keys.get("Decimal_Separator", (0, [""]))[1][0] or None)
     )
+    source.time_unit = "s"
     if guessed:
         source.warnings = ("its segments do not say when they begin, so each is taken to follow the last at once",)
     return source
+
+
+def _channel_names(row: list[str]) -> list[str]:
+    names = [name for name in row if name and name != "Comment"]
+    return [f"{name} {k + 1}" if name in names[:k] else name for k, name in enumerate(names)]
 
 
 def _channel_key(keys: dict[str, tuple[int, list[str]]], key: str, channel: int) -> float:
@@ -185,8 +201,13 @@ def _readings(plain: TextSource) -> Source | None:
     clock = next((k for k, word in enumerate(words) if "time" in word or word in ("t", "date")), None)
     if clock is None:
         return None
-    table = plain.select([clock + 1, value + 1], beside=[label + 1])
+    others = [k + 1 for k in range(len(words)) if k not in (clock, value, label)]
+    table = plain.select([clock + 1, value + 1], beside=[label + 1, *others])
     times, values, labels = (table.columns[k + 1][0] for k in (clock, value, label))
+    for tags in (table.columns[k][0] for k in others):
+        # Where one name has several sources, such as two devices, each is a signal of its own.
+        if is_text(tags) and tags.nunique() < len(tags) / 4 and folded(str(tags.name)) not in _ABOUT_A_READING:
+            labels = labels.mask(tags.groupby(labels).transform("nunique") > 1, tags.fillna("") + "." + labels)
     names = list(labels.dropna().unique())
     if len(names) > _MOST_SIGNALS or len(names) * len(labels) > _MOST_CELLS:
         raise InputError(f"names {len(names):,} signals in {len(labels):,} rows, which is too many; keep those needed")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from neuroctl.base.errors import InputError, located
 from neuroctl.logs.columns import LogColumns
+from neuroctl.logs.guesses import DoubtfulTimes
 from neuroctl.logs.log import Log
 from neuroctl.logs.readers.joining import Signal, joined, on_one_clock
 from neuroctl.logs.readers.names import Column, position
@@ -71,6 +72,13 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
     signals: dict[Column, list[Signal]] = {}
     guesses: list[str] = []
     step = spec.sample_time
+    read_with = spec.model_dump(mode="json", include={"time", "time_unit", "sample_time", "decimal"}, exclude_none=True)
+    if (spec.time_unit or "").endswith("?"):
+        message = (
+            f"time_unit = {spec.time_unit!r} marks the times as a guess; put them right, and remove the question mark"
+        )
+        guesses.append(DoubtfulTimes(message))
+        spec = spec.model_copy(update={"time_unit": (spec.time_unit or "").rstrip("? ")})
     microseconds = any(_from_px4(source) for _, source in sources)
     for (label, source), share in zip(sources, shares, strict=True):
         with located(label):
@@ -108,9 +116,7 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
         )
     log.warnings = tuple(dict.fromkeys(guesses))
     log.notes = notes
-    log.read_with = spec.model_dump(
-        mode="json", include={"time", "time_unit", "sample_time", "decimal"}, exclude_none=True
-    )
+    log.read_with = read_with
     return log
 
 
@@ -147,7 +153,9 @@ def _signals(
     if spec.decimal is None:
         _question_thousands(table, on_guess)
     result: dict[Column, list[Signal]] = {}
-    times = {clock: _times(table, clock, spec.time_unit, microseconds, on_guess) for clock in timing}
+    times = {
+        clock: _times(table, clock, spec.time_unit or source.time_unit, microseconds, on_guess) for clock in timing
+    }
     for column, clock in clocks.items():
         for cells in table.columns[column]:
             values = to_numbers(cells, table.decimal, table.place)

@@ -27,6 +27,7 @@ class Source:
 
     warnings: tuple[str, ...] = ()  # what had to be guessed
     sample_time: float | None = None  # if the source states one
+    time_unit: str | None = None  # if its format has one
     usual_clock: Column | None = None  # the time column, if the source's format has one
 
     @property

@@ -18,12 +18,13 @@ _SPELLINGS = {
     1e-9: "ns nsec nanos nanosecond nanoseconds",
     1e-6: "us μs usec μsec micros microsecond microseconds",
     1e-3: "ms msec msecs millis millisec millisecond milliseconds",
-    1.0: "s sec secs second seconds",
+    1.0: "s sec secs second seconds tout",
     60.0: "min mins minute minutes",
     3600.0: "h hr hrs hour hours",
     86400.0: "d day days",
 }
 _SECONDS = {name: size for size, names in _SPELLINGS.items() for name in names.split()}
+_THIS_AGE = (1e9, 3e9)  # seconds since 1970, from 2001 to 2065
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}[ T,]+\d+:|\d{4}-\d\d-\d\d"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?"
 
@@ -94,14 +95,12 @@ def _on_24_hours(clock: re.Match[str]) -> str:
 
 
 def _question_seconds(column: pd.Series, on_guess: Callable[[str], None]) -> None:
-    """Stamps with no unit are seconds. Say so where they look like milliseconds, or like a spreadsheet's days."""
+    """Stamps with no unit are read as seconds. Only seconds since 1970 show by themselves that they are."""
     stamps = column.dropna().astype(float)
-    step = stamps.diff().abs().median()
-    counted = step >= 5 and (stamps % 1 == 0).all()
-    if counted or (step < 1e-4 and stamps.between(30_000, 60_000).all()):
+    if not stamps.between(*_THIS_AGE).all():
         message = (
-            f"column {column.name!r} has no unit, so its rows are taken as {step:.3g} seconds apart; set time_unit, "
-            f"such as {'ms' if counted else 'd'!r}, or 's' to confirm"
+            f"column {column.name!r} has no unit, so its rows are taken as {stamps.diff().abs().median():.3g} seconds "
+            "apart; set time_unit = 's' to confirm that, or 'ms', 'us', 'min', 'h' or 'd'"
         )
         on_guess(DoubtfulTimes(message))
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from brian_models.units import SoftwareUnits
 from neuroctl.base.errors import InputError
 from neuroctl.simulation.engines.exact_kernel import Csr, Network, advance
 from neuroctl.simulation.engines.job import Job, Trace
 from plant_bridge.loops import SteppedLoop
 from plant_bridge.stacked import Stacked, stack
-from spiking_controller.arrays import block_diagonal
+from spiking_controller.arrays import block_diagonal, consecutive_indices
 
 MAX_STRETCHES = 1e9
 MAX_SPIKES = 50_000_000
@@ -104,30 +105,27 @@ def _by_periods(job: Job) -> Trace:
         for key in ("encoder", "directions")
     )
     loop = SteppedLoop(job.plants, job.feedback, job.dt, encoder, directions, job.imperfections)
-    ends = np.cumsum([0, *(units.count for units in job.units)])
-    z = np.zeros(ends[-1])
+    cells = [SoftwareUnits(units, job.dt) for units in job.units]
+    places = consecutive_indices([units.count for units in job.units])
     strides = job.feedback.strides(job.dt)
-    steps = [units.coefficients(job.dt) for units in job.units]
-    samples = [(loop.x, loop.y, z.copy(), loop.u)]
+
+    def sample() -> tuple[np.ndarray, ...]:
+        return loop.x, loop.y, np.concatenate([np.zeros(0), *(each.z for each in cells)]), loop.u
+
+    samples = [sample()]
     times = [np.zeros(0)]
     spikes = [np.zeros(0, int)]
     started = time.perf_counter()
     total = 0
     for step in range(job.steps):
-        fired = [np.zeros(0, int)]
-        for units, (keep, gain), stride, first in zip(job.units, steps, strides, ends, strict=False):
-            if not step % stride:
-                agent_z = z[first : first + units.count]
-                drive = loop.drive[first : first + units.count]
-                agent_z[:] = keep * agent_z + gain * (np.maximum(drive, 0.0) if units.kind == "lif" else drive)
-                fired.append(first + units.fire(agent_z))
-        spikes.append(np.concatenate(fired))
+        due = [(each, part) for each, part, stride in zip(cells, places, strides, strict=False) if not step % stride]
+        spikes.append(np.concatenate([np.zeros(0, int), *(part[each.step(loop.drive[part])] for each, part in due)]))
         times.append(np.full(len(spikes[-1]), step * job.dt))
         if (total := total + len(spikes[-1])) > MAX_SPIKES:
             raise InputError(f"over {MAX_SPIKES:,} spikes; shorten the duration, or raise spike_weight")
         loop.advance(spikes[-1])
         if not (step + 1) % job.stride or step + 1 == job.steps:
-            samples.append((loop.x, loop.y, z.copy(), loop.u))
+            samples.append(sample())
             job.progress(job.controller, step / job.steps)
             if job.escaped(loop.y):
                 break
@@ -142,6 +140,7 @@ def _by_periods(job: Job) -> Trace:
         np.concatenate(times),
         np.concatenate(spikes),
         np.zeros(0),
+        faults=loop.faults,
     )
 
 

@@ -1,6 +1,6 @@
 """What every engine takes, and what it gives back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +13,7 @@ from neuroctl.base.progress import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
 from plant_bridge.sampled import SampledPlant
 from spiking_controller import Links, RecurrentNetwork
+from spiking_controller.guard import Fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +131,4 @@ class Trace:
     saturated: bool = False  # of the integer form
     lost_spikes: int = 0
     links: LinkSpikes | None = None
+    faults: Mapping[int, Fault] | None = None  # of the agents that the guard stopped; None if it did not run

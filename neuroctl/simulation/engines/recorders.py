@@ -8,8 +8,8 @@ import numpy as np
 
 from neuroctl.simulation.engines.job import Job, LinkSpikes, Trace
 from plant_bridge import Bridge
-from plant_bridge.integer_loop import IntegerLoop
 from spiking_controller.arrays import block_diagonal
+from spiking_controller.controller import IntegerController
 from spiking_controller.recurrent import command_readout
 
 _MOST_IN_A_STEP = 10_000
@@ -105,7 +105,10 @@ class Recorder(Bridge):
             waiting_units=waiting_units,
             backlog=float(self._backlog),
             overflows=int(overflows.sum()),
-            saturated=isinstance(self._loop, IntegerLoop) and self._loop.saturated,
+            saturated=any(
+                isinstance(each, IntegerController) and each.chip.saturated for _, each in self._loop.controllers
+            ),
+            faults=self._loop.faults,
             lost_spikes=self.lost_spikes,
             links=self._links.spikes(self._job.dt) if self._links else None,
         )

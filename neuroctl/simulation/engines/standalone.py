@@ -83,7 +83,7 @@ def _loop(job: Job, system: Stacked) -> tuple[dict[str, Any], dict[str, np.ndarr
     if system.terms:
         wiring["shift"] = sparse.csr_array(system.shift @ np.column_stack([term.size for term in system.terms]))
         first, last = np.minimum([in_steps(term, job.dt) for term in system.terms], 1e15).T
-        pace = [term.fades and job.dt / system.moves.move_time for term in system.terms]
+        pace = [term.fades and job.dt / system.move_time for term in system.terms]
         values |= {"terms.begin": first, "terms.finish": last, "terms.pace": np.array(pace)}
     if not ideal:
         wiring |= {"asking": system.command, "holding": system.held, "unwinding": system.unwind}
