@@ -13,7 +13,7 @@ import numpy as np
 import neuroctl
 from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
 from neuroctl.deploy.recorded_ticks import RecordedTicks, record_ticks
-from neuroctl.designs.design import Design
+from neuroctl.designs.design import Design, program_of
 from neuroctl.simulation.run import Run
 
 _TICKS = 20_000
@@ -231,7 +231,7 @@ def sketch_on_avr(sketch: Path, micros: np.ndarray, counts: np.ndarray, folder: 
 def over_spi(design: Design, agent: str, units: str, run: RecordedTicks, folder: Path) -> np.ndarray:
     """Return the answers of the Verilog's serial wrapper, in the layout of `answers`."""
     assert design.formats is not None
-    word, first = design.formats.word_bits, run.ticks[0]
+    word, first = program_of(design, agent, units).word, run.ticks[0]
     no_target = np.zeros(len(design.agent(agent).output_names), int)
     frames = []
     for tick in run.ticks:
@@ -328,7 +328,7 @@ def table() -> Iterator[tuple]:
                 )
                 cells = in_yosys(Path(scratch))
             bounds = [own.certificate[units].delta for own in (floating, design)]
-            bits = f"{design.formats.sensor_bits}, {design.formats.word_bits}"
+            bits = f"{design.formats.sensor_bits}, {program_of(design, agent.name, units).word}"
             sizes = (
                 f"{avr['mean']:,}, {avr['longest']:,}",
                 f"{avr['flash']:,}, {avr['ram']}",

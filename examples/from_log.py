@@ -10,7 +10,7 @@ from plant_bridge import LinearPlant
 with tempfile.TemporaryDirectory() as folder:
     _, sample = neuroctl.init("motor", folder)
     log = neuroctl.read_log(
-        sample, time="time", inputs="voltage", states=["angle", "speed", "current"], outputs="angle"
+        sample, time="time", time_unit="s", inputs="voltage", states=["angle", "speed", "current"], outputs="angle"
     )
 
 design = neuroctl.design(neuroctl.Scenario(agents=[neuroctl.Agent(name="motor", target=3.0, log=log)]))

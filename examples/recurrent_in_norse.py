@@ -114,10 +114,11 @@ def close_the_loop(
     return np.array(outputs), np.array(commands)
 
 
-def exported(run: neuroctl.Run) -> list[nir.NIRGraph]:
+def exported(run: neuroctl.Run, force: bool = False) -> list[nir.NIRGraph]:
     with tempfile.TemporaryDirectory() as folder:
         return [
-            nir.read(path) for path in neuroctl.export(run.design, to="nir", units="recurrent", dt=run.dt, out=folder)
+            nir.read(path)
+            for path in neuroctl.export(run.design, to="nir", units="recurrent", dt=run.dt, out=folder, force=force)
         ]
 
 

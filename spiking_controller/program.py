@@ -6,7 +6,7 @@ A factor is a constant, or another register. No sum can overflow twice the word 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 ROUTINES = ("reset", "retarget", "start", "sense", "move", "watch", "review", "command", "fire", "deliver")
 # These run only if their bank is set. The last row before each of them writes it.
 CONDITIONS = {"move": "move_begins", "review": "window_ends"}
+# The banks whose names begin so are written once, and read further down in the same tick.
+SCRATCH = "scratch"
 FLAG_LOW = 1
 FLAG_HIGH = 2
 
@@ -38,6 +40,10 @@ class Row(NamedTuple):
     low: int
     high: int
     flags: int  # the sides on which the clamp is a fault
+
+    @property
+    def sources(self) -> set[int]:
+        return {term.source for term in self.terms} | {term.factor for term in self.terms if term.indirect}
 
 
 class Bank(NamedTuple):
@@ -184,3 +190,28 @@ class ProgramBuilder:
             term = Term(int(factor), int(source), indirect=True)
             rows.append(Row(int(place), (term,), start, shift, -self.most, self.most, FLAG_LOW + FLAG_HIGH))
         self.routines[self.routine] += rows
+
+
+def packed(program: IntegerProgram) -> IntegerProgram:
+    """Return the same program for a small memory: a scratch register is used again once its last reader has run."""
+    kept = {name: bank for name, bank in program.banks.items() if not name.startswith(SCRATCH)}
+    places = {int(old): new for new, old in enumerate(np.concatenate([bank.places for bank in kept.values()]))}
+    lasting = count = len(places)
+    rows = [row for routine in ROUTINES for row in program.routines[routine]]
+    last_use = {place: number for number, row in enumerate(rows) for place in (*row.sources, row.target)}
+    free = list[int]()
+    moved = []
+    for number, row in enumerate(rows):
+        terms = tuple(
+            Term(places[factor] if indirect else factor, places[source], indirect)
+            for factor, source, indirect in row.terms
+        )
+        free += [places[old] for old in sorted(row.sources) if last_use[old] == number and places[old] >= lasting]
+        if row.target not in places:
+            places[row.target], count = (free.pop(), count) if free else (count, count + 1)
+        moved.append(row._replace(target=places[row.target], terms=terms))
+    banks = {name: bank._replace(places=np.array([places[old] for old in bank.places])) for name, bank in kept.items()}
+    banks[SCRATCH] = Bank(np.arange(lasting, count), np.ones(count - lasting), np.ones(count - lasting))
+    in_order = iter(moved)
+    routines = {name: [next(in_order) for _ in program.routines[name]] for name in ROUTINES}
+    return replace(program, banks=banks, routines=routines)

@@ -11,7 +11,6 @@ import numpy as np
 
 LONGEST_BAD_RUN = 7  # readings in a row for which the prediction may stand in
 SLACK_KEPT = 0.75  # the share of the gate's widening that is left after a tick
-RECOVERED = 0.9  # an error under this share of its recent worst shows that the rig answers
 # A window in which the error stays outside and does not shrink adds STRIKE, and any other takes one off.
 STRIKE = 2
 MOST_STRIKES = 15
@@ -87,6 +86,8 @@ class OutputLimits(NamedTuple):
     floor: Any
     ceiling: Any
     least_room: Any
+    capping: Any  # one, or zero for an output whose input is never capped
+    recovered: Any  # an error under this share of its recent worst shows that the rig answers
     near: Any  # an error that noise and spikes explain
     band: Any  # an error that counts
     creep: Any  # the least lead of the quick mean over the slow one that shows motion
@@ -146,7 +147,7 @@ class Watch:
         nearing = (lead > limits.creep) & (still < limits.still_off_target)
         distance = abs(error + quick_mean - output)
         self.worst = worst = maximum(distance, self.worst + limits.slow / 2 * (distance - self.worst))
-        recovers = (distance + limits.near / 2 < RECOVERED * worst) & (still < limits.still_off_target)
+        recovers = (distance + limits.near / 2 < limits.recovered * worst) & (still < limits.still_off_target)
         vouches = (on_target & (still < limits.still_on_target)) | recovers
 
         path = output - error
@@ -155,6 +156,7 @@ class Watch:
         )
         room_below = maximum(limits.share * (path - maximum(lowest - limits.reserve, limits.floor)), limits.least_room)
         cap = where(vouches | nearing, 0, minimum(maximum(residual, -room_above), room_below) - residual)
+        cap = cap * limits.capping
         frozen = on_target & (still > limits.still_when_frozen - 1) & (abs(residual) > limits.overdue)
         self.doubt = where((abs(cap) > 0) | frozen, self.doubt + 1, maximum(self.doubt - 1, 0))
         self.unanswered = self.doubt > limits.patience

@@ -41,7 +41,7 @@ def test_the_example_runs_with_no_compiler_and_writes_the_documented_files(tmp_p
     assert "T = 80, rank 12" in done.stdout
     assert "warning" not in done.stderr.lower()
     design, summary = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("design", "summary"))
-    assert (design["format"], summary["format"]) == (3, 1)
+    assert (design["format"], summary["format"]) == (4, 1)
     assert {"name", "K", "Pi", "Pi_hat", "decay_rate"} <= design["agents"][0].keys()
     assert 0 < design["certificate"]["lif"]["delta"] < design["certificate"]["coupled"]["delta"]
     assert summary["equilibrium"]["sc2"] == pytest.approx([-5, 9])
@@ -172,6 +172,13 @@ def test_an_edited_design_loses_its_certificate(tmp_path, motor_design):
 def test_a_released_design_in_integers_gives_its_spikes():
     controller = neuroctl.SteppingController(RELEASED / "design-2.json", units="coupled")
     for measured, *spikes in np.loadtxt(RELEASED / "ticks-2.txt"):
+        assert np.bincount(controller.step([measured]).spikes, minlength=2).tolist() == spikes
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_design_of_format_3_gives_its_spikes(integer):
+    controller = neuroctl.SteppingController(RELEASED / "design-3.json", integer=integer)
+    for measured, *spikes in np.loadtxt(RELEASED / "ticks-3.txt")[:, 3 * integer : 3 * integer + 3]:
         assert np.bincount(controller.step([measured]).spikes, minlength=2).tolist() == spikes
 
 

@@ -47,10 +47,14 @@ def test_three_commands_hold_the_emulator_at_its_targets(lab):
 
 @needs_tclab
 def test_the_emulator_is_soon_back_from_a_target_out_of_reach(lab):
-    changes = {"agents.lab.target": [120, 90], "agents.lab.schedule": [{"time": 1200, "target": [40, 35]}]}
+    changes = {
+        "agents.lab.target": [120, 90],
+        "agents.lab.on_mismatch": "warn",
+        "agents.lab.schedule": [{"time": 1200, "target": [40, 35]}],
+    }
     with pytest.warns(NeuroctlWarning, match="out of reach"):
         (log,) = neuroctl.drive(
-            neuroctl.load_scenario(lab / "scenario.toml").changed(changes), design=lab, duration=2000
+            neuroctl.load_scenario(lab / "scenario.toml").changed(changes), design=lab, duration=2000, force=True
         ).logs["lab"]
     assert log.u[log.t < 1200].max() == 100
     assert np.abs(log.y[log.t >= 1600] - [40, 35]).max() < 1
@@ -109,6 +113,8 @@ def test_a_board_is_left_safe_and_its_rows_are_kept(command, fault, quick_design
 
     monkeypatch.setattr(tclab.tclab, "time", type("NoWait", (), {"sleep": staticmethod(lambda _: None)}))
     misbehave, status, message = FAULTS[fault]
+    if (command, fault) == ("drive", "not finite"):  # the guard stands in for a few such readings
+        status, message = 0, ""
     board = Firmware(misbehave)
     board.start()
     (tmp_path / "board.toml").write_text(f"""
@@ -244,17 +250,19 @@ def test_what_would_be_unsafe_or_unclear_is_refused_before_anything_moves():
 def test_drive_keeps_the_tick_that_is_certified_and_warns_of_a_coarse_one():
     scenario = single(plant=MOTOR, hardware={"tick": 0.004})
     design = neuroctl.design(scenario)
-    (log,) = neuroctl.drive(scenario.changed({"hardware.tick": 0.002}), design=design, duration=0.1).logs["rig"]
+    (log,) = neuroctl.drive(scenario.changed({"hardware.tick": 0.002}), design=design, duration=0.1, force=True).logs[
+        "rig"
+    ]
     assert log.sample_time == pytest.approx(0.002)
     with pytest.warns(neuroctl.NeuroctlWarning, match="dt = 0.5 s is above"):
         neuroctl.drive(single(plant=MOTOR, simulation={"dt": 0.5}), design=design, duration=1)
 
 
-def test_a_no_is_said_before_a_controller_goes_to_a_rig(tmp_path):
+def test_a_no_is_said_also_where_it_is_forced(tmp_path):
     scenario = single(plant=LinearPlant([[-1]], [[1]]), target=5).changed({"agents.rig.input_limits": [-1, 1]})
     with pytest.warns(NeuroctlWarning, match="out of reach"):
         design = neuroctl.design(scenario)
     with pytest.warns(NeuroctlWarning, match="is no, so do not leave"):
-        neuroctl.drive(scenario, design=design, duration=0.1)
+        neuroctl.drive(scenario, design=design, duration=0.1, force=True)
     with pytest.warns(NeuroctlWarning, match="is no, so do not leave"):
-        neuroctl.export(design, to="c", dt=0.01, out=tmp_path)
+        neuroctl.export(design, to="c", dt=0.01, out=tmp_path, force=True)

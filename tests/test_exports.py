@@ -28,7 +28,7 @@ def close_loop(design, plants, ticks, duration=DURATION):
     for step in range(1, round(duration / DT) + 1):
         outputs = {agent.name: stepper.y for agent, stepper in zip(design.agents, steppers, strict=True)}
         for number, (agent, stepper, tick) in enumerate(zip(design.agents, steppers, ticks, strict=True)):
-            fired, impulse = tick(stepper.x, stepper.y, [outputs[name] for name in agent.cost.R_ij])
+            fired, impulse, *_ = tick(stepper.x, stepper.y, [outputs[name] for name in agent.cost.R_ij])
             stepper.step(np.zeros(len(impulse)))
             stepper.kick(impulse)
             spikes += [(step, number, unit) for unit in fired]
@@ -78,7 +78,7 @@ def test_the_stepping_controller_imports_neither_cvxpy_nor_brian2(motor_design, 
 def test_the_stepping_controller_refuses_bad_samples_and_reports_a_backlog(pair_design):
     controller = SteppingController(pair_design, "sc2", dt=0.1)
     for x, heard, message in (
-        ([np.nan] * 4, [[0, 0]], "finite"),
+        ([0] * 4, [[np.nan, 0]], "finite"),
         ([0] * 3, [[0, 0]], "shape 4"),
         ([0] * 4, {"sc9": [0, 0]}, "sc1"),
     ):

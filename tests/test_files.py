@@ -23,6 +23,7 @@ T = 0.02 * np.arange(ROWS)
 U = np.repeat(np.random.default_rng(0).uniform(-1, 1, ROWS // 10), 10).round(1)
 Y = (28.155 + lfilter([0, 0.2], [1, -0.85], U) + 2e-3 * np.random.default_rng(1).normal(size=ROWS)).round(3)
 KEYS = {"inputs": "u", "outputs": "y"}
+SECONDS = {"time_unit": "s"}
 
 
 def with_commas(values):
@@ -38,7 +39,7 @@ def test_a_workbooks_numbers_stay_numbers_beside_text_with_decimal_commas(tmp_pa
     for row in [("time", "u", "y"), *zip(T.tolist(), with_commas(U), Y.tolist(), strict=True)]:
         book.active.append(row)
     book.save(tmp_path / "log.xlsx")
-    assert_read(read_log(tmp_path / "log.xlsx", time="time", **KEYS))
+    assert_read(read_log(tmp_path / "log.xlsx", time="time", **KEYS, **SECONDS))
 
 
 def test_a_mark_that_is_taken_for_thousands_is_named(tmp_path):
@@ -68,14 +69,14 @@ def two_clocks(path):
 def test_the_choice_between_two_clocks_is_named(tmp_path, name):
     taken, other = two_clocks(tmp_path / name)
     with pytest.warns(NeuroctlWarning, match=f"'{taken}' is taken as the time, though '{other}'"):
-        read_log(tmp_path / name, **KEYS)
-    assert_read(read_log(tmp_path / name, time=other, **KEYS))
+        read_log(tmp_path / name, **KEYS, **SECONDS)
+    assert_read(read_log(tmp_path / name, time=other, **KEYS, **SECONDS))
 
 
 @pytest.mark.parametrize("name", ["run.signals.values", "signals.values", "run", "RUN.signals.values"])
 def test_a_files_only_structure_is_read_with_or_without_its_name(tmp_path, name):
     savemat(tmp_path / "log.mat", {"run": {"time": T, "signals": {"values": np.c_[U, Y]}}})
-    assert_read(read_log(tmp_path / "log.mat", inputs=f"{name}[1]", outputs=f"{name}[2]"))
+    assert_read(read_log(tmp_path / "log.mat", inputs=f"{name}[1]", outputs=f"{name}[2]", **SECONDS))
 
 
 @pytest.mark.parametrize("spelling", ["run.signals[{}].values", "run.signals({}).values", "signals[{}].values"])
@@ -88,7 +89,7 @@ def test_an_array_of_structures_in_a_v73_file_is_read(tmp_path, spelling):
         signals.create_dataset(
             "parent", data=[[signals.ref]], dtype=h5py.ref_dtype
         )  # which must not be followed for ever
-    assert_read(read_log(tmp_path / "log.mat", inputs=spelling.format(1), outputs=spelling.format(2)))
+    assert_read(read_log(tmp_path / "log.mat", inputs=spelling.format(1), outputs=spelling.format(2), **SECONDS))
 
 
 def guessed(files, out):
@@ -100,6 +101,9 @@ def test_init_writes_a_scenario_that_runs_for_a_single_matrix(tmp_path):
     savemat(tmp_path / "log.mat", {"data": np.c_[T, Y, U]})
     keys, path = guessed(tmp_path / "log.mat", tmp_path)
     assert (keys["time"], keys["inputs"], keys["outputs"]) == ("data[1]", ["data[3]"], ["data[2]"])
+    with pytest.warns(NeuroctlWarning, match="remove the question mark"):
+        assert neuroctl.design(path).verdict.answer == "only-if"
+    path.write_text(path.read_text().replace("s?", "s"))
     assert neuroctl.design(path).verdict.answer == "yes"
 
 
@@ -144,7 +148,8 @@ def test_init_never_writes_a_scenario_whose_log_cannot_be_read(tmp_path, case):
     name, stamps, step = TIMES[case]
     pd.DataFrame({name: stamps, "u": U, "y": Y}).to_csv(tmp_path / "log.csv", index=False)
     (log,) = neuroctl.load_scenario(guessed(tmp_path / "log.csv", tmp_path)[1]).agents[0].recorded_logs()
-    assert (log.sample_time, log.warnings) == (pytest.approx(step), ())
+    assert log.sample_time == pytest.approx(step)
+    assert ["a guess" in warning for warning in log.warnings] == [True] * (case != "epoch milliseconds")
 
 
 def test_init_writes_nothing_for_a_file_with_one_signal(tmp_path):

@@ -63,7 +63,7 @@ def test_a_row_is_within_its_stated_error_of_exact_arithmetic():
         source, target = code.bank("in", 10 ** rng.uniform(-3, 0, 4)), code.bank("out", [rng.uniform(1, 9)])
         matrix, constant = rng.normal(size=(1, 4)), rng.normal()
         (bound,) = code.linear(target, (matrix, source), constant=constant)
-        ((row,),), values = code.routines["reset"], (rng.choice([-1, 1], 4) * code.most).tolist()
+        (row,), values = code.routines["reset"], (rng.choice([-1, 1], 4) * code.most).tolist()
         total = row.start + sum(term.factor * values[term.source] for term in row.terms)
         exact = sum(Fraction(m) * Fraction(s) * v for m, s, v in zip(matrix[0], source.scale, values, strict=True))
         assert abs((total >> row.shift) * Fraction(target.scale[0]) - exact - Fraction(constant)) <= bound * (1 + 1e-5)

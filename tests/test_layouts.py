@@ -214,7 +214,7 @@ def test_init_keeps_hostile_names_as_text(tmp_path):
     pd.DataFrame({"t": T, names[0]: U, names[1]: Y}).to_csv(tmp_path / "a'b.csv", index=False)
     (path,) = neuroctl.init(tmp_path / "a'b.csv", tmp_path)
     keys = tomllib.loads(path.read_text())["agents"][0]["log"]
-    assert keys == {"file": "a'b.csv", "time": "t", "inputs": names[:1], "outputs": names[1:]}
+    assert keys == {"file": "a'b.csv", "time": "t", "time_unit": "s?", "inputs": names[:1], "outputs": names[1:]}
 
 
 def test_a_join_holds_inputs_interpolates_measurements_and_says_so():
@@ -345,3 +345,20 @@ def test_a_loggers_file_gives_the_design_of_the_clean_one(files):
     log = read_log([folder / name for name in files.split()], inputs=inputs, outputs=outputs, **keys)
     same(log, clean.t, clean.u, clean.y)
     np.testing.assert_allclose(*(neuroctl.design(single(own)).agent().K for own in (log, clean)), rtol=1e-4)
+
+
+def segmented(path, segments):
+    """Each segment is its start in seconds, its channels' names, and its rows."""
+    parts = ["LabVIEW Measurement\t", "Separator\tTab", "***End_of_Header***\t"]
+    for start, names, rows in segments:
+        keys = {"Samples": len(rows), "Date": "2024/03/05", "Time": f"09:30:{start:09.6f}", "X0": 0, "Delta_X": 1}
+        parts += ["\t", "Channels\t2\t", *(f"{key}\t{value}\t{value}" for key, value in keys.items())]
+        parts += ["***End_of_Header***", "\t".join(["X_Value", *names, "Comment"]), *(f"\t{a}\t{b}" for a, b in rows)]
+    return read_log(lines(path, parts), inputs="u", outputs="y")
+
+
+def test_labviews_segments_keep_their_own_channels_and_times(tmp_path):
+    swapped = segmented(tmp_path / "a.lvm", [(0, "uy", np.c_[U, Y][:30]), (30, "yu", np.c_[Y, U][30:60])])
+    np.testing.assert_allclose(np.c_[swapped.u, swapped.y], np.c_[U, Y][:60])
+    polled = segmented(tmp_path / "b.lvm", [(0.1 * k, "uy", np.c_[U, Y][k : k + 1]) for k in range(99)])
+    assert polled.sample_time == pytest.approx(0.1)

@@ -254,12 +254,12 @@ def test_a_trip_while_it_waits_for_its_neighbours_outlasts_the_wait(trio, intege
 
 
 @pytest.mark.parametrize(("word_bits", "watches"), [(20, False), (32, True)])
-def test_an_export_promises_a_watchdog_only_if_it_has_one(trio, word_bits, watches, tmp_path):
+def test_an_export_promises_a_guard_only_if_it_has_one(trio, word_bits, watches, tmp_path):
     guarded = with_links(trio.changed({"agents.sc2.trip_levels": [[-20, 20]] * 4}))
     guarded = guarded.under(neuroctl.Hardware(tick=DT, integer=True, word_bits=word_bits, sensor_bits=10))
     assert program_of(guarded, "sc2", "lif").holds_the_guard == watches
-    files = neuroctl.export(guarded, to="c-integer", agent="sc2", out=tmp_path)
-    assert any("or once the rig no longer answers" in path.read_text() for path in files) == watches
+    files = neuroctl.export(guarded, to="c-integer", agent="sc2", out=tmp_path, force=True)
+    assert any("too short for the guard" in path.read_text() for path in files) != watches
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -275,7 +275,9 @@ def test_the_c_sends_and_receives_the_same_messages(trio, form, tmp_path):
     )
     design = with_links(scenario, heartbeat=0.02).under(neuroctl.Hardware(tick=DT, integer=integer))
     source = next(
-        path for path in neuroctl.export(design, to=form, agent="sc2", out=tmp_path) if path.match("*_link.c")
+        path
+        for path in neuroctl.export(design, to=form, agent="sc2", out=tmp_path, force=True)
+        if path.match("*_link.c")
     )
     strict = [
         "-std=c99",

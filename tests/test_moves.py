@@ -45,7 +45,7 @@ def test_the_default_leak_saves_spikes_at_the_same_bound():
 
 @pytest.mark.parametrize("engine", ["brian2", "exact"])
 def test_moves_follow_scipys_response_to_the_quintic(motor_design, engine):
-    """The second target comes in the middle of the first move."""
+    """The second target comes in the middle of the first move, and adds its own."""
     changes = {"move_time": 2.0, "agents.motor.plant": MOTOR, "agents.motor.schedule": [{"time": 1.0, "target": -1.0}]}
     scenario = neuroctl.load_scenario("motor").changed(changes)
     run = neuroctl.run(scenario, design=motor_design, units="analogue", engine=engine, duration=5, dt=5e-4).runs[
@@ -56,7 +56,7 @@ def test_moves_follow_scipys_response_to_the_quintic(motor_design, engine):
         s = np.clip(t / 2, 0, 1)
         return 10 * s**3 - 15 * s**4 + 6 * s**5
 
-    target = np.where(run.t < 1, 3 * eased(run.t), 1.5 - 2.5 * eased(run.t - 1))
+    target = 3 * eased(run.t) - 4 * eased(run.t - 1)
     K = motor_design.agent().K
     A = np.block([[MOTOR.A + MOTOR.B @ K[:, :3], MOTOR.B @ K[:, 3:]], [2 * MOTOR.C, np.zeros((1, 1))]])
     even = np.linspace(0, 5, len(run.t))
@@ -135,7 +135,7 @@ def test_a_target_out_of_reach_is_said_to_be_and_winds_nothing_up():
     )
 
     def recovery(spell):
-        scenario = heater(5.0, [0, 4], schedule={"time": spell, "target": 1.0})
+        scenario = heater(5.0, [0, 4], schedule={"time": spell, "target": 1.0}, on_mismatch="warn")
         with pytest.warns(NeuroctlWarning, match="out of reach"):
             run = neuroctl.run(scenario, design=design, units="analogue", duration=spell + 15).runs["analogue"]
         return run.t[np.abs(run.y[:, 0] - 1) > 0.05].max() - spell

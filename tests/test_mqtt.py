@@ -123,7 +123,7 @@ def test_tls_a_password_and_bad_messages(pair, tmp_path, running, monkeypatch):
     port = EXAMPLE["free_port"]()
     broker(tmp_path, port, running, f"certfile {certificate}\nkeyfile {key}\npassword_file {passwords}")
     until(lambda: " running" in (tmp_path / "output.txt").read_text(), "the broker did not start")
-    keys = {"design": design, "broker": f"127.0.0.1:{port}", "tls": certificate, "duration": 4}
+    keys = {"design": design, "broker": f"127.0.0.1:{port}", "tls": certificate, "duration": 4, "force": True}
     monkeypatch.setenv("NEUROCTL_MQTT_USERNAME", "rig")
     monkeypatch.setenv("NEUROCTL_MQTT_PASSWORD", "wrong")
     with pytest.raises(neuroctl.InputError, match="refuses this client"):

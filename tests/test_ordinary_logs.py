@@ -22,7 +22,7 @@ def codes(design):
 
 
 def flawed_design(name, target=55.0):
-    log = neuroctl.read_log(SHARED / "flawed" / f"{name}.csv", time="t", inputs="u", outputs="y")
+    log = neuroctl.read_log(SHARED / "flawed" / f"{name}.csv", time="t", time_unit="s", inputs="u", outputs="y")
     return flawed.designed(log, target)
 
 
@@ -72,7 +72,7 @@ def test_a_steep_sensor_gets_a_loop_that_is_stable_at_the_target():
 
 @needs_shared
 def test_a_periodic_load_is_named_and_can_then_be_rejected():
-    log = neuroctl.read_log(SHARED / "flawed/periodic_load.csv", time="t", inputs="u", outputs="y")
+    log = neuroctl.read_log(SHARED / "flawed/periodic_load.csv", time="t", time_unit="s", inputs="u", outputs="y")
     (finding,) = flawed.designed(log, 55.0).findings
     frequency = float(finding.remedy.split("[")[1].rstrip("]"))
     assert 2 * np.pi / frequency == pytest.approx(125, rel=0.01)
@@ -221,7 +221,7 @@ def test_a_clean_log_gets_a_plain_yes_with_margins(seed):
 def test_the_reports_load_step_is_that_of_the_true_rig():
     process = Process(lag=10, delay=2)
     design = flawed.designed(stepped_log(process), REST)
-    run = disturbed_run(design.agent(), np.array([REST]))
+    run = disturbed_run(design.guards["rig"], np.array([REST]))
     true = process.close(flawed.stepping(design, REST), design.agent().step, 100, load=run.load) - REST
     assert run.errors.max() == pytest.approx(true.max(), rel=0.2)
     assert run.errors[: len(run.t) // 2].std() == pytest.approx(process.noise, rel=0.6)

@@ -64,7 +64,7 @@ def test_a_periodic_load_counts_against_the_limits(measure):
 def test_a_verdict_is_never_yes_above_a_run_that_contradicts_it(measure):
     design = neuroctl.design(swinging(0.2, measure))
     result = neuroctl.run(swinging(2.0, measure), design=design, units="lif", duration=150)
-    assert (result.verdict.answer, "above-certificate" in codes(result.verdict)) == ("no", True)
+    assert (result.verdict.answer, bool({"above-certificate", "stopped"} & set(codes(result.verdict)))) == ("no", True)
 
 
 def test_a_log_that_is_short_beside_a_period_makes_that_a_condition():

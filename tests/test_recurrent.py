@@ -111,11 +111,12 @@ def test_with_fine_steps_it_is_the_clocked_controller(oven):
 
 def test_its_own_neurons_keep_the_limits_and_do_not_wind_up():
     changes = {"agents.oven.input_limits": [10, 50], "move_time": 0, "leak": 0, "duration": 1500}
+    changes["agents.oven.on_mismatch"] = "warn"
     later = {"agents.oven.target": 150, "agents.oven.schedule": {"time": 800, "target": 70}}
     result = neuroctl.run(neuroctl.load_scenario("oven").changed(changes | later), units=["lif", KIND])
     run = result.runs[KIND]
     outputs, levels = EXAMPLE["close_the_loop"](
-        EXAMPLE["exported"](result.runs[KIND]), [result.design.agent().central_plant()], 50, by_nirs_equations
+        EXAMPLE["exported"](run, force=True), [result.design.agent().central_plant()], 50, by_nirs_equations
     )
     assert 10 - 1e-9 <= levels.min() <= levels.max() == pytest.approx(50)
     assert outputs[-1] > 25

@@ -131,7 +131,7 @@ def test_a_frozen_sensor_stops_the_run_within_a_few_response_times(design):
     device = Freezes()
     with pytest.raises(StoppedError, match="T1 .*no longer answers.*safe values"):
         neuroctl.drive(scenario(device), design=design, duration=2000)
-    assert device.time < 30 + 3 * response_time(design.agent())
+    assert device.time < 30 + 5 * response_time(design.agent()) and device.temperatures[0] < 75
     assert not device.held.any()
     with pytest.warns(NeuroctlWarning, match="no longer answers"):
         neuroctl.drive(scenario(Freezes(), on_mismatch="warn"), design=design, duration=300)

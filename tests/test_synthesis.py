@@ -193,6 +193,7 @@ def test_parallel_design_gives_the_serial_one(pair, pair_design):
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_doubtful_time_unit_stays_with_the_design(tmp_path, jobs):
     scenario, path = neuroctl.init("motor", tmp_path)
+    scenario.write_text(scenario.read_text().replace("time_unit =", "# "))
     table = np.loadtxt(path, delimiter=",", skiprows=1)
     table[:, 0] = np.round(1000 * table[:, 0])
     np.savetxt(path, table, delimiter=",", header="time,voltage,angle,speed,current", comments="")

@@ -63,7 +63,7 @@ def assert_all_views_agree(done, folder, answer):
 @pytest.mark.parametrize("answer", OPENINGS)
 def test_the_design_the_terminal_and_both_files_agree(answer, tmp_path):
     done = cli("run", scenario_file(tmp_path, answer), "--units", "lif", "--no-report", "--out", tmp_path)
-    assert done.exit_code == 0
+    assert done.exit_code == 3 * (answer == "no")
     assert_all_views_agree(done, tmp_path, answer)
 
 
@@ -95,8 +95,8 @@ def test_a_run_that_contradicts_the_design_makes_the_answer_no():
     with pytest.raises(neuroctl.DivergenceError) as failure:
         neuroctl.run(neuroctl.load_scenario("motor").changed({"agents.motor.plant": miswired}), units="lif")
     result = failure.value.result
-    assert (result.design.verdict.answer, result.verdict.answer) == ("yes", "no")
-    assert [finding.code for finding in result.verdict.findings] == ["diverged"]
+    assert (result.design.verdict.answer, result.verdict.answer) == ("no", "no")
+    assert [finding.code for finding in result.verdict.findings] == ["diverged", "stopped"]
 
 
 def test_a_refusal_is_a_view_of_its_finding():

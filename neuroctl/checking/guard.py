@@ -28,6 +28,8 @@ class GuardTuning:
     reserve: float = 0.5  # in ranges: how far beyond the log and the targets a rig may go
     share: float = 0.45  # of that, for the inputs alone. The rest is for overshoot and for the model's error
     overshoot: float = 0.25  # of a move beyond the log, on top of the model's own
+    recovered: float = 0.9  # of its worst error, from which a rig that integrates is taken to answer
+    loads_borne: float = 6.0  # the room of a rig that integrates, in the peak errors of a usual load
     patience: float = 2.5  # response times for which an input may stay capped
     fewest_ticks: int = 8  # in a response time
     fewest_repeats: int = 30  # of a frozen reading
@@ -83,7 +85,7 @@ class GuardDesign:
             q, m = law.signals, len(law.K)
             shadow = Shadow(*map(np.zeros, ((0, 0), (0, m), (q, 0), (0, 2 * q), (0, q + m + 1))))
             sensors = self._sensor_limits(shadow, tick)._replace(gate=np.full(law.signals, np.inf))
-            outputs = outputs._replace(least_room=np.full(law.outputs, np.inf), overdue=np.full(law.outputs, np.inf))
+            outputs = outputs._replace(capping=np.zeros(law.outputs), overdue=np.full(law.outputs, np.inf))
         safe = agent.safety.inputs_within(law.bounds) if self.knows_safe_inputs else np.full(len(law.K), np.nan)
         stops = agent.safety.on_mismatch != "warn"
         return GuardRule(sensors=sensors, outputs=outputs, shadow=shadow, window=window, safe_inputs=safe, stops=stops)
@@ -255,7 +257,9 @@ class GuardDesign:
             floor=self._stated_trips[places, 0],
             ceiling=self._stated_trips[places, 1],
             # Under a cap, a load would carry off an output that integrates. One that gains speed gets no cap.
-            least_room=np.select([growth < 1.3, growth < 2.5], [2 * band, 3 * loads.max(axis=0) + 1.5 * band], np.inf),
+            least_room=np.where(growth < 1.3, 2 * band, TUNING.loads_borne * loads.max(axis=0) + 1.5 * band),
+            capping=1.0 * (growth < 2.5),
+            recovered=np.where(growth < 1.3, 0.0, TUNING.recovered),
             near=near,
             band=band,
             creep=np.maximum(3 * np.sqrt(quick / 2) * noise, near / 20),

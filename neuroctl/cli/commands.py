@@ -254,6 +254,7 @@ def export(
         from neuroctl.deploy.exporters.exporting import INTEGER_FORMS, exported
         from neuroctl.deploy.exporters.integer_code import remarks
         from neuroctl.deploy.exporters.source_code import stated_verdict
+        from neuroctl.designs.design import program_of
         from neuroctl.reporting.answers import promises
 
         files, ticks, certified = exported(design, to, units, dt, agent, out, force)
@@ -262,7 +263,8 @@ def export(
             stated_verdict(certified, [each.name for each in certified.agents[:2]] if agent is None else [agent]),
         )
         if to in INTEGER_FORMS and (formats := certified.formats):
-            title = f"With {formats.sensor_bits}-bit sensors and {formats.word_bits}-bit words, in the long run"
+            word = program_of(certified, certified.agents[0].name if agent is None else agent, units).word
+            title = f"With {formats.sensor_bits}-bit sensors and {word}-bit words, in the long run"
             say_all(title, promises(certified, AGENTS_SHOWN) or ["there is no bound on the error"])
             shown = certified.agents[:2] if agent is None else [certified.agent(agent)]
             say_all("To wire it up", remarks(certified, shown, sketch=to == "c-integer"))

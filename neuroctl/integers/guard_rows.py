@@ -78,7 +78,8 @@ class GuardRows:
         far = _FAR * self._span[places]
         outputs = self._rule.outputs
         levels = {name: np.clip(getattr(outputs, name) - self._low[places], -far, far) for name in _LEVELS}
-        outputs = outputs._replace(reserve=np.minimum(outputs.reserve, far), **levels)
+        rooms = {name: np.minimum(getattr(outputs, name), far) for name in ("reserve", "least_room")}
+        outputs = outputs._replace(**rooms, **levels)
 
         builder.routine = "start"
         self._first = rows.bank(self._scale, name="first_signals")

@@ -82,6 +82,9 @@ class PseudoGradientRows:
         aim = builder.bank("aim", step * self.fine_scale)
         inside = builder.bank("inside", step)
         side = builder.bank("side", step, 1)
+        builder.routine = "reset"
+        builder.linear(side)
+        builder.routine = "retarget"
         if self.agent.cost.R_ij:
             builder.linear(inside, (1, target))
         else:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spiking_controller.program import Bank, ProgramBuilder
+from spiking_controller.program import SCRATCH, Bank, ProgramBuilder
 from spiking_controller.rules import Arithmetic
 
 
@@ -86,7 +86,7 @@ class Rows:
         self._states: dict[str, Bank] = {}
 
     def bank(self, scale: np.ndarray, most: int | None = None, name: str = "") -> Bank:
-        return self.builder.bank(name or f"step {len(self.builder.banks)}", scale, most)
+        return self.builder.bank(name or f"{SCRATCH} {len(self.builder.banks)}", scale, most)
 
     def value(self, bank: Bank, scale: np.ndarray | None = None) -> Value:
         return Value(self, {bank.places.tobytes(): (1.0, bank)}, 0.0, bank.scale if scale is None else scale)

@@ -1,4 +1,4 @@
-"""A set's central model as a predictor of the next readings. A later log and the watchdog are both held against it."""
+"""A set's central model as a predictor of the next readings. A later log is held against it."""
 
 from dataclasses import dataclass
 

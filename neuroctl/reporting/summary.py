@@ -13,10 +13,11 @@ FORMAT = 1
 def summary_of(outcome: Outcome) -> dict[str, Any]:
     game = final_design(outcome).game
     hardware = outcome.scenario.hardware
+    statuses = {run.status for run in outcome.runs.values()}
     return {
         "format": FORMAT,
         "verdict": verdict_record(outcome.verdict),
-        "status": "diverged" if outcome.failures else "ok",
+        "status": "diverged" if outcome.failures else "stopped" if "stopped" in statuses else "ok",
         "equilibrium": {name: part.tolist() for name, part in game.split(game.equilibrium).items()},
         "runs": {name: run_summary(run) for name, run in outcome.runs.items()},
         "known_model": {kind: asdict(bounds) for kind, bounds in outcome.known_model.items()},
@@ -32,7 +33,7 @@ def run_summary(run: Run) -> dict[str, Any]:
         "dt": run.dt,
         "spikes": run.spikes,
         "seconds": run.seconds,
-        "status": "diverged" if run.diverged else "ok",
+        "status": run.status,
         "failure": run.failure,
         "duration": float(run.t[-1]),
         "final_E_F": run.final(run.E_F),

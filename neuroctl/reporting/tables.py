@@ -87,12 +87,18 @@ def _verdict(run: Run) -> str | None:
     certificate = run.design.certificate.get(run.units)
     if certificate is None or certificate.delta is None:
         return None
-    return "NO" if run.audit.violated or run.diverged else "too short to tell" if run.audit.violated is None else "yes"
+    return (
+        "NO"
+        if run.audit.violated or run.status != "ok"
+        else "too short to tell"
+        if run.audit.violated is None
+        else "yes"
+    )
 
 
 def runs_table(runs: Mapping[str, Run]) -> Table:
     rows: dict[str, Callable[[Run], Any]] = {
-        "status": lambda run: "DIVERGED" if run.diverged else "backlog" if run.backlog else "ok",
+        "status": lambda run: run.status.upper() if run.status != "ok" else "backlog" if run.backlog else "ok",
         "dt (s)": lambda run: run.dt,
         "spikes": lambda run: run.spikes,
         "  while moving": lambda run: run.effort.get("spikes_moving"),

@@ -134,6 +134,12 @@ class Run:
         return self.failure is not None
 
     @property
+    def status(self) -> str:
+        """One of "ok", "diverged", and "stopped" if the guard stopped it or would have."""
+        stopped = any(finding.code == "stopped" for finding in self.findings)
+        return "diverged" if self.diverged else "stopped" if stopped else "ok"
+
+    @property
     def spikes(self) -> int:
         """The number of spikes."""
         return len(self.spike_times)

@@ -110,7 +110,7 @@ def _envelope(models: dict[str, Any], measured: int) -> dict[str, Any]:
     ranges = middles[:, None] + np.outer(scales, [-2, 2])
     for row, (gains, known) in enumerate(zip(C, point["output_ranges"] or (), strict=False)):
         if np.abs(known).max() < 1e100:
-            ranges[[measured + row, *np.flatnonzero(gains == 1)[: np.count_nonzero(gains) == 1]]] = known
+            ranges[[measured + row, *np.flatnonzero(gains == 1)[: int(np.count_nonzero(gains) == 1)]]] = known
     return {"ranges": ranges, "resolution": 1e-3 * scales}
 
 

@@ -24,7 +24,7 @@ from neuroctl.sweeps.work import FIGURES, LINK_FIGURES, Row, Task, failed_row, o
 
 FORMAT = 1
 # Only these depend on nothing but the point. The rest, such as a missing compiler, are tried again on resuming.
-_FINAL = ("ok", "diverged", "no design")
+_FINAL = ("ok", "diverged", "stopped", "no design")
 
 
 def sweep(

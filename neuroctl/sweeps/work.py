@@ -69,7 +69,8 @@ def _row(simulator: Simulator, controller: str) -> Row:
         return failed_row(controller, "bad input", str(error))
     summary = run_summary(run)
     certificate = run.design.certificate.get(controller)
-    row = {"units": controller, "status": summary["status"], "reason": run.failure or ""} | {
+    reason = run.failure or "; ".join(finding.message for finding in run.findings if finding.code == "stopped")
+    row = {"units": controller, "status": run.status, "reason": reason} | {
         key: summary[key] for key in (*FIGURES, *LINK_FIGURES)
     }
     row |= {"delta": certificate and certificate.delta, "epsilon": certificate and certificate.epsilon}

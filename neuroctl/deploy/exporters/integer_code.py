@@ -12,7 +12,7 @@ from neuroctl.deploy.recorded_ticks import RecordedTicks
 from neuroctl.designs.design import Design, program_of
 from neuroctl.integers.guard_rows import trip_counts
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller.program import ROUTINES, Term
+from spiking_controller.program import ROUTINES, Term, packed
 
 _INDIRECT = 4
 _MOST_TERMS = 65_535
@@ -59,7 +59,7 @@ def _tables(design: Design, name: str, realization: str, stem: str) -> dict[str,
     agent = design.agent(name)
     dt = agent.step or design.conditions.tick
     rule = design.guards[name].rule(dt)
-    program = program_of(design, name, realization)
+    program = packed(program_of(design, name, realization))
     warn(guard_shortfalls(name, program))
     labels = {
         place: f"{bank}[{k}]" for bank, registers in program.banks.items() for k, place in enumerate(registers.places)
