@@ -16,7 +16,7 @@ from neuroctl.deploy.recorded_ticks import RecordedTicks, record_ticks
 from neuroctl.designs.design import Design, program_of
 from neuroctl.simulation.run import Run
 
-_TICKS = 20_000
+_TICKS = 1_000
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic"]
 
 # Reads [applied], then [new target?, target, samples] for each tick, as 32-bit words; writes [spikes, level, flags].

@@ -197,7 +197,10 @@ def guard_trial(number: int) -> dict:
             return {}
         if design.verdict.answer == "no":
             return {}
-        found: dict = {"healthy": [healthy_run(rig, log, design, seed) for seed in range(3)]}
+        found: dict = {
+            "integrates": rig.integrates,
+            "healthy": [healthy_run(rig, log, design, seed) for seed in range(3)],
+        }
         found |= {
             (fault, rest): broken_run(rig, log, design, fault, rest) for fault in FAULTS for rest in (False, True)
         }
@@ -206,20 +209,27 @@ def guard_trial(number: int) -> dict:
 
 def guard() -> Iterator[list]:
     trials = [found for found in Parallel(-1)(delayed(guard_trial)(number) for number in range(GUARDED)) if found]
-    yield ["", "runs", "stopped", "delay, in response times: median, most", "within half of the log's range beyond it"]
+    yield [
+        "",
+        "runs",
+        "stopped",
+        "delay, in response times: median, most",
+        "ranges beyond the log: under a half; median, most",
+    ]
     healthy = [stop for found in trials for stop in found["healthy"]]
     yield ["healthy", len(healthy), sum(stop is not None for stop in healthy), "", ""]
     for fault in FAULTS:
-        for at_rest in (False, True):
-            delays, beyond = np.array([found[fault, at_rest] for found in trials]).T
+        for integrates in (False, True):
+            group = [found for found in trials if found["integrates"] == integrates]
+            delays, beyond = np.array([found[fault, at_rest] for found in group for at_rest in (False, True)]).T
             stopped = delays[np.isfinite(delays)]
             spread = f"{np.median(stopped):.2g}, {stopped.max():.2g}"
             yield [
-                f"{fault}, {'at rest' if at_rest else 'at the start'}",
+                f"{fault}, {'a rig that integrates' if integrates else 'a rig that settles'}",
                 len(delays),
                 len(stopped),
                 spread,
-                int((beyond < 0.5).sum()),
+                f"{(beyond < 0.5).sum()}; {np.median(beyond):.2g}, {beyond.max():.2g}",
             ]
     for change in CHANGES:
         hunting = [found[change] for found in trials if found[change] is not None]

@@ -112,7 +112,7 @@ class Units:
             The units' states.
         """
         fired = [np.zeros(0, int)]
-        while len(fired) <= self.rounds and (excess := z - self.thresholds).max() >= 0:
+        while len(fired) <= self.rounds and np.count_nonzero((excess := z - self.thresholds) >= 0):
             fired.append(np.flatnonzero(excess >= 0) if self.kind == "lif" else excess.argmax(keepdims=True))
             z -= self.resets[:, fired[-1]].sum(axis=1)
         return np.concatenate(fired)

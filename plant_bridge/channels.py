@@ -105,7 +105,7 @@ class Channel:
             self.lost += int(len(spikes) - arrives.sum())
             spikes = spikes[arrives]
         sent = None
-        if spikes is not None:
+        if spikes is not None and len(spikes):
             fired = np.bincount(spikes, minlength=len(arrived))
             arrived += fired
             sent = self._directions @ fired * ~self._holding

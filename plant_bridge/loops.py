@@ -68,10 +68,10 @@ class _LinearSideBySide:
 
     @property
     def y(self) -> np.ndarray:
-        return self._C @ self._state
+        return self._C.dot(self._state)
 
     def step(self, held: np.ndarray) -> None:
-        self._state = self._transition @ self._state + self._held @ held
+        self._state = self._transition.dot(self._state) + self._held.dot(held)
 
     def kick(self, impulse: np.ndarray) -> None:
         self._state = self._state + self._B @ impulse
@@ -167,6 +167,8 @@ class SteppedLoop:
         self._sample()
 
     def _joined(self, places: str, values: Sequence[np.ndarray]) -> np.ndarray:
+        if len(values) == 1:
+            return np.array(values[0], dtype=float)
         joined = np.empty(sum(map(len, values)))
         for group, part in zip(self._groups, values, strict=True):
             joined[getattr(group, places)] = part

@@ -53,10 +53,13 @@ class _SampledStepper:
 
     @property
     def y(self) -> np.ndarray:
-        return self.plant.C @ self.x
+        return self.plant.C.dot(self.x)
 
     def step(self, held: np.ndarray) -> None:
         left = self.share
+        if left == 1 and not self.elapsed and not np.count_nonzero(self.mean):
+            self.x = self.plant.A.dot(self.x) + self.plant.B.dot(held) + self.plant.drift
+            return
         while self.elapsed + left > 1 - 1e-9:
             inputs = self.mean + (1 - self.elapsed) * held
             self.x = self.plant.A @ self.x + self.plant.B @ inputs + self.plant.drift

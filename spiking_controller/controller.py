@@ -58,6 +58,7 @@ class Controller:
         def joined(blocks: Iterator[Sequence[np.ndarray]]) -> list[Any]:
             return [compact(block_diagonal(matrices)) for matrices in zip(*blocks, strict=True)]
 
+        # In a tick they are used by `dot`, which on small arrays takes half the time of `@`.
         self._S, self._R, self._unwind = joined((law.S, law.R, law.anti_windup_gain) for law in laws)
         self._K_m, self._K_chi, self._K_zeta = joined(law.gains for law in laws)
         self._F, self._G_m, self._G_u = joined((law.F, *law.feeds) for law in laws)
@@ -105,20 +106,20 @@ class Controller:
         if not self.ticks:
             self._m0 = measured * self._from_rest
         self._moved = measured - self._m0
-        wanted = self._K_m @ self._moved + self._K_zeta @ self.zeta + self._u0
+        wanted = self._K_m.dot(self._moved) + self._K_zeta.dot(self.zeta) + self._u0
         if len(self.chi):
-            wanted += self._K_chi @ self.chi
-        self.zeta = self._Pi @ self.zeta + self._Pi_hat @ error
+            wanted += self._K_chi.dot(self.chi)
+        self.zeta = self._Pi.dot(self.zeta) + self._Pi_hat.dot(error)
         if self._limited:
             allowed = np.minimum(np.maximum(wanted, self._low), self._high)
-            self.zeta += self._unwind @ (allowed - wanted)
+            self.zeta += self._unwind.dot(allowed - wanted)
             wanted = allowed
         self.wanted = wanted
         command = wanted - self.bias
         if self.stops:
             self.wanted = np.where(self.running, wanted, self.safe_inputs)
             command = np.where(self.running, command, 0.0)
-        return command if self._encoder is None else self._encoder @ command
+        return command if self._encoder is None else self._encoder.dot(command)
 
     def observe(self, heard: np.ndarray) -> None:
         """In place of `command` and `deliver`: let the guard alone judge a tick of a loop that ran without it."""
@@ -130,26 +131,26 @@ class Controller:
         path = self._path
         outputs = self._seen[self._places]
         path.follow_schedule(self.time)
-        error = final_error = self._S @ outputs + path.offset
+        error = final_error = self._S.dot(outputs) + path.offset
         if len(heard):
-            error += self._R @ heard
+            error += self._R.dot(heard)
         if not self.ticks:
             path.begin(error)
         if path.moves:
             error = error + path.shift(self.time)
         if self._guard is None:
             return error
-        off_path = self._to_outputs @ error
-        aims = outputs - (off_path if error is final_error else self._to_outputs @ final_error)
+        off_path = self._to_outputs.dot(error)
+        aims = outputs - (off_path if error is final_error else self._to_outputs.dot(final_error))
         caps = self._guard.watch(outputs, off_path, aims)
         if self._guard.has_fault:
             self._note_faults(outputs)
-        if not caps.any():
+        if not np.count_nonzero(caps):
             return error
         caps = caps * np.concatenate([np.full(len(rule.outputs.band), rule.stops) for rule in self._rules])
         self._seen = self._seen.copy()
         self._seen[self._places] += caps
-        return error + self._S @ caps
+        return error + self._S.dot(caps)
 
     def _flags(self, kind: str) -> np.ndarray:
         assert self._guard is not None
@@ -177,7 +178,7 @@ class Controller:
         if spikes is None:
             level = self.wanted
         else:
-            level = self.bias + (self._owed + self._directions @ spikes) / self.tick
+            level = self.bias + (self._owed + self._directions.dot(spikes)) / self.tick
             if self._limited:
                 asked = level
                 level = np.minimum(np.maximum(asked, self._low), self._high)
@@ -191,7 +192,7 @@ class Controller:
 
     def _advance_filters(self) -> None:
         if len(self.chi):
-            self.chi = self._F @ self.chi + self._G_m @ self._moved + self._G_u @ (self.level - self._u0)
+            self.chi = self._F.dot(self.chi) + self._G_m.dot(self._moved) + self._G_u.dot(self.level - self._u0)
 
 
 class IntegerController(Controller):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,11 +103,15 @@ class Guard:
 
     def screen(self, readings: np.ndarray) -> np.ndarray:
         """Return the readings, with a stand-in for each bad one."""
-        split = self._split
-        good = np.isfinite(readings)
         changes = self._result[self._states + len(readings) :]
-        arguments = zip(self._screens, split(np.where(good, readings, 0.0)), split(~good), split(changes), strict=True)
-        screened = self._joined([screen.step(*values) for screen, *values in arguments])
+        if self._as_numbers:
+            each = zip(self._screens, readings.tolist(), changes.tolist(), strict=True)
+            screened = np.array(
+                [one.step(x, False, dx) if isfinite(x) else one.step(0.0, True, dx) for one, x, dx in each]
+            )
+        else:
+            good = np.isfinite(readings)
+            screened = self._screens[0].step(np.where(good, readings, 0.0), ~good, changes)
         self._residuals = screened - self._first - self._result[self._states : self._states + len(readings)]
         return screened
 
@@ -132,8 +137,8 @@ class Guard:
 
     def advance(self, moved_inputs: np.ndarray) -> None:
         """Take this tick's levels, less those at the start."""
-        self._result = self._step @ np.concatenate(
-            [self._result[: self._states], self._residuals, self._for_loads, moved_inputs]
+        self._result = self._step.dot(
+            np.concatenate([self._result[: self._states], self._residuals, self._for_loads, moved_inputs])
         )
 
     def flags(self, kind: str) -> np.ndarray:

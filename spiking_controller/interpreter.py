@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import gt, lt
 
 import numpy as np
 from scipy import sparse
@@ -15,24 +16,30 @@ _PlacedRow = tuple[int, Row]  # with the first register of its program
 class _Stage:
     """Rows that can all be worked out at once."""
 
-    def __init__(self, rows: Sequence[_PlacedRow], size: int) -> None:
+    def __init__(self, rows: Sequence[_PlacedRow]) -> None:
         self.firsts = np.array([first for first, _ in rows])
         self.target = np.array([first + row.target for first, row in rows])
         self.start, self.shift, self.low, self.high, flags = np.array([row[2:] for _, row in rows], np.int64).T.copy()
-        self.low_fault = (flags & FLAG_LOW) > 0
-        self.high_fault = (flags & FLAG_HIGH) > 0
+        # Most clamps are tests and choices, so a fault is looked for only where a row can have one.
+        self.watched = np.flatnonzero(flags)
+        self.least = np.where(flags & FLAG_LOW, self.low, np.iinfo(np.int64).min)[self.watched].tolist()
+        self.most = np.where(flags & FLAG_HIGH, self.high, np.iinfo(np.int64).max)[self.watched].tolist()
         terms = [
             (k, first + term.source, term.factor + first * term.indirect, term.indirect)
             for k, (first, row) in enumerate(rows)
             for term in row.terms
         ]
         at, sources, factors, indirect = np.array(terms, np.int64).reshape(-1, 4).T
-        self.products = np.array([at, sources, factors])[:, indirect > 0] if indirect.any() else None
-        self.matrix = compact(sparse.csr_array((factors * (1 - indirect), (at, sources)), shape=(len(rows), size)))
+        self.products = tuple(each[indirect > 0] for each in (at, sources, factors)) if indirect.any() else None
+        # Only the registers that it reads are multiplied, since NumPy has no quick product of integers.
+        self.sources, sources = np.unique(sources, return_inverse=True)
+        self.matrix = compact(
+            sparse.csr_array((factors * (1 - indirect), (at, sources)), shape=(len(rows), len(self.sources)))
+        )
 
     def run(self, registers: np.ndarray, active: np.ndarray | None) -> bool:
         """Run the rows of the programs whose first registers are `active`, or of all. Return whether any saturated."""
-        total = self.matrix @ registers
+        total = self.matrix.dot(registers[self.sources])
         if self.products is not None:
             total[self.products[0]] = registers[self.products[1]] * registers[self.products[2]]
         total += self.start
@@ -41,12 +48,13 @@ class _Stage:
             total = np.where(np.isin(self.firsts, active), total, registers[self.target])
         kept = np.minimum(np.maximum(total, self.low), self.high)
         registers[self.target] = kept if active is None else np.where(np.isin(self.firsts, active), kept, total)
-        if kept.tobytes() == total.tobytes():
+        if not self.least:
             return False
-        return bool((np.where(total < kept, self.low_fault, self.high_fault) & (total != kept)).any())
+        watched = total[self.watched].tolist()
+        return any(map(lt, watched, self.least)) or any(map(gt, watched, self.most))
 
 
-def _stages(rows: Sequence[_PlacedRow], size: int) -> list[_Stage]:
+def _stages(rows: Sequence[_PlacedRow]) -> list[_Stage]:
     """Put each row into the earliest stage that gives what running them one by one does."""
     written = defaultdict[int, int](int)  # the stage after the last that writes each register
     read = defaultdict[int, int](int)  # and the last that reads it
@@ -61,7 +69,7 @@ def _stages(rows: Sequence[_PlacedRow], size: int) -> list[_Stage]:
         for source in sources:
             read[source] = max(read[source], stage)
         written[target] = stage + 1
-    return [_Stage(stages[stage], size) for stage in sorted(stages)]
+    return [_Stage(stages[stage]) for stage in sorted(stages)]
 
 
 class IntegerInterpreter:
@@ -80,7 +88,7 @@ class IntegerInterpreter:
         self._samples = Counts.joined([program.samples for program in programs])
         self._words = np.concatenate([np.full(len(each.samples.low), each.word) for each in programs])
         self._routines = {
-            name: _stages([(first, row) for first, each in placed for row in each.routines[name]], ends[-1])
+            name: _stages([(first, row) for first, each in placed for row in each.routines[name]])
             for name in ROUTINES
             if name != "fire"
         }

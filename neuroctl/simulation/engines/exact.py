@@ -127,7 +127,7 @@ def _by_periods(job: Job) -> Trace:
         if not (step + 1) % job.stride or step + 1 == job.steps:
             samples.append(sample())
             job.progress(job.controller, step / job.steps)
-            if job.escaped(loop.y):
+            if job.escaped(samples[-1][1]):
                 break
     x, y, potentials, u = map(np.array, zip(*samples, strict=True))
     return Trace(

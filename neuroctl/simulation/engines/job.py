@@ -57,7 +57,7 @@ class Job:
         return np.minimum(np.arange(count) * self.stride, self.steps) * self.dt
 
     def escaped(self, y: np.ndarray) -> bool:
-        return not (np.abs(y - self.goal) < self.reach).all()
+        return np.count_nonzero(np.abs(y - self.goal) < self.reach) < len(y)
 
     @contextmanager
     def compiling(self) -> Iterator[None]:
