@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 import neuroctl
-from neuroctl.deploy.exporters.integer_code import c_integer_sources, verilog_sources
-from neuroctl.deploy.recorded_ticks import RecordedTicks, record_ticks
 from neuroctl.designs.design import Design, program_of
+from neuroctl.exports.integer_code import RecordedTicks, c_integer_sources, record_ticks, verilog_sources
 from neuroctl.simulation.run import Run
 
 _TICKS = 1_000

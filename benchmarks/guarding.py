@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from rigs import Rig, random_rig
 
 import neuroctl
-from neuroctl.checking.guard import response_time
+from neuroctl.synthesis.controller import response_time
 
 RIGS = 200
 FAULTS = ("frozen sensor", "loose sensor", "dead actuator")

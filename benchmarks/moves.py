@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import neuroctl
-from neuroctl.reporting.canvas import agent_colours, panels
+from neuroctl.common.canvas import agent_colours, panels
 
 _SEARCH = [(rate, effort, leak) for rate, effort in ((0.4, 1), (0.5, 1), (0.5, 0.3), (0.5, 4)) for leak in (2, 3, 4, 5)]
 

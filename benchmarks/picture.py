@@ -1,7 +1,7 @@
 """Draw the README's picture: python benchmarks/picture.py"""
 
 import neuroctl
-from neuroctl.reporting.canvas import COLOURS, panels
+from neuroctl.common.canvas import COLOURS, panels
 from plant_bridge import LinearPlant
 
 # The oven that the sample log was recorded on. The design never sees it.

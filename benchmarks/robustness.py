@@ -7,7 +7,7 @@ import numpy as np
 from scipy import signal
 
 import neuroctl
-from neuroctl.models.states.structured import structured_sets
+from neuroctl.identification.states.structured import structured_sets
 from neuroctl.scenario.internal_model import Exosystem
 
 TRIALS = 500
@@ -46,7 +46,7 @@ def _trial(seed: int, rows: int, level: float, noise: Noise, in_dynamics: bool) 
         models = structured_sets([log], Exosystem())[0]
     except neuroctl.NoDesignError:
         return None
-    return models.dynamics.distance(np.c_[A, B]) <= 1, bool(models.warnings)
+    return models.dynamics.distance(np.c_[A, B]) <= 1, bool(models.findings)
 
 
 def examples() -> Iterator[list]:

@@ -55,8 +55,8 @@ def _run_the_command() -> None:
     sys.stdout = out
     sys.stderr = _Lenient(sys.stderr, 2)
     try:
-        from neuroctl.base.forks import allow_forks
         from neuroctl.cli import app
+        from neuroctl.common.tasks import allow_forks
     except KeyboardInterrupt:
         sys.exit(130)
     allow_forks()

@@ -1,20 +1,17 @@
 """`check`: does a later log agree with a stored design?"""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from neuroctl.base.errors import InputError, warn
-from neuroctl.base.files import PathLike, check_writable
-from neuroctl.base.findings import Verdict, about, first_objection
-from neuroctl.base.threads import one_thread
-from neuroctl.checking.comparison import Comparison
-from neuroctl.designs.design import Design
-from neuroctl.logs.channels import matched
-from neuroctl.logs.guesses import DoubtfulTimes, findings_of
+from neuroctl.common.errors import InputError, remark, warn
+from neuroctl.common.files import PathLike, check_writable
+from neuroctl.common.findings import Verdict, about, first_objection
+from neuroctl.common.threads import one_thread
+from neuroctl.designs.comparison import Comparison
+from neuroctl.designs.design import Design, load_design
+from neuroctl.identification.preparing import prepared
 from neuroctl.logs.log import Log
-from neuroctl.models.preparing import prepared
-from neuroctl.storage.design_file import load_design
+from neuroctl.logs.names import matched
 from neuroctl.synthesis.controller import AgentDesign
 
 
@@ -42,15 +39,15 @@ def check(design: Design | PathLike, log: Any, *, agent: str | None = None, out:
     if out is not None:
         check_writable(Path(out))
     if objection := first_objection(loaded.verdict.findings):
-        warn([f"the design's own answer is no, whatever this log shows: {objection}"])
+        remark("forced", f"the design's own answer is no, whatever this log shows: {objection}")
     as_read = [_as_designed(source, designed) for source in sources]
-    doubts = findings_of(line for each in as_read for line in each.warnings if isinstance(line, DoubtfulTimes))
+    doubts = dict.fromkeys(finding for each in as_read for finding in each.findings if finding.effect != "yes")
     logs, skipped = prepared(as_read)
     with one_thread():
         comparison = Comparison(designed, logs)
         verdict = Verdict(about(designed.name, [*comparison.findings(), *doubts, *skipped]))
     if out is not None:
-        from neuroctl.reporting.check_page import write_check
+        from neuroctl.report.check_page import write_check
 
         write_check(comparison, logs, verdict, Path(out))
     return verdict
@@ -59,14 +56,14 @@ def check(design: Design | PathLike, log: Any, *, agent: str | None = None, out:
 def _as_designed(source: Any, agent: AgentDesign) -> Log:
     """Return the log with the design's inputs and measured signals, in the design's order."""
     if not isinstance(source, Log):
-        from neuroctl.logs.readers.by_names import read_by_names
+        from neuroctl.logs.readers.read import read_by_names
 
         sample_time = agent.models.point.sample_time
         source = read_by_names(source, agent.input_names, agent.state_names, agent.log_keys, sample_time)
-        warn(source.warnings)
+        warn(*source.findings)
         return source
-    inputs = _places(agent.input_names, source.input_names)
-    measured = _places(agent.state_names, source.state_names)
+    inputs = matched(agent.input_names, source.input_names, "the log")
+    measured = matched(agent.state_names, source.state_names, "the log")
     before = None if source.inputs_before is None else source.inputs_before[inputs]
     names: dict[str, Any] = {"input_names": agent.input_names, "state_names": agent.state_names}
     reordered = Log(
@@ -77,11 +74,5 @@ def _as_designed(source: Any, agent: AgentDesign) -> Log:
         source=source.source,
         **names,
     )
-    reordered.warnings = source.warnings
+    reordered.findings = source.findings
     return reordered
-
-
-def _places(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
-    places, doubt = matched(wanted, offered, "the log")
-    warn(filter(None, [doubt]))
-    return places

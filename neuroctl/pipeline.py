@@ -6,27 +6,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroctl.base.codes import FROM_RUNS
-from neuroctl.base.errors import DivergenceError, InputError, as_input_error, located, warn
-from neuroctl.base.files import PathLike, check_writable
-from neuroctl.base.findings import without
-from neuroctl.base.forks import all_of, can_fork
-from neuroctl.base.progress import Progress, silent
-from neuroctl.base.tables import choice
-from neuroctl.base.threads import one_thread
-from neuroctl.designing.network import design_for_hardware
-from neuroctl.designing.provenance import adopted
-from neuroctl.designs.design import Design, new_findings, with_findings
-from neuroctl.reporting.results import Result, leftovers
+from neuroctl.common.errors import DivergenceError, InputError, as_input_error, located, remark, warn
+from neuroctl.common.files import PathLike, check_writable
+from neuroctl.common.findings import FROM_RUNS, Finding, without
+from neuroctl.common.keys import choice
+from neuroctl.common.tasks import Progress, all_of, can_fork, silent
+from neuroctl.common.threads import one_thread
+from neuroctl.designs.design import Design, warn_of, with_findings
+from neuroctl.designs.network import design_for_hardware
+from neuroctl.designs.provenance import adopted
+from neuroctl.designs.records import make_room
+from neuroctl.report.results import Result, leftovers
 from neuroctl.scenario.loading import resolve
-from neuroctl.scenario.model import Scenario
+from neuroctl.scenario.model import Scenario, schedule_of
 from neuroctl.scenario.options import REALIZATIONS, Controller, Hardware, SimulationOptions
-from neuroctl.scenario.schedule import schedule_of
 from neuroctl.simulation.hardware import uncovered
 from neuroctl.simulation.known_model import MAX_STATES, KnownModelBounds, has_known_model, known_model_bounds
 from neuroctl.simulation.run import Run
 from neuroctl.simulation.simulator import Simulator, check_controller, check_settings, engine_module, with_forms
-from neuroctl.storage.design_file import make_room
 from plant_bridge import LinearPlant, Plant
 
 CONTROLLERS = ("analogue", *REALIZATIONS)
@@ -110,15 +107,16 @@ def simulate(
         built = [p if p is None or isinstance(p, Plant) else LinearPlant.from_control(p) for p in given]
     options = SimulationOptions(duration=duration, dt=dt, seed=seed)
     if hardware is None and not design.conditions.ideal:
-        warn([f"the design is for {design.conditions}, but this run is on ideal hardware; pass `hardware`"])
+        remark("left-out", f"the design is for {design.conditions}, but this run is on ideal hardware; pass `hardware`")
     hardware = hardware or Hardware()
     check_controller(units, engine, hardware)
     result = Simulator(with_forms(design.under(hardware), [units]), built, options, hardware, engine).run(
         units, progress
     )
-    warn([*new_findings(result.design, design), *result.warnings])
+    warn_of(result.design, since=design)
+    warn(*_remarkable(result))
     if any(change.time < result.t[-1] for change in design.schedule):
-        warn(["simulate keeps the first targets; to follow the schedule, use run(scenario, design=design)"])
+        remark("left-out", "simulate keeps the first targets; to follow the schedule, use run(scenario, design=design)")
     if result.failure:
         raise DivergenceError(result.failure, result)
     return result
@@ -186,8 +184,8 @@ def run(
     plants = resolved.plants()
     simulator = Simulator(made, plants, resolved.simulation, resolved.hardware, engine, schedule_of(resolved))
     runs = _runs(simulator, controllers, progress)
-    raised = [*map(str, uncovered(resolved.hardware)), *(line for done in runs.values() for line in done.warnings)]
-    warn(raised)
+    raised = [*uncovered(resolved.hardware), *(finding for done in runs.values() for finding in _remarkable(done))]
+    warn(*raised)
     stored = "" if design is None else "when it was designed, "
     choices = (
         *(stored + line for line in made.choices),
@@ -196,12 +194,17 @@ def run(
     )
     # A run's no goes with the design, so that neither `drive` nor `export` takes it unawares.
     judged = with_findings(made, [each for done in runs.values() for each in done.findings if each.code in FROM_RUNS])
-    result = Result(resolved, judged, runs, _known_model(made, plants), choices, (*made.warnings, *raised))
+    result = Result(resolved, judged, runs, _known_model(made, plants), choices, (*made.warnings, *map(str, raised)))
     if out is not None:
         write_results(result, Path(out), report, progress)
     if result.failures:
         raise DivergenceError("; ".join(result.failures), result)
     return result
+
+
+def _remarkable(run: Run) -> list[Finding]:
+    """A divergence is raised as an error, so it needs no warning."""
+    return list(without(run.findings, "diverged"))
 
 
 def _runs(simulator: Simulator, controllers: Sequence[str], progress: Progress) -> dict[str, Run]:
@@ -228,14 +231,14 @@ def controller_names(units: str | Sequence[str]) -> list[str]:
 def _designed(source: Scenario | PathLike, scenario: Scenario, jobs: int | None, progress: Progress) -> Design:
     with located(scenario.name if isinstance(source, Scenario) else str(source)):
         made = design_for_hardware(scenario, jobs=jobs, progress=progress)
-    warn(made.warnings)
+    warn_of(made)
     return made
 
 
 def _adopted(source: Design | PathLike, scenario: Scenario) -> Design:
     made = adopted(source, scenario)
     made = replace(made, findings=without(made.findings, *FROM_RUNS))  # the runs to come will tell
-    warn(made.warnings)
+    warn_of(made)
     return made
 
 
@@ -249,4 +252,4 @@ def _known_model(made: Design, plants: Sequence[Plant | None]) -> dict[str, Know
 
 def _note_leftovers(out: Path, written: list[Path]) -> None:
     if stale := leftovers(out, written):
-        warn([f"{out} still holds {', '.join(stale)} from an earlier run"])
+        remark("files-kept", f"{out} still holds {', '.join(stale)} from an earlier run")

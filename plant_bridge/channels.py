@@ -1,10 +1,12 @@
-"""What lies between the units and the plants: sensors, wires and actuators."""
+"""What lies between controllers and plants: sensors, wires, actuators, and the links to other agents."""
 
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from spiking_controller.feedback import Feedback
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,3 +136,37 @@ class Channel:
 def _at(values: Any, places: Any) -> Any:
     """One number stands for all."""
     return np.asarray(values)[places] if np.size(values) > 1 else np.asarray(values)
+
+
+class Hearing:
+    """Passes outputs to the senders of a LinkGroup, and reads the copies that its synapses keep."""
+
+    def __init__(self, group: Any, feedback: Feedback, dt: float) -> None:
+        if [law.outputs for law in feedback.laws] != [
+            len(thresholds) for thresholds in group.links.thresholds.values()
+        ]:
+            raise ValueError("links: must be those of the same agents as the feedback")
+        if group.clock.dt_ != dt:
+            raise ValueError(f"links: must have the time step of the units, {dt:g} s (got {group.clock.dt_:g})")
+        self.announce = group.announce
+        self.sent = group.outputs
+        # Brian2's own arrays, as for the drive.
+        self.senders_outputs = group.variables["y"].get_value()
+        self._synapses = group.synapses.variables["copy"]
+        self.rebind()
+        sources, listeners = group.links.wiring
+        self.thresholds = np.concatenate(list(group.links.thresholds.values()))[sources]
+        copy_of = {pair: copy for copy, pair in enumerate(zip(sources.tolist(), listeners.tolist(), strict=True))}
+        try:
+            # For each agent, where its neighbours' outputs lie among the copies.
+            self.places = [np.array([copy_of[j, k] for j in heard], int) for k, heard in enumerate(feedback.heard)]
+        except KeyError:
+            raise ValueError("links: must reach every agent whose output the feedback takes") from None
+
+    @property
+    def copies(self) -> np.ndarray:
+        return self.counts * self.thresholds
+
+    def rebind(self) -> None:
+        """Brian2 may move the synapses' arrays between two runs."""
+        self.counts = self._synapses.get_value()

@@ -1,18 +1,171 @@
-"""The fast path: linear plants, impulses and ideal channels. One product a step gives the next state and drive."""
+"""The fast path: linear plants and their controllers as one sparse system, with one product a step."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from plant_bridge.hearing import Hearing
-from plant_bridge.linear import LinearPlant
-from plant_bridge.stacked import stack
+from plant_bridge.channels import Hearing
+from plant_bridge.linear import LinearPlant, SampledPlant, Stepped
 from spiking_controller.arrays import block_diagonal, bound_product, compact
 from spiking_controller.feedback import Feedback
-from spiking_controller.moves import Path
+from spiking_controller.law import ControlLaw
+from spiking_controller.moves import MoveTerm, Path, polynomial, terms_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """ds/dt = flow · s + held · u + shift · r, or the same for s⁺ with a time step. An impulse adds jump · u.
+
+    The state s holds each agent's plant and controller, and then a constant one. r is the sum of the moves' `terms`.
+    All matrices are sparse.
+
+    Where a law holds its levels, an impulse goes to the state `owed`; u = level · s and v = command · s are clipped
+    to the limits, and `unwind` times the clipped v is added to s⁺. Row k then changes only in the step `phase[k]`
+    of each `every[k]`.
+    """
+
+    flow: Any
+    held: Any
+    jump: Any
+    shift: Any
+    command: Any  # v - bias = command · s
+    level: Any  # less the bias, as `held` takes it
+    unwind: Any
+    output: Any  # y = output · s
+    applied: Any  # the last level, or where there is none, the command
+    x_index: np.ndarray  # x = s[x_index]
+    initial: np.ndarray
+    every: np.ndarray
+    phase: np.ndarray
+    feedback: Feedback
+    ticks: list[float]  # each agent's, or zeros in continuous time
+
+    @property
+    def first_error(self) -> np.ndarray:
+        return self.feedback.R @ (self.output @ self.initial) + self.feedback.offset
+
+    @cached_property
+    def terms(self) -> list[MoveTerm]:
+        return terms_of(self.feedback.laws, self.ticks, self.feedback.changes, self.first_error)
+
+    @property
+    def move_time(self) -> float:
+        return self.feedback.laws[0].move_time
+
+    @property
+    def analogue(self) -> Any:
+        """The closed loop under u = v, if all laws are impulsive."""
+        return (self.flow + self.held @ self.command).tocsr()
+
+    def pieces(self, flow: Any) -> Iterator[tuple[float, float, Any]]:
+        """Yield (start, end, flow) in continuous time. States for the powers of t follow s, from zero at each start."""
+        breaks = sorted({0.0, np.inf, *(time for term in self.terms for time in (term.start, term.end))})
+        for start, end in pairwise(breaks):
+            forcing = sparse.csr_array(self.shift @ polynomial(self.terms, start, self.move_time, self.shift.shape[1]))
+            degree = forcing.shape[1] - 1
+            size = flow.shape[0]
+            # The constant one is the last state of s, and the power before the first.
+            powers = sparse.eye_array(degree + 1, size + degree, k=size - 1, format="csr")
+            growth = sparse.csr_array(np.eye(degree, degree + 1) * np.arange(1, degree + 2) / (self.move_time or 1))
+            rows = [flow @ sparse.eye_array(size, size + degree) + forcing @ powers, growth @ powers]
+            yield start, end, sparse.vstack(rows, format="csr")
+
+
+def stack(plants: Sequence[LinearPlant | SampledPlant], feedback: Feedback, dt: float | None = None) -> Stacked:
+    """Return the network in continuous time, or for a dt with u and e held over each agent's tick."""
+    feedback.check_fits([(len(plant.x0), plant.inputs, len(plant.C)) for plant in plants])
+    strides = [1] * len(plants) if dt is None else feedback.strides(dt)
+    parts = [_agent(*triple, dt) for triple in zip(plants, feedback.laws, strides, strict=True)]
+
+    def joined(key: str, rows: bool, columns: bool) -> Any:
+        """Join the agents' blocks. Their rows or columns may be the state's, which has the constant at its end."""
+        blocks = [part[key] for part in parts]
+        matrix = block_diagonal([block[:, :-1] for block in blocks] if columns else blocks)
+        if columns:
+            matrix = sparse.hstack([matrix, sparse.csr_array(np.vstack([block[:, -1:] for block in blocks]))])
+        return sparse.vstack([matrix, sparse.csr_array((int(rows), matrix.shape[1]))], format="csr")
+
+    output = joined("output", False, True)
+    shift = joined("shift", True, False)
+    size = shift.shape[0]
+    one = sparse.eye_array(1, size, k=size - 1, format="csr")
+    flow = joined("flow", True, True) + shift @ (feedback.R @ output + sparse.csr_array(feedback.offset[:, None]) @ one)
+    initial = np.concatenate([*(part["initial"] for part in parts), [1.0]])
+    return Stacked(
+        flow=(flow if dt is None else flow + one.T @ one).tocsr(),
+        **{key: joined(key, True, False) for key in ("held", "jump", "unwind")},
+        **{key: joined(key, False, True) for key in ("command", "level", "applied")},
+        shift=shift,
+        output=output,
+        x_index=np.flatnonzero(np.concatenate([part["is_x"] for part in parts])),
+        initial=initial,
+        every=np.r_[np.repeat(strides, [len(part["initial"]) for part in parts]), 1],
+        phase=np.concatenate([*(part["phase"] for part in parts), [0]]),
+        feedback=feedback,
+        ticks=[stride * (dt or 0.0) for stride in strides],
+    )
+
+
+def _agent(plant: LinearPlant | SampledPlant, law: ControlLaw, stride: int, dt: float | None) -> dict[str, np.ndarray]:
+    """Return one agent's blocks, in the state [the plant's; χ; ζ; owed; the last level; 1]."""
+    if dt is None:
+        assert isinstance(plant, LinearPlant)
+        model = Stepped(*plant.with_exosystem())
+        Pi, Pi_hat = (law.Pi, law.Pi_hat)
+    else:
+        model = plant.stepped(stride * dt)
+        Pi, Pi_hat = law.internal_model(dt)
+    n = len(plant.x0)
+    m = plant.inputs
+    tick = law.period or dt or 1.0
+    sizes = [len(model.initial), len(law.F), len(Pi), m if law.holds else 0, m if law.period else 0]
+    # Each signal is written as the matrix that takes the state to it.
+    plant_state, chi, zeta, owed, last, one = np.vsplit(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+    measured = (model.C if law.period else np.eye(n, len(plant_state))) @ plant_state
+    u0 = np.clip(plant.u0, *law.bounds.T)
+    initial = model.initial @ plant_state + law.zeta0 @ zeta + u0[: len(last)] @ last
+    moved = measured - np.outer(measured @ initial * law.from_rest, one)
+    resting = np.outer(law.bias - u0 * law.from_rest, one)
+    command = law.K @ np.vstack([moved, chi, zeta]) - resting
+    biased = np.outer(law.bias, one)
+    G_m, G_u = law.feeds
+    keep = np.exp(-law.leak * tick)
+    flow = (
+        plant_state.T @ (model.transition @ plant_state + model.held @ biased)
+        + chi.T @ (law.F @ chi + G_m @ moved + G_u @ resting)
+        + zeta.T @ (Pi @ zeta - law.anti_windup_gain @ command)
+        + keep * owed.T @ owed
+        + last.T @ biased[: len(last)]
+    )
+    held = (
+        plant_state.T @ model.held
+        + chi.T @ G_u
+        + last.T @ np.eye(len(last), m)
+        - keep * tick * owed.T @ np.eye(len(owed), m)
+    )
+    blocks = {
+        "flow": flow,
+        "held": held,
+        "jump": owed.T if law.holds else plant_state[:n].T @ plant.B,
+        "shift": zeta.T @ Pi_hat,
+        "unwind": zeta.T @ law.anti_windup_gain,
+        "initial": initial,
+        "is_x": plant_state[:n].any(axis=0),
+        # The internal model takes the samples at the start of a tick, and all else waits for its spikes.
+        "phase": np.where(zeta.any(axis=0), 0, stride - 1),
+    }
+    return {key: block[:-1] for key, block in blocks.items()} | {
+        "command": command,
+        "level": np.eye(m, len(owed)) @ owed / tick,
+        "output": model.C[: law.outputs] @ plant_state,
+        "applied": last if law.period else command + biased,
+    }
 
 
 class FusedLoop:

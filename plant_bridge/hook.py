@@ -9,9 +9,8 @@ from brian2 import NetworkOperation, get_device, second
 from brian2.devices import RuntimeDevice
 from scipy import sparse
 
-from plant_bridge.channels import Imperfections
+from plant_bridge.channels import Hearing, Imperfections
 from plant_bridge.fused_loop import FusedLoop
-from plant_bridge.hearing import Hearing
 from plant_bridge.linear import LinearPlant
 from plant_bridge.loops import SteppedLoop
 from plant_bridge.protocol import Plant

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from plant_bridge.channels import Channel, Imperfections
-from plant_bridge.hearing import Hearing
+from plant_bridge.channels import Channel, Hearing, Imperfections
 from plant_bridge.linear import LinearPlant
 from plant_bridge.protocol import Plant, Stepper, initial_inputs, plant_sizes
 from spiking_controller.arrays import block_diagonal, compact, consecutive_indices

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 from scipy.linalg.lapack import dgebal
-from scipy.sparse._sparsetools import csr_matvec
 
 # Up to about this many entries, a dense product beats a sparse one.
 _DENSE_ENTRIES = 4_000
@@ -85,18 +84,10 @@ def compact(matrix: Any) -> Any:
 
 
 def bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
-    """Return a function that writes matrix · source to target, and allocates nothing."""
-    if not sparse.issparse(matrix):
-        return partial(np.dot, matrix, source, target)
-    # SciPy's public product has no `out`; this is the kernel behind it, which adds to its target.
-    add = partial(csr_matvec, *matrix.shape, matrix.indptr, matrix.indices, matrix.data, source, target)
-    clear = target.fill
-
-    def product() -> None:
-        clear(0.0)
-        add()
-
-    return product
+    """Return a function that writes matrix · source to target."""
+    if sparse.issparse(matrix):
+        return lambda: np.copyto(target, matrix @ source)
+    return partial(np.dot, matrix, source, target)
 
 
 def consecutive_indices(sizes: Sequence[int], first: int = 0) -> list[np.ndarray]:

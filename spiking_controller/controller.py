@@ -14,7 +14,7 @@ from spiking_controller.arrays import block_diagonal, compact, consecutive_indic
 from spiking_controller.guard import FAULTS, SENSOR_FAULTS, Fault, Guard, GuardRule
 from spiking_controller.interpreter import IntegerInterpreter
 from spiking_controller.law import ControlLaw
-from spiking_controller.moves import Change, Path
+from spiking_controller.moves import Path, TargetChange
 from spiking_controller.program import IntegerProgram
 from spiking_controller.recurrent import InputEncoder, RecurrentNetwork
 
@@ -34,7 +34,7 @@ class Controller:
         encoder: Any = None,
         directions: Any = None,
         guards: Sequence[GuardRule] = (),
-        changes: Sequence[Change] = (),
+        changes: Sequence[TargetChange] = (),
     ) -> None:
         """The drive is `encoder` · command, and the impulse `directions` · spikes. With neither, there are no units."""
         self.laws = laws
@@ -59,7 +59,7 @@ class Controller:
             return [compact(block_diagonal(matrices)) for matrices in zip(*blocks, strict=True)]
 
         # In a tick they are used by `dot`, which on small arrays takes half the time of `@`.
-        self._S, self._R, self._unwind = joined((law.S, law.R, law.anti_windup_gain) for law in laws)
+        self._S, self._R, self._anti_windup_gain = joined((law.S, law.R, law.anti_windup_gain) for law in laws)
         self._K_m, self._K_chi, self._K_zeta = joined(law.gains for law in laws)
         self._F, self._G_m, self._G_u = joined((law.F, *law.feeds) for law in laws)
         self._Pi, self._Pi_hat = joined(law.internal_model(dt) for law in laws)
@@ -112,7 +112,7 @@ class Controller:
         self.zeta = self._Pi.dot(self.zeta) + self._Pi_hat.dot(error)
         if self._limited:
             allowed = np.minimum(np.maximum(wanted, self._low), self._high)
-            self.zeta += self._unwind.dot(allowed - wanted)
+            self.zeta += self._anti_windup_gain.dot(allowed - wanted)
             wanted = allowed
         self.wanted = wanted
         command = wanted - self.bias
@@ -205,7 +205,7 @@ class IntegerController(Controller):
         programs: Sequence[IntegerProgram],
         *,
         guards: Sequence[GuardRule] = (),
-        changes: Sequence[Change] = (),
+        changes: Sequence[TargetChange] = (),
     ) -> None:
         self.programs = programs
         self.chip = IntegerInterpreter(programs)
@@ -280,7 +280,7 @@ class NetworkHost(Controller):
         networks: Sequence[RecurrentNetwork],
         *,
         guards: Sequence[GuardRule] = (),
-        changes: Sequence[Change] = (),
+        changes: Sequence[TargetChange] = (),
     ) -> None:
         self._networks = networks
         directions = compact(block_diagonal([network.directions for network in networks]))

@@ -11,7 +11,7 @@ from scipy import sparse
 from spiking_controller.arrays import checked, consecutive_indices, square
 from spiking_controller.guard import GuardRule
 from spiking_controller.law import ControlLaw
-from spiking_controller.moves import Change, terms_of
+from spiking_controller.moves import TargetChange, terms_of
 from spiking_controller.program import IntegerProgram
 
 
@@ -67,7 +67,7 @@ class Feedback:
             cost = {"S": S, "R": coupling, "Q": offset[own], "target_gain": S}
             self.laws.append(ControlLaw(K=gain, Pi=pi, Pi_hat=hat, zeta0=zeta[inner], bias=np.zeros(len(gain)), **cost))
 
-    changes: Sequence[Change] = ()  # the later targets
+    changes: Sequence[TargetChange] = ()  # the later targets
     guards: Callable[[int, float], GuardRule] | None = None  # from an agent's place and its tick
     has_trip_levels = False  # whether any are stated
     programs: Sequence[IntegerProgram] = ()  # the same controllers in integers, to be run in their place

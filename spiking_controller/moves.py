@@ -29,7 +29,7 @@ def spacing(move_time: float, tick: float) -> int:
     return math.ceil(move_time / (SLOTS - 1) / tick - 1e-6)
 
 
-class Change(NamedTuple):
+class TargetChange(NamedTuple):
     """A new target that is known ahead. It waits for its agent's next tick."""
 
     time: float
@@ -48,7 +48,9 @@ class Move(NamedTuple):
 class Path:
     """`offset` is Q for the latest targets, and `shift` what the moves under way still add to it."""
 
-    def __init__(self, laws: Sequence[ControlLaw], ticks: Sequence[float], changes: Sequence[Change] = ()) -> None:
+    def __init__(
+        self, laws: Sequence[ControlLaw], ticks: Sequence[float], changes: Sequence[TargetChange] = ()
+    ) -> None:
         """`ticks` are each agent's, in seconds; or zeros, for continuous time."""
         self._laws = laws
         self._ticks = ticks
@@ -60,7 +62,7 @@ class Path:
         )
         self.rewind()
 
-    def _on_a_tick(self, change: Change) -> float:
+    def _on_a_tick(self, change: TargetChange) -> float:
         tick = self._ticks[change.agent]
         return math.ceil(change.time / tick - 1e-6) * tick if tick else change.time
 
@@ -115,7 +117,7 @@ class Path:
         return shift
 
 
-class Term(NamedTuple):
+class MoveTerm(NamedTuple):
     """From `start` to `end`, size · σ(t - start) is added to the pseudo-gradient; or if not `fades`, size itself."""
 
     start: float
@@ -125,26 +127,26 @@ class Term(NamedTuple):
 
 
 def terms_of(
-    laws: Sequence[ControlLaw], ticks: Sequence[float], changes: Sequence[Change], first_error: np.ndarray
-) -> list[Term]:
+    laws: Sequence[ControlLaw], ticks: Sequence[float], changes: Sequence[TargetChange], first_error: np.ndarray
+) -> list[MoveTerm]:
     """Return all that a whole run's moves add to the pseudo-gradient, for an engine that must know them ahead."""
     path = Path(laws, ticks, changes)
     path.begin(first_error)
-    terms = [Term(0.0, path.move_time, move.size, True) for move in path.moves]
+    terms = [MoveTerm(0.0, path.move_time, move.size, True) for move in path.moves]
     if not path.move_time:
         while (time := path.next_change / (1 - 1e-9)) < np.inf:
             before = path.offset.copy()
             path.follow_schedule(time)
-            terms.append(Term(time, np.inf, path.offset - before, False))
+            terms.append(MoveTerm(time, np.inf, path.offset - before, False))
     path.follow_schedule(np.inf)
     for start, rows, part in path.moves[1:]:
         size = np.zeros(len(first_error))
         size[rows] = part
-        terms += [Term(start, np.inf, -size, False), Term(start, start + path.move_time, size, True)]
+        terms += [MoveTerm(start, np.inf, -size, False), MoveTerm(start, start + path.move_time, size, True)]
     return [term for term in terms if term.size.any()]
 
 
-def polynomial(terms: Sequence[Term], start: float, move_time: float, rows: int) -> np.ndarray:
+def polynomial(terms: Sequence[MoveTerm], start: float, move_time: float, rows: int) -> np.ndarray:
     """Return the coefficients (rows, degree + 1) of the terms' sum from `start` on, in (t - start) / move_time."""
     active = [term for term in terms if term.start <= start < term.end]
     result = np.zeros((rows, len(SIGMA.coef) if any(term.fades for term in active) else 1))
@@ -156,6 +158,12 @@ def polynomial(terms: Sequence[Term], start: float, move_time: float, rows: int)
     return result
 
 
-def in_steps(term: Term, dt: float) -> tuple[float, float]:
+def in_steps(term: MoveTerm, dt: float) -> tuple[float, float]:
     """Return the first step of a term, and the first after it."""
     return float(np.ceil(term.start / dt - 1e-6)), float(np.ceil(term.end / dt - 1e-6))
+
+
+def softened(t: np.ndarray, step: np.ndarray, move_time: float) -> np.ndarray:
+    """Return the answer to a soft move, from the answer to a step at these even times."""
+    shares = -np.diff(SIGMA(np.minimum(t / move_time, 1.0)))
+    return np.apply_along_axis(lambda column: np.convolve(column, shares)[: len(t)], 0, step)

@@ -1,21 +1,29 @@
 """Plants and logs that the tests share. They are made with SciPy, not with the code under test."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
 
+import brian2
 import numpy as np
 import pytest
 from baselines import dense_loop
+from rigs import Rig
 from scipy import signal
+from scipy.linalg import expm
 from typer.testing import CliRunner
 
 import neuroctl
+from brian_models import UnitGroup
 from neuroctl import Log
 from neuroctl.cli import app
+from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import LinearPlant
 
-SHARED = Path(__file__).parents[2] / "shared"
+ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests" / "released"
+SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared with outside data is absent")
 
 
@@ -100,3 +108,74 @@ slow = pytest.mark.slow
 def slow_cases(*cases):
     """Further cases for `parametrize`, which run with `pytest -m slow`."""
     return [pytest.param(*case if isinstance(case, tuple) else (case,), marks=slow) for case in cases]
+
+
+def drive_group(units, command, duration, **keywords):
+    with code_target(False):
+        group = UnitGroup(units, dt=1 * brian2.ms, **keywords)
+        group.drive_ = units.drive(np.array(command, dtype=float))
+        spikes, states = brian2.SpikeMonitor(group), brian2.StateMonitor(group, "z", record=True, when="end")
+        brian2.Network(group, spikes, states).run(duration * brian2.second, namespace={})
+    return spikes, states.z[:]
+
+
+def assert_certificate_holds(design, plants):
+    for kind, certificate in design.certificate.items():
+        peaks, norm, regrets = worst_case(design, plants, kind)
+        assert norm <= np.linalg.norm(peaks) * (1 + 1e-12) <= certificate.delta
+        assert all(regret <= certificate.agent_epsilon[name] <= certificate.epsilon for name, regret in regrets.items())
+
+
+LAGS = Rig([[-0.2, 0], [0.5, -0.5]], [[0.2], [0]], [[0, 1]], [0], [1.7], 0.5, 1200, 10)
+
+
+def holds_on_arx(controller, a, b, step):
+    """Whether the loop with y[k] = Σ a_j y[k-j] + Σ b_j u[k-j] is stable, at the controller's multiple of `step`."""
+    size = max(len(a), len(b))
+    A, B, C, _ = signal.tf2ss(
+        np.trim_zeros(np.r_[b, np.zeros(size - len(b))], "f"), np.r_[1, -np.r_[a, np.zeros(size - len(a))]]
+    )
+    powers = [np.linalg.matrix_power(A, k) for k in range(round(controller.dt / step) + 1)]
+    A, B = powers[-1], sum(powers[:-1]) @ B
+    loop = np.block([[A + B @ controller.D @ C, B @ controller.C], [controller.B @ C, controller.A]])
+    return np.abs(np.linalg.eigvals(loop)).max() < 1
+
+
+def worst_case(design, plants, kind):
+    """Drive the true loop with the w that maximises each entry of e, in place of the neurons.
+
+    Return each entry's peak, and the largest ‖e‖ and regrets that any of those signals reaches.
+    """
+    loop = dense_loop(design, [LinearPlant(plant.A, plant.B, plant.C) for plant in plants])
+    A, B, C = (loop.A + loop.B @ loop.K)[:-1, :-1], loop.B[:-1], design.game.matrix @ loop.C[:, :-1]
+    leak = np.concatenate([np.full(len(agent.K), agent.leak) for agent in design.agents])
+    poles = np.linalg.eigvals(A)
+    assert poles.real.max() < 0
+    # The response to w held over each interval, exactly; the last jump of w reaches e directly.
+    responses, state, inverse = [-C @ B], -A @ B - B * leak, np.linalg.inv(A)
+    for h in np.geomspace(0.05 / np.abs(poles).max(), 0.05 / -poles.real.max(), 8):
+        step = expm(A * h)
+        for _ in range(150):
+            responses.append(C @ inverse @ (step @ state - state))
+            state = step @ state
+    ends = np.cumsum([len(agent.K) for agent in design.agents])[:-1]
+    errors = np.zeros((2, len(C), len(C)))
+    for agent, part in zip(design.agents, np.split(np.array(responses), ends, axis=2), strict=True):
+        effects = part @ corners(agent, kind).T
+        for side, pick in enumerate((np.argmax, np.argmin)):
+            chosen = corners(agent, kind)[pick(effects, axis=2)]
+            errors[side] += np.einsum("tem,tsm->se", part, chosen)
+    errors = errors.reshape(-1, len(C))
+    parts = design.game.split(errors)
+    regrets = {
+        a.name: (parts[a.name] @ np.linalg.inv(a.cost.S) * parts[a.name]).sum(axis=1).max() / 2 for a in design.agents
+    }
+    return np.abs(errors).max(axis=0), np.linalg.norm(errors, axis=1).max(), regrets
+
+
+def corners(agent, kind):
+    """The corners of the set that holds w, for the default directions, worked out by hand."""
+    gamma, m = agent.spike_weight[kind], len(agent.K)
+    if kind == "lif":
+        return gamma * np.array(list(itertools.product((-1, 1), repeat=m)))
+    return gamma * np.vstack([np.ones(m), np.ones((m, m)) - 2 * m * np.eye(m)])

@@ -3,14 +3,14 @@ import re
 import runpy
 import shutil
 import subprocess
-from pathlib import Path
 
 import brian2
 import pytest
+from support import ROOT
 
 import neuroctl
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 
 
 @pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")

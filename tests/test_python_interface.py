@@ -9,7 +9,7 @@ import pytest
 from everyday import Process
 from matplotlib.figure import Figure
 from pydantic import BaseModel
-from support import HOSTILE, MOTOR
+from support import HOSTILE, MOTOR, ROOT
 
 import neuroctl
 
@@ -92,3 +92,11 @@ def test_simulate_says_what_it_leaves_out_of_a_design(motor_design):
     scheduled = neuroctl.load_scenario("motor").changed({"agents.motor.schedule": [{"time": 0.05, "target": 2}]})
     with pytest.warns(neuroctl.NeuroctlWarning, match="keeps the first targets"):
         neuroctl.simulate(neuroctl.design(scheduled), duration=0.1)
+
+
+def test_every_name_that_the_manual_shows_exists():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    shown = set(re.findall(r"\b(neuroctl|plant_bridge|brian_models)\.([A-Za-z_]+)\b", text))
+    assert len(shown) > 8
+    assert not [name for package, name in shown if not hasattr(importlib.import_module(package), name)]

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from neuroctl.base.findings import Finding
-from neuroctl.base.wording import shortened
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import Array, Positive
+from neuroctl.common.wording import shortened
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +30,12 @@ class Certificate:
         The reason, as data.
     """
 
-    delta: float | None = None
-    epsilon: float | None = None
-    agent_epsilon: Mapping[str, float] = field(default_factory=dict)
+    delta: Positive | None = None
+    epsilon: Positive | None = None
+    agent_epsilon: Mapping[str, Positive] = field(default_factory=dict)
     reason: str | None = None
-    output_bounds: Mapping[str, np.ndarray] = field(default_factory=dict)
-    input_ranges: Mapping[str, np.ndarray] = field(default_factory=dict)
+    output_bounds: Mapping[str, Array] = field(default_factory=dict)
+    input_ranges: Mapping[str, Array] = field(default_factory=dict)
     finding: Finding | None = None
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
-"""What the user states of the real loop, and what each of those does to one agent's model."""
+"""What the user states of the real loop and its links, and what each of those does to one agent's model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from brian_models import Units
-from neuroctl.base.quantities import per_channel
-from neuroctl.base.systems import System
-from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.common.keys import per_channel
+from neuroctl.common.systems import System
+from neuroctl.identification.consistent_set import Ellipsoid
 from neuroctl.scenario.options import Hardware
 from neuroctl.synthesis.controller import AgentDesign
-from spiking_controller.links import Links
+from spiking_controller.links import Links, whole_ticks
 
 COVERED = ("tick", "delay", "sensor_error", "integer", "sensor_ranges", "sensor_bits", "word_bits")
 
@@ -125,7 +125,7 @@ def _radius(agent: AgentDesign, units: Units) -> float:
     return float(np.linalg.norm(units.owed_set()[0] / agent.spike_weight["coupled"][:, None], axis=0).max())
 
 
-def load(agent: AgentDesign, kind: str, commands: np.ndarray, tick: float) -> float:
+def unit_utilisation(agent: AgentDesign, kind: str, commands: np.ndarray, tick: float) -> float:
     """Return how hard commands of this size work the units. Up to one, they keep w in `owed_groups`."""
     units = agent.units(kind)
     spikes = commands * tick / agent.spike_weight[kind]
@@ -156,3 +156,44 @@ def with_own_filters(
     grown = Ellipsoid(centre, x[:, :size].T @ dynamics.left, dynamics.right @ acting)
     K = np.c_[agent.K[:, :n] @ seen[:n, :size], agent.K[:, n:]]
     return grown, Ellipsoid.exact(outputs.centre @ x[:, :size]), K, chi[:, :size].T @ dynamics.centre[q:, :q]
+
+
+class CopyError(NamedTuple):
+    """Output by output: the error is at most `constant`, plus these factors times the peaks of the sender's signals."""
+
+    constant: np.ndarray
+    factors: dict[str, float]
+
+
+def can_be_stale(links: Links, tick: float) -> bool:
+    return bool(links.delay or links.lost_in_a_row or tick)
+
+
+def copy_errors(
+    agents: Sequence[AgentDesign], conditions: Conditions, by_peaks: bool
+) -> Iterator[tuple[AgentDesign, str, CopyError]]:
+    """Yield (listener, neighbour, error) for each link.
+
+    If `by_peaks`, the error is from the neighbour's output at any earlier time, and else from its present one.
+    Between unlike steps it is always the first, since only the peak of such a neighbour's output is used.
+    """
+    links = conditions.links
+    assert links is not None
+    by_name = {agent.name: agent for agent in agents}
+    for listener in agents:
+        for name in listener.cost.R_ij:
+            sender = by_name[name]
+            threshold = links.thresholds[name]
+            rounding = 0 * threshold
+            if conditions.integer and conditions.rounding:
+                # An integer controller rounds a copy to a count of the sender's sensor.
+                rounding = np.abs(sender.models.C[:, : sender.models.measured]) @ conditions.rounding[name].measured
+            tick = sender.step or conditions.tick
+            if by_peaks or sender.step != listener.step or not can_be_stale(links, tick):
+                yield listener, name, CopyError(threshold + rounding, {})
+                continue
+            # The tick more allows for clocks that are out of phase.
+            age = tick * (whole_ticks(links.delay, tick) + bool(links.delay)) if tick else links.delay
+            lost = links.lost_in_a_row
+            factors = {"y_rate": age + lost * tick, "y_direct": 2.0 * (lost + bool(age))}
+            yield listener, name, CopyError((1 + lost) * threshold + rounding, factors)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from neuroctl.base.systems import System, pole_rates
 from neuroctl.certificates.local_loop import Group, LocalLoop
+from neuroctl.common.systems import System, pole_rates
 from neuroctl.scenario.options import REALIZATIONS
 
 _TOLERANCE = 1.005

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from neuroctl.certificates.conditions import Conditions, owed_groups, window_mean, with_own_filters
-from neuroctl.certificates.link_errors import can_be_stale
-from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.certificates.conditions import Conditions, can_be_stale, owed_groups, window_mean, with_own_filters
+from neuroctl.identification.consistent_set import Ellipsoid
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 

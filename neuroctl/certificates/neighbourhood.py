@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 from scipy import linalg, sparse
 
-from neuroctl.base.systems import System
+from neuroctl.certificates.conditions import CopyError
 from neuroctl.certificates.constant_error import ErrorLoop, fading_to_peaks, frequency_grid
-from neuroctl.certificates.link_errors import CopyError
 from neuroctl.certificates.local_loop import NORMS, Group, LocalLoop
 from neuroctl.certificates.peak_gain import InputSets, peak_gains
+from neuroctl.common.systems import System
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign

@@ -14,17 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from neuroctl.base.quantities import is_multiple
-from neuroctl.base.wording import listing
 from neuroctl.certificates.certificate import Certificate, no_bound, withheld
-from neuroctl.certificates.conditions import Conditions, load
-from neuroctl.certificates.link_errors import can_be_stale, copy_errors
+from neuroctl.certificates.conditions import Conditions, can_be_stale, copy_errors, unit_utilisation
 from neuroctl.certificates.local_loop import local_loop
 from neuroctl.certificates.neighbourhood import Network, Peaks, peaks_of, with_constant_errors
 from neuroctl.certificates.peak_gain import UnstableError
-from neuroctl.certificates.ranges import beyond_limits, beyond_sensors
-from neuroctl.certificates.steady_state import steady_range
-from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.certificates.steady_state import beyond_limits, beyond_sensors, steady_range
+from neuroctl.common.keys import is_multiple
+from neuroctl.common.wording import listing
+from neuroctl.identification.consistent_set import Ellipsoid
 from neuroctl.scenario.game import Game, cycles
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
@@ -260,7 +258,7 @@ class _Closure:
             if tick:
                 leak = agent.leak * self._network.loops[name].most_owed[kind][: len(steady)]
                 commands = np.abs(steady - agent.law().bias) + reach + self.peak(name, "carried", kind) + leak
-                share = load(agent, kind, commands, tick)
+                share = unit_utilisation(agent, kind, commands, tick)
                 if share > 1:
                     return no_bound(
                         f"the units of agent {name!r} may fall behind: the tick is {max(share, 1.01):.3g} times "

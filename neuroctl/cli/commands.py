@@ -13,12 +13,11 @@ import typer
 from typer import Argument, Option
 
 import neuroctl
-from neuroctl.cli.terminal import command, live_readings, say, say_all, show
-from neuroctl.cli.views import AGENTS_SHOWN, show_design, show_result
+from neuroctl.cli.terminal import AGENTS_SHOWN, command, live_readings, say, say_all, show, show_design, show_result
 
 if TYPE_CHECKING:
-    from neuroctl.base.findings import Verdict
-    from neuroctl.rig.recording import Recording
+    from neuroctl.common.findings import Verdict
+    from neuroctl.runtime.recording import Recording
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -69,8 +68,8 @@ def run(
 ) -> None:
     """Design, certify, simulate and report."""
     with command() as progress:
-        from neuroctl.base.files import check_writable
-        from neuroctl.base.forks import limit_forks
+        from neuroctl.common.files import check_writable
+        from neuroctl.common.tasks import limit_forks
         from neuroctl.pipeline import CONTROLLERS, write_results
 
         check_writable(out)
@@ -113,7 +112,7 @@ def check(
 ) -> None:
     """Tell whether a later log agrees with a stored design."""
     with command():
-        from neuroctl.reporting.answers import check_lines
+        from neuroctl.report.answers import check_lines
 
         verdict = neuroctl.check(design, logs, agent=agent, out=out)
         first, *others = check_lines(verdict)
@@ -158,7 +157,7 @@ def drive(
 
 
 def _operated(operation: Callable[..., "Recording"]) -> "Recording":
-    from neuroctl.base.wording import counted
+    from neuroctl.common.wording import counted
 
     def summarise(result: "Recording") -> None:
         for name, (log, *_) in list(result.logs.items())[:AGENTS_SHOWN]:
@@ -215,9 +214,9 @@ def sweep(
 ) -> None:
     """Run every combination of values, times seeds. Run it again to resume."""
     with command("run the same command to resume") as progress:
+        from neuroctl.report.sweep_tables import overview, remarks
         from neuroctl.scenario.options import REALIZATIONS
-        from neuroctl.sweeps.grid import parse_settings
-        from neuroctl.sweeps.output import overview, remarks
+        from neuroctl.simulation.sweep_points import parse_settings
 
         values = parse_settings(settings or [])
         rows = neuroctl.sweep(
@@ -251,11 +250,11 @@ def export(
 ) -> None:
     """Write the controller as a Brian2 script, NIR graphs, C99 or Verilog."""
     with command():
-        from neuroctl.deploy.exporters.exporting import INTEGER_FORMS, exported
-        from neuroctl.deploy.exporters.integer_code import remarks
-        from neuroctl.deploy.exporters.source_code import stated_verdict
         from neuroctl.designs.design import program_of
-        from neuroctl.reporting.answers import promises
+        from neuroctl.designs.display import promises
+        from neuroctl.exports.exporting import INTEGER_FORMS, exported
+        from neuroctl.exports.integer_code import remarks
+        from neuroctl.exports.source_code import stated_verdict
 
         files, ticks, certified = exported(design, to, units, dt, agent, out, force)
         say_all(

@@ -16,12 +16,16 @@ import rich.text
 import typer
 from rich.console import Console
 
-from neuroctl.base.errors import NeuroctlError, NeuroctlWarning
-from neuroctl.base.files import printable
-from neuroctl.base.progress import Progress
+from neuroctl.common.errors import NeuroctlError, NeuroctlWarning
+from neuroctl.common.files import printable
+from neuroctl.common.tasks import Progress
 
 if TYPE_CHECKING:
-    from neuroctl.reporting.tables import Table
+    from neuroctl.common.markup import TextTable
+    from neuroctl.designs.design import Design
+    from neuroctl.report.results import Result
+
+AGENTS_SHOWN = 12
 
 
 def _console(stderr: bool = False) -> Console:
@@ -42,7 +46,7 @@ def say_all(title: str, lines: Iterable[str]) -> None:
         say()
 
 
-def show(content: "Table") -> None:
+def show(content: "TextTable") -> None:
     grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
     for index, name in enumerate(content.header):
         grid.add_column(name, justify="right" if index else "left", overflow="fold")
@@ -121,3 +125,44 @@ def command(after_interrupt: str = "no result was written") -> Iterator[Progress
     except KeyboardInterrupt:
         errors.print(f"interrupted: {after_interrupt}")
         raise typer.Exit(130) from None
+
+
+def show_design(design: "Design", verbose: bool) -> None:
+    from neuroctl.report.answers import answers
+
+    _show_answers(answers(design, {}, design.verdict))
+    if verbose:
+        _show_design_tables(design, design.choices, {})
+
+
+def show_result(result: "Result", verbose: bool) -> None:
+    from neuroctl.report.answers import answers, budget_table, runs_table
+
+    _show_answers(answers(result.design, result.runs, result.verdict))
+    if not verbose:
+        return
+    _show_design_tables(result.design, result.choices, dict(result.known_model))
+    show(runs_table(result.runs))
+    for_a_chip = result.scenario.hardware.limits or any(run.networks for run in result.runs.values())
+    if for_a_chip and any(run.budget for run in result.runs.values()):
+        show(budget_table(result.runs))
+
+
+def _show_answers(answers: list[tuple[str, list[str]]]) -> None:
+    for question, (first, *others) in answers:
+        say(f"{question:17}{first}")
+        for line in others:
+            say(f"{'':17}{line}")
+    say()
+
+
+def _show_design_tables(design: "Design", choices: tuple[str, ...], known_model: dict) -> None:
+    from neuroctl.designs.display import agents_table, margins_table
+    from neuroctl.report.answers import certificate_table
+
+    say_all("Chosen", choices)
+    show(agents_table(design, AGENTS_SHOWN))
+    show(margins_table(design, AGENTS_SHOWN))
+    show(certificate_table(design, known_model))
+    if any(certificate.delta for certificate in design.certificate.values()):
+        say_all("It assumes", design.assumptions)

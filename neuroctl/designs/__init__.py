@@ -1,1 +1,1 @@
-"""A design, and what is certified about it."""
+"""A design: how it is made, certified, guarded, stored and compared with later logs."""

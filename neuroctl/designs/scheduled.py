@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from neuroctl.base.errors import located
-from neuroctl.base.findings import Finding
-from neuroctl.designs.design import Design, new_findings, with_findings
-from neuroctl.scenario.schedule import NewTarget, stages
+from neuroctl.common.errors import located
+from neuroctl.common.findings import Finding
+from neuroctl.designs.design import Design, with_findings
+from neuroctl.scenario.model import NewTarget, stages
 from spiking_controller import Feedback
-from spiking_controller.moves import Change
+from spiking_controller.moves import TargetChange
 
 _MOST_FINDINGS = 12
 
@@ -42,7 +42,9 @@ class ScheduledDesign:
 
     def moved(self, feedback: Feedback) -> Feedback:
         places = {name: place for place, name in enumerate(self.design.game.costs)}
-        return feedback.having(changes=[Change(t, places[name], np.array(y, float)) for t, name, y in self.targets])
+        return feedback.having(
+            changes=[TargetChange(t, places[name], np.array(y, float)) for t, name, y in self.targets]
+        )
 
     def offsets(self, t: np.ndarray) -> np.ndarray | None:
         """Return, for each time, what the targets then in force add to the final game's pseudo-gradient."""
@@ -59,7 +61,7 @@ def with_later_targets_checked(design: Design) -> Design:
     later: dict[Finding, Finding] = {}
     plain = replace(design, recurrent=None)  # its certificate is slow, and adds no finding
     for time, targets in stages(design.schedule):
-        for finding in new_findings(plain.with_targets(targets), design):
+        for finding in (each for each in plain.with_targets(targets).findings if each not in design.findings):
             code = "later-target" if finding.effect == "no" else finding.code
             dated = replace(finding, code=code, message=f"from {time:g} s on, {finding.message}")
             later.setdefault(finding, dated)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from neuroctl.base.tables import Bounds, Listed, Table, Time, Vector, listed
+from neuroctl.common.keys import Bounds, Listed, Table, Time, Vector, listed
 
 
 def _column(value: Any) -> str | int:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neuroctl.base.errors import InputError
-from neuroctl.base.quantities import seconds, stamps_in_seconds
-from neuroctl.base.tables import listed
+from neuroctl.common.errors import InputError
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import listed, seconds, stamps_in_seconds
 
 MAX_ROWS = 10_000_000
 RECORDED_TIME = "time (s)"  # the time column of the logs that neuroctl writes
@@ -92,7 +92,7 @@ class Log:
         self.source = source
         self.inputs_before = _inputs_before(inputs_before, self.u.shape[1])
         self.added_rows = 0  # rows of rest that were put before the recorded ones
-        self.warnings: tuple[str, ...] = ()  # what its reader had to guess; a design passes these on
+        self.findings: tuple[Finding, ...] = ()  # what its reader had to guess; a design passes these on
         self.notes: tuple[str, ...] = ()  # and what it did to the signals
         self.read_with: dict[str, Any] = {}  # the keys for its file's times and numbers, which later logs share
         # For each output, the state that it repeats, or None if it is measured apart.
@@ -105,6 +105,11 @@ class Log:
         self._merge_repeated_rows()
         self.usable = self._usable_steps()
         self._check_stamps_not_rounded()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What its reader had to guess, in words."""
+        return tuple(map(str, self.findings))
 
     @property
     def sizes(self) -> tuple[int, int, int]:

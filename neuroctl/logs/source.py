@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from neuroctl.base.errors import InputError, warn
-from neuroctl.base.tables import Listed
+from neuroctl.common.errors import InputError, warn
+from neuroctl.common.keys import Listed
 from neuroctl.logs.columns import LogColumns
 from neuroctl.logs.log import Log
 
@@ -38,5 +38,5 @@ def read_log(source: Any, **keys: Any) -> Log:
     if len(logs) != 1:
         raise InputError(f"these sources make {len(logs)} logs; read each by itself, and give the agent the list")
     (log,) = logs
-    warn(log.warnings)
+    warn(*log.findings)
     return log

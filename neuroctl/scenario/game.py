@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from neuroctl.base.errors import InputError, as_input_error, suggestion
-from neuroctl.base.wording import listing
+from neuroctl.common.errors import InputError, as_input_error, suggestion
+from neuroctl.common.keys import Array
+from neuroctl.common.wording import listing
 from spiking_controller.arrays import block_diagonal, checked, square
 
 
@@ -29,9 +30,9 @@ class Cost:
         The coupling, by the neighbour's name.
     """
 
-    R_ii: np.ndarray
-    Q_ii: np.ndarray
-    R_ij: Mapping[str, np.ndarray]
+    R_ii: Array
+    Q_ii: Array
+    R_ij: Mapping[str, Array]
 
     def __post_init__(self) -> None:
         with as_input_error():

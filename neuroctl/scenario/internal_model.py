@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from neuroctl.base.errors import InputError, as_input_error
-from spiking_controller.arrays import balance, square
+from neuroctl.common.errors import InputError, as_input_error
+from spiking_controller.arrays import balance, checked, square
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,11 @@ class Exosystem:
     @classmethod
     def from_frequencies(cls, frequencies: Sequence[float]) -> "Exosystem":
         return cls(tuple(1j * frequency for frequency in sorted({0.0, *frequencies})))
+
+    @classmethod
+    def from_pairs(cls, roots: Any) -> "Exosystem":
+        """From the [real, imaginary] of each root, as a design's file holds them."""
+        return cls(tuple(complex(*root) for root in checked("exosystem", roots, None, 2)))
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "Exosystem":

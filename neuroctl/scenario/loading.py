@@ -2,12 +2,11 @@
 
 import tomllib
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from neuroctl.base.errors import InputError, located, suggestion, warn
-from neuroctl.base.files import PathLike, decode, native, read_bytes, readable
+from neuroctl.common.errors import InputError, located, suggestion
+from neuroctl.common.files import PathLike, decode, native, read_bytes, readable
 from neuroctl.logs.source import LogFile
 from neuroctl.scenario.model import Scenario
 from neuroctl.scenario.options import SimulationOptions
@@ -33,7 +32,7 @@ def scenario_keys(source: PathLike) -> dict[str, Any]:
     """Return a scenario file's tables as they are written."""
     path = _path_of(source)
     try:
-        return _parse(decode(read_bytes(path, MAX_BYTES), partial(_warn_of_guess, source)))
+        return _parse(decode(read_bytes(path, MAX_BYTES)))
     except InputError as error:
         if path.suffix.lower() == ".toml" or not path.is_file():
             raise
@@ -67,13 +66,6 @@ def resolve(scenario: Scenario | PathLike, **simulation: Any) -> Scenario:
     loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     given = {key: value for key, value in simulation.items() if value is not None}
     return loaded.model_copy(update={"simulation": SimulationOptions(**(dict(loaded.simulation) | given))})
-
-
-def _warn_of_guess(source: PathLike, line: int) -> None:
-    message = (
-        f"{source}: line {line} is not UTF-8, so the file was read as cp1252; if names look wrong, save it as UTF-8"
-    )
-    warn([message])
 
 
 def _parse(text: str) -> dict[str, Any]:

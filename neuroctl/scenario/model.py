@@ -1,22 +1,29 @@
-"""Agents and scenarios, from a file's tables or from Python objects alike."""
+"""Agents, scenarios and their schedules, from a file's tables or from Python objects alike."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
-from neuroctl.base.errors import InputError, UnknownKeyError, located, suggestion
-from neuroctl.base.quantities import per_channel, ranges_for
-from neuroctl.base.tables import Listed, Matrix, Ranges, Rate, Table, Vector, Word
+from neuroctl.common.errors import InputError, UnknownKeyError, located, suggestion
+from neuroctl.common.keys import Listed, Matrix, Ranges, Rate, Table, Vector, Word, per_channel, ranges_for
 from neuroctl.logs.log import Log
 from neuroctl.logs.source import LogFile
+from neuroctl.scenario.experiment import DeviceTable, Experiment, PlantTable, ScheduledTarget
 from neuroctl.scenario.game import Cost, Game
 from neuroctl.scenario.internal_model import Exosystem
-from neuroctl.scenario.options import DesignOptions, Hardware, LinkOptions, SimulationOptions, UnitOptions
-from neuroctl.scenario.safety import OnMismatch, Safety
-from neuroctl.scenario.sources import DeviceTable, Experiment, PlantTable, ScheduledTarget
+from neuroctl.scenario.options import (
+    DesignOptions,
+    Hardware,
+    LinkOptions,
+    OnMismatch,
+    Safety,
+    SimulationOptions,
+    UnitOptions,
+)
 from plant_bridge import BasiliskPlant, Device, LinearPlant, Plant
 
 FORMAT = 1
@@ -343,3 +350,22 @@ def _replaced(node: Any, path: list[str], value: Any) -> Any:
     if len(path) == 1 and isinstance(node, dict):
         return {name: each for name, each in (node | {key: value}).items() if each is not None}
     raise UnknownKeyError(f"there is no table that holds {key!r}; check the key")
+
+
+class NewTarget(NamedTuple):
+    time: float
+    agent: str
+    target: Sequence[float]
+
+
+def schedule_of(scenario: Scenario) -> tuple[NewTarget, ...]:
+    entries = (NewTarget(entry.time, agent.name, entry.target) for agent in scenario.agents for entry in agent.schedule)
+    return tuple(sorted(entries, key=lambda entry: entry.time))
+
+
+def stages(schedule: Sequence[NewTarget]) -> Iterator[tuple[float, dict[str, Sequence[float]]]]:
+    """Yield each time of a change, with the new targets that are in force from then on."""
+    targets: dict[str, Sequence[float]] = {}
+    for time, entries in groupby(schedule, lambda entry: entry.time):
+        targets = targets | {entry.agent: entry.target for entry in entries}
+        yield time, targets

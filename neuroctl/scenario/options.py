@@ -1,14 +1,18 @@
-"""The option tables. A key that is left out gets a value chosen from the data. docs/scenario.md has them all."""
+"""The option tables, and what keeps a rig safe. docs/scenario.md has the defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self, get_args
 
+import numpy as np
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, model_validator
 
-from neuroctl.base.tables import (
+from neuroctl.common.keys import (
+    Array,
     Bounds,
     Count,
     Index,
+    Limits,
     Listed,
     Matrix,
     NonNegative,
@@ -30,6 +34,7 @@ REALIZATIONS: tuple[str, ...] = get_args(Realization)
 # The whole controller in spikes. It is made only when it is asked for.
 RECURRENT = "recurrent"
 _THRESHOLDS = TypeAdapter[tuple[float, ...]](Weights)
+OnMismatch = Literal["stop", "warn"]
 
 
 class DesignOptions(Table):
@@ -200,3 +205,35 @@ class Hardware(Table):
         """The keys of the limits that are switched on."""
         values = {key: getattr(self, key) for key in Hardware.model_fields if key not in ("preset", "state_range")}
         return [key for key, value in values.items() if (any(value) if isinstance(value, tuple) else value)]
+
+
+@dataclass(frozen=True, eq=False)
+class Safety:
+    """What a scenario says about it. None stands for a key that was left out."""
+
+    safe_inputs: Array | None = None
+    trip_levels: Limits | None = None  # [low, high] for each measured signal
+    on_mismatch: OnMismatch | None = None
+
+    def over(self, other: "Safety") -> "Safety":
+        """Return this, with what it leaves out taken from the other."""
+        return Safety(
+            other.safe_inputs if self.safe_inputs is None else self.safe_inputs,
+            other.trip_levels if self.trip_levels is None else self.trip_levels,
+            self.on_mismatch or other.on_mismatch,
+        )
+
+    def inputs_within(self, bounds: np.ndarray) -> np.ndarray:
+        """Return the safe inputs: those that are stated, or else zero; or the limit that is nearest to that."""
+        return np.clip(0.0 if self.safe_inputs is None else self.safe_inputs, bounds[:, 0], bounds[:, 1])
+
+    def trips_for(self, measured: int) -> np.ndarray:
+        return np.tile([-np.inf, np.inf], (measured, 1)) if self.trip_levels is None else self.trip_levels
+
+
+def past_a_trip_level(names: Sequence[str], readings: np.ndarray, trip_levels: np.ndarray) -> str | None:
+    """Describe the first reading that lies outside its trip levels."""
+    for name, value, (low, high) in zip(names, readings, trip_levels, strict=True):
+        if np.isfinite(value) and not low <= value <= high:
+            return f"{name} = {value:.6g} is past its trip level of {high if value > high else low:g}"
+    return None

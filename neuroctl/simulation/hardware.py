@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from brian_models import ChipLimits, Units
-from neuroctl.base.errors import InputError
-from neuroctl.base.findings import Finding
-from neuroctl.base.quantities import per_channel
 from neuroctl.certificates.conditions import COVERED, Conditions
+from neuroctl.common.errors import InputError
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import per_channel
 from neuroctl.designs.design import Design
 from neuroctl.scenario.options import REALIZATIONS, Hardware
 from neuroctl.synthesis.controller import AgentDesign

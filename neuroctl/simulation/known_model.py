@@ -8,14 +8,14 @@ import numpy as np
 from scipy import linalg
 
 from brian_models import Units
-from brian_models.polytope import axis_combinations
-from neuroctl.base.errors import InputError, as_input_error
+from brian_models.units import axis_combinations
 from neuroctl.certificates.network import certify_sets
+from neuroctl.common.errors import InputError, as_input_error
 from neuroctl.designs.design import Design
-from neuroctl.models.consistent_set import Ellipsoid
+from neuroctl.identification.consistent_set import Ellipsoid
 from neuroctl.scenario.options import REALIZATIONS
 from plant_bridge import LinearPlant
-from plant_bridge.stacked import stack
+from plant_bridge.fused_loop import stack
 
 # The paper's bound takes a dense Lyapunov equation for the whole network.
 MAX_STATES = 600

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from neuroctl.base.files import PathLike, replacing
-from neuroctl.base.findings import Finding
-from neuroctl.base.wording import shortened
+from neuroctl.common.files import PathLike, replacing
+from neuroctl.common.findings import Finding
+from neuroctl.common.wording import shortened
 from neuroctl.designs.design import Design
 from neuroctl.simulation.engines.job import LinkSpikes
 from spiking_controller import RecurrentNetwork
@@ -77,8 +77,8 @@ class Run:
         The most spikes that a unit owed after a step.
     budget : mapping or None
         What a chip would need.
-    choices, warnings : tuples of str
-        What was chosen for this run, and its findings in words.
+    choices : tuple of str
+        What was chosen for this run.
     u : array (samples, all inputs)
         For a design with a step, the level held up to each sample. Otherwise, the command that the impulses carry.
     offsets : array (samples, all outputs) or None
@@ -110,7 +110,6 @@ class Run:
     backlog: float = 0.0
     budget: Mapping[str, float | None] | None = None
     choices: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     u: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     offsets: np.ndarray | None = None
     effort: Mapping[str, float] = field(default_factory=dict)
@@ -132,6 +131,11 @@ class Run:
     def diverged(self) -> bool:
         """Whether the run failed."""
         return self.failure is not None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Its findings in words, but for the `failure`."""
+        return tuple(str(finding) for finding in self.findings if finding.code != "diverged")
 
     @property
     def status(self) -> str:

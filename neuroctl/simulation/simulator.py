@@ -10,20 +10,19 @@ from types import ModuleType
 
 import numpy as np
 
-from neuroctl.base.errors import InputError, as_input_error
-from neuroctl.base.progress import Progress, silent
-from neuroctl.base.tables import choice
-from neuroctl.base.threads import one_thread
-from neuroctl.base.wording import listing
+from neuroctl.common.errors import InputError, as_input_error
+from neuroctl.common.keys import choice
+from neuroctl.common.tasks import Progress, silent
+from neuroctl.common.threads import one_thread
+from neuroctl.common.wording import listing
 from neuroctl.designs.design import Design, program_of
+from neuroctl.designs.forecast import Forecast, fitting_step, forecast, least_delta
 from neuroctl.designs.scheduled import ScheduledDesign
-from neuroctl.forecasting.forecast import Forecast, fitting_step, forecast, least_delta
+from neuroctl.scenario.model import NewTarget
 from neuroctl.scenario.options import RECURRENT, Controller, Engine, Hardware, SimulationOptions
-from neuroctl.scenario.schedule import NewTarget
 from neuroctl.simulation import hardware as chip
-from neuroctl.simulation.audit import faults_in
 from neuroctl.simulation.engines.job import Job
-from neuroctl.simulation.evaluation import evaluated, is_behind
+from neuroctl.simulation.evaluation import evaluated, faults_in, is_behind
 from neuroctl.simulation.run import Run
 from plant_bridge import Plant
 from plant_bridge.protocol import plant_sizes

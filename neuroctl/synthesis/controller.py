@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from brian_models import Units, coupled_units, lif_units
-from neuroctl.base.systems import sampled
-from neuroctl.base.tables import choice
-from neuroctl.base.wording import listing, shortened
-from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.envelope import Envelope
+from neuroctl.common.keys import Array, Limits, NonNegative, Positive, Wait, choice
+from neuroctl.common.systems import sampled
+from neuroctl.common.wording import listing, shortened
+from neuroctl.identification.consistent_set import ConsistentSet
+from neuroctl.identification.envelope import Envelope
 from neuroctl.scenario.game import Cost
-from neuroctl.scenario.options import Realization
-from neuroctl.scenario.safety import Safety
+from neuroctl.scenario.options import Realization, Safety
 from neuroctl.synthesis.loop import Loop, Margins, controller_of
 from neuroctl.synthesis.performance import LoopPerformance
 from plant_bridge import LinearPlant
-from plant_bridge.sampled import SampledPlant
+from plant_bridge.linear import SampledPlant
 from spiking_controller.arrays import balance
 from spiking_controller.law import ControlLaw
 
@@ -84,29 +83,29 @@ class AgentDesign:
     """
 
     name: str
-    K: np.ndarray
-    Pi: np.ndarray
-    Pi_hat: np.ndarray
-    zeta0: np.ndarray
-    start: np.ndarray
-    decay_rate: float
-    P: np.ndarray
+    K: Array
+    Pi: Array
+    Pi_hat: Array
+    zeta0: Array
+    start: Array
+    decay_rate: Positive
+    P: Array
     loop_gain: float | None
     cost: Cost
     models: ConsistentSet
-    leak: float
-    spike_weight: Mapping[str, np.ndarray]
-    directions: np.ndarray | None
+    leak: NonNegative
+    spike_weight: Mapping[str, Array]
+    directions: Array | None
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     envelope: Envelope
-    bias: np.ndarray | None = None
-    start_inputs: np.ndarray | None = None
+    bias: Array | None = None
+    start_inputs: Array | None = None
     log_digest: str | None = None
-    input_limits: np.ndarray | None = None
-    move_time: float | None = None
-    input_swing: np.ndarray | None = None
+    input_limits: Limits | None = None
+    move_time: Wait | None = None
+    input_swing: Array | None = None
     safety: Safety = field(default_factory=Safety)
     log_keys: Mapping[str, Any] = field(default_factory=dict)
 
@@ -263,3 +262,9 @@ class AgentDesign:
 def performance_of(agent: AgentDesign) -> LoopPerformance:
     """Return how the agent's own loop does on its central model."""
     return LoopPerformance(agent.models, agent.cost, agent.K)
+
+
+def response_time(agent: AgentDesign) -> float:
+    """Return the seconds in which the loop settles on its central model; or its log's length, if it never does."""
+    settling = performance_of(agent).settling
+    return settling if np.isfinite(settling) else agent.models.point.duration

@@ -1,4 +1,4 @@
-"""The search over the step and the filters, for a log of inputs and outputs."""
+"""The search over the step and the filters of a high-order model, and why it may find no gain with a bound."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,47 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neuroctl.base.quantities import is_multiple
-from neuroctl.base.systems import decay_of
+from neuroctl.common.errors import NoDesignError, cause_of, refusal
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import is_multiple
+from neuroctl.common.systems import decay_of
+from neuroctl.identification import obstacles, signals
+from neuroctl.identification.blind_spots import blind_spots
+from neuroctl.identification.challenge import AlternativeModel, Challenge
+from neuroctl.identification.consistent_set import ConsistentSet
+from neuroctl.identification.obstacles import FilteredEvidence
+from neuroctl.identification.ranking import filtered_set, rank
+from neuroctl.identification.regression import Load, log_step, on_grid
+from neuroctl.identification.residuals import ResidualTests
 from neuroctl.logs.log import Log
-from neuroctl.models.alternatives import AlternativeModel
-from neuroctl.models.blind_spots import blind_spots
-from neuroctl.models.challenge import Challenge
-from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.filtered import obstacles
-from neuroctl.models.filtered.evidence import FilteredEvidence
-from neuroctl.models.filtered.grid import log_step, on_grid
-from neuroctl.models.filtered.loads import Load
-from neuroctl.models.filtered.ranking import rank
-from neuroctl.models.filtered.residuals import ResidualTests
-from neuroctl.models.filtered.sets import filtered_set
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.synthesis.sampled_family import Requirements, SampledFamily, best_gain, clearly_better
-from neuroctl.synthesis.speed import Candidate
-
-
-class _Pass(NamedTuple):
-    """One pass over the ranking."""
-
-    misfit: float  # how far the logarithm of a set's error variance may be above the best
-    enlargement: float  # of the set, which the gain must bear
-
-
-# Sets that leave much room come first, since their bounds are far tighter.
-_ROOMY = _Pass(0.15, 1.7)
-_TIGHT = _Pass(0.7, 1.1)
-_MULTIPLES = (2, 4, 10, 20, 50, 100, 200, 500)
-# A coarser step is tried if it leaves the loop this many steps to settle in, and the log this many rows.
-_STEPS_TO_SETTLE = 40
-_ROWS_LEFT = 150
-_STEPS_TRIED = 4
-_SETS_TRIED = 3
-_SETS_SCREENED = 20
-_FAILURES_IN_A_ROW = 4
-# Filters are too short if older inputs explain this share of the residual.
-_BEYOND_THE_FILTERS = 0.15
-# The likeliest models are those of a set this many times as large.
-_LIKELIEST = 1 / 3
+from neuroctl.synthesis.speed import Candidate, largest_rate
+from neuroctl.synthesis.tuning import SEARCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +41,7 @@ class Sampling:
 
     @property
     def adequate(self) -> bool:
-        return self.tests.late_response < _BEYOND_THE_FILTERS
+        return self.tests.late_response < SEARCH.beyond_the_filters
 
 
 class Choice(NamedTuple):
@@ -97,8 +73,8 @@ class FilterSearch:
 
         With `likeliest_only`, the gain need only hold for a smaller set, which cannot bear a certificate.
         """
-        fitting = [k for k in _MULTIPLES if is_multiple(self.wanted.delay, k * self.log_step)]
-        waiting = [1, *(k for k in fitting if self.finest.tests.ranking.rows >= k * _ROWS_LEFT)]
+        fitting = [k for k in SEARCH.multiples if is_multiple(self.wanted.delay, k * self.log_step)]
+        waiting = [1, *(k for k in fitting if self.finest.tests.ranking.rows >= k * SEARCH.rows_left)]
         found = None
         attempts = 0
         while waiting:
@@ -113,9 +89,9 @@ class FilterSearch:
                 return Choice(sampling, candidate)
             if candidate is not None:
                 found = Choice(sampling, candidate)
-                longest_step = candidate.performance.settling / _STEPS_TO_SETTLE
+                longest_step = candidate.performance.settling / SEARCH.steps_to_settle
                 waiting = [k for k in waiting if k * self.log_step <= longest_step][-1:]
-            elif attempts < _STEPS_TRIED and len(waiting) > 1:
+            elif attempts < SEARCH.steps_tried and len(waiting) > 1:
                 waiting = waiting[1:]
             elif attempts > 1:
                 break
@@ -135,12 +111,16 @@ class FilterSearch:
         alternatives = self._alternatives(sampling, likeliest_only)
         wanted = replace(self.wanted, rate=rate, alternatives=alternatives)
         best = None
-        for this_pass in (_TIGHT,) if likeliest_only else (_ROOMY, _TIGHT):
-            sets = self._sets(sampling, rate, this_pass.misfit, likeliest_only)
-            feasible = _feasible(sets, wanted, this_pass.enlargement)
-            for count, models in enumerate(islice(feasible, _SETS_TRIED + 1), 1):
-                best = best_gain(models, wanted, this_pass.enlargement, best)
-                if count >= _SETS_TRIED and best is not None and (best.performance.sound or this_pass is _ROOMY):
+        for this_pass in (SEARCH.second_pass,) if likeliest_only else (SEARCH.first_pass, SEARCH.second_pass):
+            sets = self._sets(sampling, rate, this_pass.max_log_variance_gap, likeliest_only)
+            feasible = _feasible(sets, wanted, this_pass.set_inflation)
+            for count, models in enumerate(islice(feasible, SEARCH.sets_tried + 1), 1):
+                best = best_gain(models, wanted, this_pass.set_inflation, best)
+                if (
+                    count >= SEARCH.sets_tried
+                    and best is not None
+                    and (best.performance.meets_specs or this_pass is SEARCH.first_pass)
+                ):
                     break
             # A loop that neither the actuator nor the margins hold back is slowed by its set.
             if best is not None and best.performance.at_its_limits:
@@ -168,21 +148,63 @@ class FilterSearch:
         slowest_pole = np.exp(-1.2 * (rate or 0.0) * ranking.best.filters.step)
         worst_misfit = ranking.best.misfit + misfit
         fits = [fit for fit in ranking.fits if fit.filters.pole <= slowest_pole and fit.misfit <= worst_misfit]
-        for fit in fits[:_SETS_SCREENED]:
+        for fit in fits[: SEARCH.sets_screened]:
             models = filtered_set(fit, ranking, len(self.wanted.cost.S), self.confidence)
             if likeliest_only:
-                models = replace(models, dynamics=replace(models.dynamics, left=models.dynamics.left * _LIKELIEST))
+                models = replace(
+                    models, dynamics=replace(models.dynamics, left=models.dynamics.left * SEARCH.likeliest)
+                )
             yield replace(models, blind=self._blind)
 
 
-def _feasible(sets: Iterator[ConsistentSet], wanted: Requirements, enlargement: float) -> Iterator[ConsistentSet]:
+def _feasible(sets: Iterator[ConsistentSet], wanted: Requirements, set_inflation: float) -> Iterator[ConsistentSet]:
     """Yield the sets that have a gain. Once one has, a few failures in a row end the search."""
-    patience = _SETS_SCREENED
+    patience = SEARCH.sets_screened
     for models in sets:
-        if SampledFamily(models, wanted, enlargement).feasible():
-            patience = _FAILURES_IN_A_ROW
+        if SampledFamily(models, wanted, set_inflation).feasible():
+            patience = SEARCH.failures_in_a_row
             yield models
         else:
             patience -= 1
             if patience == 0:
                 return
+
+
+def without_a_bound(search: FilterSearch, rate: float | None) -> tuple[Choice, Finding]:
+    """Return a gain for the likeliest models, and why the whole set has none; or raise that reason."""
+    tests = search.finest.tests
+    obstacles.check_answered(tests.ranking.best, search.logs[0])
+    if rate is not None and (default := search.best(None)):
+        raise _too_fast(search, rate, default.candidate.gain.rate)
+    reason = obstacles.explain(tests, signals.heads(search.logs))
+    choice = None if reason.cause == "input-not-excited" else search.best(rate, likeliest_only=True)
+    if choice is None:
+        raise _too_coupled(search) or reason
+    return choice, cause_of(reason)
+
+
+def _too_fast(search: FilterSearch, rate: float, default: float) -> NoDesignError:
+    best = largest_rate(lambda lower: search.best(lower) is not None, rate, default / 4)
+    if best is None:
+        remedy = "Leave decay_rate out"
+    else:
+        remedy = f"The largest rate that works is about {best:g}: set decay_rate = {best:g}"
+    return refusal(
+        "rate-too-high",
+        f"decay_rate {rate:g} is too high: no one gain gives that rate to every model that fits the log, hidden states "
+        "and dead time included",
+        f"{remedy}, or record a longer log with larger inputs",
+    )
+
+
+def _too_coupled(search: FilterSearch) -> NoDesignError | None:
+    limit = search.wanted.loop_gain
+    search.wanted = replace(search.wanted, loop_gain=None)
+    if limit is None or search.best(None) is None:
+        return None
+    return refusal(
+        "coupling-too-strong",
+        f"the coupling around its cycle is too strong to certify: no gain keeps its loop gain under {limit:.3g} for "
+        "every model that fits the log",
+        "Raise R_ii, weaken R_ij, or remove an edge",
+    )

@@ -1,51 +1,43 @@
-"""The gain for a log of inputs and outputs: from a model of any order, or from a simple one where that does better."""
+"""From a log of inputs and outputs to a gain, in four steps: diagnose, list the candidates, synthesise, select."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
-from neuroctl.base.errors import InputError, NoDesignError
-from neuroctl.base.findings import Finding, first_objection
-from neuroctl.base.systems import System
+import numpy as np
+
+from neuroctl.common.errors import InputError, NoDesignError
+from neuroctl.common.findings import Finding, first_objection
+from neuroctl.common.systems import System
+from neuroctl.identification import obstacles
+from neuroctl.identification.blind_spots import blind_spots
+from neuroctl.identification.challenge import AlternativeModel, with_inputs_moved_back
+from neuroctl.identification.diagnosis import Diagnosis, diagnose
+from neuroctl.identification.envelope import MORE_STEPS
+from neuroctl.identification.obstacles import drift_findings, rows_logged_late
+from neuroctl.identification.prediction import cross_validated
+from neuroctl.identification.regression import Load, grid_notes, log_step, on_grid
+from neuroctl.identification.signals import sensor_noise
+from neuroctl.identification.simple import SimpleFit, simple_fit, simple_sets
 from neuroctl.logs.log import Log
-from neuroctl.models import signals
-from neuroctl.models.alternatives import AlternativeModel
-from neuroctl.models.challenge import with_inputs_moved_back
-from neuroctl.models.filtered import obstacles
-from neuroctl.models.filtered.cross_validation import cross_validated
-from neuroctl.models.filtered.evidence import drift_findings, periodic_findings, rows_logged_late
-from neuroctl.models.filtered.grid import grid_notes, log_step, on_grid
-from neuroctl.models.filtered.loads import Load
-from neuroctl.models.filtered.periodic import periodic_load
-from neuroctl.models.increments import sensor_noise
-from neuroctl.models.local_gains import uneven_gain
-from neuroctl.models.logger_flaws import logger_flaw
-from neuroctl.models.simple.fit import SimpleFit, simple_fit
 from neuroctl.scenario.game import Cost
 from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
-from neuroctl.synthesis.filter_search import Choice, FilterSearch
-from neuroctl.synthesis.filtered_refusals import without_a_bound
+from neuroctl.synthesis.filter_search import Choice, FilterSearch, without_a_bound
 from neuroctl.synthesis.lmi import Gain
-from neuroctl.synthesis.performance import SOUND_SENSITIVITY
-from neuroctl.synthesis.robustness import Tolerance, needs_lead
-from neuroctl.synthesis.sampled_family import Requirements, clearly_better
-from neuroctl.synthesis.simple_gain import is_credible, simple_candidate, simple_findings
+from neuroctl.synthesis.loop import Tolerance, needs_lead
+from neuroctl.synthesis.sampled_family import Requirements, best_gain, clearly_better
 from neuroctl.synthesis.speed import Candidate
+from neuroctl.synthesis.tuning import SIMPLE, SPECS
 
-# Above this peak of the sensitivity, a gain margin of 1.5 is no longer sure.
-_THIN = 3.0
-# Whatever the log says, the default loop bears this factor of gain, and this many rows of dead time.
-_GAIN_MARGIN = 1.5
-_ROWS_OF_DELAY = 1.0
-# A log with no more steps than this is a step test. It cannot pin down a model of high order.
-_STEP_TEST = 4
-# The loop responds in about this share of its settling time.
-_RESPONSE = 0.5
-# No loop settles much sooner than in this many times its dead time and its smaller lags.
-_QUICK = 6.0
-_FAR_FASTER = 0.4
+
+class Proposal(NamedTuple):
+    """A gain, with all that is to be said about the model behind it."""
+
+    candidate: Candidate
+    findings: list[Finding]
 
 
 def filtered_gain(
@@ -59,9 +51,15 @@ def filtered_gain(
     if options.method == "paper":
         raise InputError('method = "paper" needs the whole state; name the `states`, or leave `method` out')
     obstacles.check_excited(on_grid(logs, log_step(logs)), logs[0])
-    synthesis = _Synthesis(logs, cost, exosystem, options, loop_gain, delay)
-    candidate, findings = synthesis.chosen()
-    findings = [*findings, *synthesis.findings, *_remarks(candidate, logs[0], options)]
+    diagnosis = diagnose(logs, exosystem)
+    rows = SPECS.rows_of_delay + (diagnosis.flaw.blur if diagnosis.flaw else 0.0)
+    tolerance = Tolerance(SPECS.gain_margin, rows * log_step(logs), diagnosis.steepest)
+    wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance, delay)
+    # Steps 2 and 3. A candidate is fitted, and its gain synthesised, only once the selection asks for it.
+    simple = SimpleCandidate(diagnosis, exosystem, wanted, options.confidence)
+    high_order = HighOrderCandidate(diagnosis, exosystem, wanted, options.confidence)
+    candidate, findings = select(diagnosis, simple, high_order)
+    findings = [*findings, *high_order.findings, *_remarks(candidate, logs[0], options)]
     # Two tests may notice the same thing.
     findings = list({(finding.code, finding.effect): finding for finding in findings}.values())
     models = candidate.gain.models
@@ -69,156 +67,178 @@ def filtered_gain(
     return replace(candidate.gain, models=replace(models, notes=notes, findings=tuple(findings)))
 
 
-class _Synthesis:
-    """One agent's logs, with what they show by themselves. That sets the margins, and which models are tried."""
+@dataclass(eq=False)
+class SimpleCandidate:
+    """A gain, two lags and a dead time."""
 
-    def __init__(
-        self,
-        logs: Sequence[Log],
-        cost: Cost,
-        exosystem: Exosystem,
-        options: DesignOptions,
-        loop_gain: float | None,
-        delay: float = 0.0,
-    ) -> None:
-        self.logs = logs
-        self.exosystem = exosystem
-        self.confidence = options.confidence
-        self.steps = int(signals.input_changes(logs).sum(axis=0).min())
-        self.step_test = self.steps <= _STEP_TEST
-        self.flaw = logger_flaw(logs)
-        uneven = None if self.step_test else uneven_gain(logs)
-        frequency = None if self.step_test else periodic_load(logs, exosystem)
-        self.load = Load(frequencies=() if frequency is None else (frequency,))
-        self.findings = [found.finding for found in (self.flaw, uneven) if found is not None]
-        self.findings += periodic_findings(self.load)
-        rows = _ROWS_OF_DELAY + (self.flaw.blur if self.flaw else 0.0)
-        tolerance = Tolerance(_GAIN_MARGIN, rows * log_step(logs), uneven.highest if uneven else 1.0)
-        self.wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance, delay)
+    diagnosis: Diagnosis
+    exosystem: Exosystem
+    wanted: Requirements
+    confidence: float
 
-    def chosen(self) -> tuple[Candidate, list[Finding]]:
-        if self.step_test and (simple := self._simple_candidate(())):
-            return simple, list(self._simple_findings())
-        # Behind a logger's filter, a fit of high order describes the filter too.
-        if self.flaw and (simple := self._simple_candidate(())):
-            tested = self._prediction_findings(self._search(self.load), simple)
-            return simple, [*tested, *self._simple_findings()]
-        search, choice = self._searched()
-        tests = search.finest.tests
-        poor = choice is None or choice.candidate.performance.loop.sensitivity > _THIN
-        if poor and not self._sines and (zero := obstacles.zero(tests, len(self.wanted.cost.S))):
-            raise zero
-        if choice is None:
-            obstacles.check_dithered(self.logs)
-            if simple := self._simple_candidate(()):
-                return simple, [*self._prediction_findings(search, simple), *self._simple_findings()]
-            choice, objection = without_a_bound(search, self.wanted.rate)
-            return _described(choice), [objection, *choice.sampling.challenge.findings]
-        findings = [*choice.sampling.challenge.findings, *self._prediction_findings(search, choice.candidate)]
-        if simple := self._better_simple_candidate(choice, findings, tests.ranking.best.plant()):
-            return simple, [*findings, *self._simple_findings()]
-        return _described(choice), findings
+    @cached_property
+    def fit(self) -> SimpleFit | None:
+        """None unless the logs bear it out."""
+        diagnosis = self.diagnosis
+        with suppress(NoDesignError):
+            obstacles.check_dithered(diagnosis.logs)
+            modes = diagnosis.load.projected(self.exosystem)
+            fit = None if diagnosis.sines else simple_fit(diagnosis.logs, modes, at_rest=diagnosis.is_step_test)
+            # A logger's flaws ring too, and so does a sensor's rounding after a single step.
+            if fit is not None and (diagnosis.flaw or diagnosis.is_step_test or not fit.rings):
+                certainty = abs(fit.model.slope) / np.sqrt(fit.covariance[0, 0])
+                return fit if fit.explained >= SIMPLE.least_explained and certainty >= SIMPLE.least_certainty else None
+        return None
 
-    def _better_simple_candidate(self, choice: Choice, findings: list[Finding], best_fit: System) -> Candidate | None:
-        """A sound loop that has earned a plain yes is traded only for one that is far faster."""
-        performance = choice.candidate.performance
-        earned_a_yes = performance.sound and all(finding.effect == "yes" for finding in (*self.findings, *findings))
-        if self._simple_fit is None:
+    def synthesise(self, alternatives: Sequence[AlternativeModel] = ()) -> Proposal | None:
+        if (fit := self.fit) is None:
             return None
-        lags = self._simple_fit.model.delay + self._simple_fit.model.second_lag + choice.candidate.gain.models.step
-        if earned_a_yes and performance.settling < _QUICK * lags:
+        logs = self.diagnosis.logs
+        wanted = replace(self.wanted, alternatives=alternatives)
+        blind = blind_spots(logs)
+        found = simple_sets(fit, log_step(logs), self.exosystem, self.confidence, wanted.delay)
+        sets = [replace(each, blind=blind) for each in found]
+        only_noise_is_left = fit.residual.std() <= SIMPLE.only_noise * fit.noise
+        if not only_noise_is_left:
+            doubt = SIMPLE.doubtful_lag * fit.model.second_lag
+            wanted = replace(wanted, tolerance=replace(wanted.tolerance, delay=wanted.tolerance.delay + doubt))
+        best = None
+        for set_inflation in SIMPLE.set_inflations:
+            for models in sets:
+                best = best_gain(models, wanted, set_inflation, best)
+            if best is not None and best.performance.meets_specs:
+                break
+        if best is None:
             return None
-        simple = self._simple_candidate([AlternativeModel("the fit of high order", best_fit)])
-        if simple is None or not clearly_better(simple, choice.candidate):
-            return None
-        keeps_the_answer = not (earned_a_yes and any(self._simple_findings()))
-        far_faster = simple.performance.slowness < _FAR_FASTER * performance.slowness
-        # On a cycle, the others would share this agent's condition, and might gain none of its speed.
-        on_a_cycle = self.wanted.loop_gain is not None
-        return simple if keeps_the_answer or (far_faster and not on_a_cycle) else None
+        best = _with_note(best, f"a simple model, which explains {fit.explained:.0%} of the log: {fit.model}")
+        # Several steps that the model follows to within the noise have tested that the rig is that simple.
+        if self.diagnosis.steps >= 3 and only_noise_is_left:
+            return Proposal(best, [])
+        message = (
+            f"the design takes the rig to be as simple as {fit.model}. That explains {fit.explained:.0%} of the log, "
+            "which cannot rule out more"
+        )
+        return Proposal(best, [Finding("simple-model", "only-if", message, MORE_STEPS)])
 
-    def _search(self, load: Load) -> FilterSearch:
+
+@dataclass(eq=False)
+class HighOrderCandidate:
+    """Filters of any order, with or without a load that drifts or wanders. `findings` grow as it is fitted."""
+
+    diagnosis: Diagnosis
+    exosystem: Exosystem
+    wanted: Requirements
+    confidence: float
+
+    def __post_init__(self) -> None:
+        self.logs = self.diagnosis.logs
+        self.findings = list(self.diagnosis.findings)
+
+    def search(self, load: Load) -> FilterSearch:
         return FilterSearch(self.logs, self.exosystem, self.wanted, self.confidence, load)
 
-    def _searched(self) -> tuple[FilterSearch, Choice | None]:
+    def synthesise(self) -> tuple[FilterSearch, Choice | None]:
         """Allowing for a load costs a log much of what it says about slow motion, so it needs clear evidence."""
-        drifting = self._search(replace(self.load, ramp=True))
-        if not self.flaw and (rows := rows_logged_late(self.logs, drifting.finest.tests)):
+        plain = self.diagnosis.load
+        drifting = self.search(replace(plain, ramp=True))
+        if not self.diagnosis.flaw and (rows := rows_logged_late(self.logs, drifting.finest.tests)):
             self.logs, correction = with_inputs_moved_back(self.logs, rows)
             self.findings.append(correction)
-            drifting = self._search(drifting.load)
+            drifting = self.search(drifting.load)
         drift = drifting.finest.tests.drift
         self.findings += drift_findings(drift)
-        best_search = drifting if drift else self._search(self.load)
+        best_search = drifting if drift else self.search(plain)
         best = best_search.best(self.wanted.rate)
-        other_loads = [self.load] if drift else []
-        for load in [*other_loads, replace(self.load, wanders=True)]:
-            if best is not None and (best.candidate.performance.at_its_limits or self._futile(best_search, best)):
+        for load in [*([plain] if drift else []), replace(plain, wanders=True)]:
+            if best is not None and best.candidate.performance.at_its_limits:
                 break
+            if best is not None and first_objection(self.tested(best_search, best.candidate)):
+                break  # the answer is no, whatever the gain
             if load.wanders and not self._wanders(best_search):
                 break
-            search = self._search(load)
+            search = self.search(load)
             choice = search.best(self.wanted.rate)
             if choice and (best is None or clearly_better(choice.candidate, best.candidate)):
                 best_search = search
                 best = choice
         return best_search, best
 
-    def _futile(self, search: FilterSearch, choice: Choice) -> bool:
-        """Whether the answer is no, whatever the gain."""
-        return first_objection(self._prediction_findings(search, choice.candidate)) is not None
-
     def _wanders(self, search: FilterSearch) -> bool:
         ranking = search.finest.tests.ranking
         test = cross_validated(ranking.best, ranking.rows * search.log_step / 20, sensor_noise(self.logs))
         return bool(test.unexplained.any())
 
-    def _prediction_findings(self, search: FilterSearch, candidate: Candidate) -> list[Finding]:
-        if self.step_test:
+    def tested(self, search: FilterSearch, candidate: Candidate) -> list[Finding]:
+        """Return what the best fit's prediction of unseen rows shows, over half of this loop's settling time."""
+        if self.diagnosis.is_step_test:
             return []  # without its step, a part of the log has nothing to be fitted to
-        horizon = _RESPONSE * candidate.performance.settling
+        horizon = candidate.performance.settling / 2
         test = cross_validated(search.finest.tests.ranking.best, horizon, sensor_noise(self.logs))
-        findings = list(test.findings(self.logs[0].output_names))
         # Where something else already accounts for the motion, that is the finding.
         accounted_for = any(finding.effect == "only-if" for finding in self.findings)
-        return [finding for finding in findings if finding.effect == "no" or not accounted_for]
+        return [each for each in test.findings(self.logs[0].output_names) if each.effect == "no" or not accounted_for]
 
-    @cached_property
-    def _sines(self) -> int | None:
-        return signals.sines(signals.heads(self.logs))
 
-    @cached_property
-    def _simple_fit(self) -> SimpleFit | None:
-        if self._sines:
-            return None
-        with suppress(NoDesignError):
-            obstacles.check_dithered(self.logs)
-            fit = simple_fit(self.logs, self.load.projected(self.exosystem), at_rest=self.step_test)
-            # A logger's flaws ring too, and so does a sensor's rounding after a single step.
-            if fit is not None and is_credible(fit) and (self.flaw or self.step_test or not fit.rings):
-                return fit
+def select(diagnosis: Diagnosis, simple: SimpleCandidate, high_order: HighOrderCandidate) -> Proposal:
+    """Step 4. The fit of high order is the rule, and the simple one stands in where that fails or is slow."""
+
+    def tested(proposal: Proposal, search: FilterSearch) -> Proposal:
+        return Proposal(proposal.candidate, [*high_order.tested(search, proposal.candidate), *proposal.findings])
+
+    # A step test cannot pin a fit of high order down. Behind a logger's filter, such a fit describes the filter too.
+    if (diagnosis.is_step_test or diagnosis.flaw) and (proposal := simple.synthesise()):
+        return proposal if diagnosis.is_step_test else tested(proposal, high_order.search(diagnosis.load))
+    search, choice = high_order.synthesise()
+    simple = replace(simple, diagnosis=replace(diagnosis, logs=high_order.logs))
+    tests = search.finest.tests
+    poor = choice is None or choice.candidate.performance.loop.sensitivity > SPECS.thin_sensitivity
+    if poor and not diagnosis.sines and (zero := obstacles.zero(tests, len(simple.wanted.cost.S))):
+        raise zero
+    if choice is None:
+        obstacles.check_dithered(high_order.logs)
+        if proposal := simple.synthesise():
+            return tested(proposal, search)
+        choice, objection = without_a_bound(search, simple.wanted.rate)
+        return Proposal(_described(choice), [objection, *choice.sampling.challenge.findings])
+    findings = [*choice.sampling.challenge.findings, *high_order.tested(search, choice.candidate)]
+    is_plain = all(finding.effect == "yes" for finding in (*high_order.findings, *findings))
+    if rival := _better_rival(simple, choice.candidate, is_plain, tests.ranking.best.plant()):
+        return Proposal(rival.candidate, [*findings, *rival.findings])
+    return Proposal(_described(choice), findings)
+
+
+def _better_rival(simple: SimpleCandidate, holder: Candidate, is_plain: bool, best_fit: System) -> Proposal | None:
+    """A loop that meets the specifications with a plain yes is traded only for one that is far faster."""
+    performance = holder.performance
+    earned_a_yes = performance.meets_specs and is_plain
+    if simple.fit is None:
         return None
+    lags = simple.fit.model.delay + simple.fit.model.second_lag + holder.gain.models.step
+    if earned_a_yes and performance.settling < SIMPLE.quickest * lags:
+        return None
+    rival = simple.synthesise([AlternativeModel("the fit of high order", best_fit)])
+    if rival is None or not clearly_better(rival.candidate, holder):
+        return None
+    far_faster = rival.candidate.performance.slowness < SIMPLE.far_faster * performance.slowness
+    # On a cycle, the others would share this agent's condition, and might gain none of its speed.
+    worth_a_condition = far_faster and simple.wanted.loop_gain is None
+    return rival if not (earned_a_yes and rival.findings) or worth_a_condition else None
 
-    def _simple_candidate(self, alternatives: Sequence[AlternativeModel]) -> Candidate | None:
-        if self._simple_fit is None:
-            return None
-        wanted = replace(self.wanted, alternatives=alternatives)
-        return simple_candidate(self._simple_fit, self.logs, self.exosystem, wanted, self.confidence)
 
-    def _simple_findings(self) -> Iterator[Finding]:
-        assert self._simple_fit is not None
-        return simple_findings(self._simple_fit, self.steps)
+def _with_note(candidate: Candidate, note: str) -> Candidate:
+    gain = candidate.gain
+    return replace(candidate, gain=replace(gain, models=replace(gain.models, notes=(note,))))
 
 
 def _remarks(candidate: Candidate, log: Log, options: DesignOptions) -> Iterator[Finding]:
     peak = candidate.performance.loop.sensitivity
-    if peak > _THIN:
+    if peak > SPECS.thin_sensitivity:
         # A plant that needs no lead should have had a sound default gain. If it has none, its model is suspect.
         suspect = options.decay_rate is None and not needs_lead(candidate.performance.loop)
         yield Finding(
             "thin-margins",
             "only-if" if suspect else "yes",
-            f"the margins are thin: the sensitivity peaks at {peak:.2g}, and {SOUND_SENSITIVITY:g} is sound",
+            f"the margins are thin: the sensitivity peaks at {peak:.2g}, and {SPECS.max_sensitivity:g} is sound",
             "Lower decay_rate" if options.decay_rate else "Sample faster, or add a sensor",
         )
     if log.noise is not None or log.output_noise is not None or options.window is not None:
@@ -227,8 +247,7 @@ def _remarks(candidate: Candidate, log: Log, options: DesignOptions) -> Iterator
 
 
 def _described(choice: Choice) -> Candidate:
-    gain = choice.candidate.gain
-    filters = gain.models.filters
+    filters = choice.candidate.gain.models.filters
     assert filters is not None
     multiple = choice.sampling.multiple
     rows = "the log's" if multiple == 1 else f"{multiple} of the log's"
@@ -236,4 +255,4 @@ def _described(choice: Choice) -> Candidate:
         f"a step of {filters.step:g} s ({rows}), and filters with the pole {filters.pole:g}: "
         f"{filters.measured_order} stages behind each measured signal, and {filters.input_order} behind each input"
     )
-    return replace(choice.candidate, gain=replace(gain, models=replace(gain.models, notes=(note,))))
+    return _with_note(choice.candidate, note)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from neuroctl.models.consistent_set import ConsistentSet
-from neuroctl.models.envelope import Envelope
+from neuroctl.identification.consistent_set import ConsistentSet
+from neuroctl.identification.envelope import Envelope
 from neuroctl.synthesis.problem import Problem, inverse
 from neuroctl.synthesis.riccati import RATE_MARGIN, RiccatiSolution, best_for_one_channel, decay_margin
 

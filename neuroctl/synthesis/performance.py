@@ -6,25 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from neuroctl.base.systems import System
-from neuroctl.models.alternatives import AlternativeModel
-from neuroctl.models.blind_spots import BlindSpots
-from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.common.systems import System
+from neuroctl.identification.blind_spots import BlindSpots
+from neuroctl.identification.challenge import AlternativeModel
+from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
-from neuroctl.synthesis.loop import Loop, controller_of, holds_on
-from neuroctl.synthesis.robustness import Tolerance, roll_off_usage, tolerance_usage
+from neuroctl.synthesis.loop import Loop, Tolerance, controller_of, holds_on, roll_off_usage, tolerance_usage
+from neuroctl.synthesis.tuning import SPECS
 
-SOUND_SENSITIVITY = 2.0
-# In the log's input deviations: the peak for a step of one output deviation, and the spread that noise causes.
-PEAK_INPUT = 3.0
-_NOISY_INPUT = 0.7
-# An input that must go further than that to hold the step may overshoot by this factor.
-OVER_STEADY = 1.5
 _SETTLED = 0.05
 _FAR_SLOWER = 0.05
-_LOG_LENGTHS = 2.0
-# A loop with a step is made quick against loads, and its soft moves keep its inputs in bounds. So it is allowed more.
-_WITH_SOFT_MOVES = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +71,9 @@ class LoopPerformance:
         if not self.loop.decay > 0:
             return np.inf
         u = np.abs(self._moves[1])
-        allowed = np.maximum(PEAK_INPUT / np.sqrt(self.effort), OVER_STEADY * u[-1].max(axis=0))
+        allowed = np.maximum(SPECS.peak_input / np.sqrt(self.effort), SPECS.over_steady * u[-1].max(axis=0))
         if self.tolerance is not None and self.effort <= 1:
-            allowed *= _WITH_SOFT_MOVES
+            allowed *= SPECS.with_soft_moves
         return float((u.max(axis=(0, 1)) / allowed).max())
 
     @cached_property
@@ -99,17 +90,19 @@ class LoopPerformance:
 
     def _usages(self) -> Iterator[float]:
         """Yield each figure over its limit. Those that are quick to work out come first."""
-        yield self.loop.sensitivity / SOUND_SENSITIVITY
+        yield self.loop.sensitivity / SPECS.max_sensitivity
         if not self.loop.decay > 0:
             return
         if self.tolerance is not None:
             yield tolerance_usage(self.loop, self.tolerance)
             yield roll_off_usage(self.loop)
-        yield (noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale).max() / _NOISY_INPUT
+        yield (
+            noise_spread(self.models, self.cost, self.K)[0] / self.models.point.input_scale
+        ).max() / SPECS.noisy_input
         yield self.input_usage
         if self.tolerance is not None:
             # A log says nothing about motion that is far slower than it is long.
-            yield self.settling / (_LOG_LENGTHS * self.models.point.duration)
+            yield self.settling / (SPECS.log_lengths * self.models.point.duration)
         yield self.resonance_loop_gain
 
     @cached_property
@@ -118,7 +111,7 @@ class LoopPerformance:
         return float(max(self._usages()))
 
     @cached_property
-    def sound(self) -> bool:
+    def meets_specs(self) -> bool:
         if any(usage > 1 for usage in self._usages()):
             return False
         return not self.delay_rows or self.bears_delay(self.delay_rows)

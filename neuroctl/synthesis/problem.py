@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from neuroctl.base.systems import System, operator_at
-from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.common.systems import System, operator_at
+from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 
 # The objective weighs output against input so that the loop's bandwidth is about this many decay rates.
@@ -100,13 +100,13 @@ def pose(
     rate: float,
     effort: float = 1.0,
     loop_gain: float | None = None,
-    enlargement: float = 1.0,
+    set_inflation: float = 1.0,
     bandwidth: float | None = None,
     roll_off: float = 0.0,
 ) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
 
-    `enlargement` enlarges the set of models. `bandwidth` sets the objective's weights, and follows the rate by default.
+    `set_inflation` enlarges the set. `bandwidth` sets the objective's weights, and follows the rate by default.
     `roll_off` weighs the inputs' rate of change, measured in bandwidths, beside the inputs themselves.
     """
     Pi, Pi_hat = models.internal_model(len(cost.S))
@@ -125,7 +125,7 @@ def pose(
             Channel(into_x @ models.dynamics.left, models.dynamics.right @ plant),
             Channel(into_zeta @ models.outputs.left, models.outputs.right @ x),
         ]
-    channels = [Channel(enlargement * left, right) for left, right in channels]
+    channels = [Channel(set_inflation * left, right) for left, right in channels]
     if loop_gain is not None:
         channels.append(Channel(into_zeta @ np.linalg.inv(cost.whitener), _output_bound(models, cost) @ x / loop_gain))
     state_scale, output_scale, zeta_scale = _scales(models, bandwidth or BANDWIDTH * rate)

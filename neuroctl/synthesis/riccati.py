@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
-from neuroctl.base.systems import System
+from neuroctl.common.systems import System
 from neuroctl.synthesis.problem import Problem, normalised
 
 # Solve for a little more than the decay rate, so that rounding cannot take it away.

@@ -5,28 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.base.quantities import round_down
-from neuroctl.models.alternatives import AlternativeModel
-from neuroctl.models.consistent_set import ConsistentSet
+from neuroctl.common.keys import round_down
+from neuroctl.identification.challenge import AlternativeModel
+from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 from neuroctl.synthesis.lmi import Gain, solve
+from neuroctl.synthesis.loop import Tolerance
 from neuroctl.synthesis.performance import LoopPerformance
 from neuroctl.synthesis.problem import pose
 from neuroctl.synthesis.riccati import central_gain, solution_near
-from neuroctl.synthesis.robustness import Tolerance
-from neuroctl.synthesis.speed import Candidate, fastest_sound
-
-# Between one bandwidth and the next.
-_RATIO = 1.7
-# With no rate stated, the first of these shares of the central model's rate that holds for the set is certified.
-_RATE_SHARES = (0.7, 0.4, 0.15)
-# Where no gain is within the limits, the fastest that is this near the best will do.
-_NEAR = 1.1
-_MOST_UNSOUND_TRIED = 5
-# The weight on the inputs' rate of change, which makes the default gain roll off.
-_ROLL_OFF = 0.6
-# A better-founded set or a coarser step wins, unless another takes under this share of its time.
-_CLEARLY_FASTER = 0.85
+from neuroctl.synthesis.speed import Candidate, fastest_within_specs
+from neuroctl.synthesis.tuning import SEARCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +32,10 @@ class Requirements:
 
 
 def best_gain(
-    models: ConsistentSet, wanted: Requirements, enlargement: float, to_beat: Candidate | None
+    models: ConsistentSet, wanted: Requirements, set_inflation: float, to_beat: Candidate | None
 ) -> Candidate | None:
     """Return the better of `to_beat` and the best gain for this set."""
-    family = SampledFamily(models, wanted, enlargement, _ROLL_OFF if wanted.rate is None else 0.0)
+    family = SampledFamily(models, wanted, set_inflation, SEARCH.rate_weight if wanted.rate is None else 0.0)
     candidate = family.best(to_beat)
     if candidate is not None and (to_beat is None or clearly_better(candidate, to_beat)):
         return candidate
@@ -58,23 +47,25 @@ def clearly_better(candidate: Candidate, other: Candidate) -> bool:
     other_usage = max(other.performance.limit_usage, 1.0)
     if not 1 / 1.15 < usage / other_usage < 1.15 or (usage == 1) != (other_usage == 1):
         return usage < other_usage
-    return candidate.performance.slowness < _CLEARLY_FASTER * other.performance.slowness
+    return candidate.performance.slowness < SEARCH.clearly_faster * other.performance.slowness
 
 
 class SampledFamily:
-    def __init__(self, models: ConsistentSet, wanted: Requirements, enlargement: float, roll_off: float = 0.0) -> None:
-        """The gain must hold for a set `enlargement` times as large, which leaves room for the bound on the error."""
+    def __init__(
+        self, models: ConsistentSet, wanted: Requirements, set_inflation: float, roll_off: float = 0.0
+    ) -> None:
+        """The gain must hold for a set `set_inflation` times as large, which leaves room for the bound on the error."""
         self._models = models
         self._wanted = wanted
         self._cost = wanted.cost
         self._rate = wanted.rate
-        self._enlargement = enlargement
+        self._set_inflation = set_inflation
         self._roll_off = roll_off
         self._lowest = self._rate or 1 / models.point.duration
         self._performances: dict[float, LoopPerformance | None] = {}
         highest = 2 / models.step
-        count = max(1, int(np.log(highest / self._lowest) / np.log(_RATIO)) + 1)
-        self.speeds: list[float] = (highest / _RATIO ** np.arange(count)).tolist()
+        count = max(1, int(np.log(highest / self._lowest) / np.log(SEARCH.bandwidth_ratio)) + 1)
+        self.speeds: list[float] = (highest / SEARCH.bandwidth_ratio ** np.arange(count)).tolist()
 
     def feasible(self) -> bool:
         """Whether any gain holds for the whole set, whatever its margins."""
@@ -83,19 +74,19 @@ class SampledFamily:
         if performance is None:
             return False
         rate = self._rate or 0.1 * self._lowest
-        problem = pose(self._models, self._cost, rate, enlargement=self._enlargement, bandwidth=bandwidth)
+        problem = pose(self._models, self._cost, rate, set_inflation=self._set_inflation, bandwidth=bandwidth)
         return solution_near(problem, performance.K, keep=False) is not None
 
     def best(self, to_beat: Candidate | None = None) -> Candidate | None:
         """Return the fastest sound gain; for a stated rate, the gentlest. If none is sound, the nearest to it."""
         if self._rate is not None:
-            return self._nearest_to_sound()
-        if to_beat is not None and to_beat.performance.sound:
-            return fastest_sound(self, to_beat.performance.slowness)
-        return fastest_sound(self) or self._nearest_to_sound()
+            return self._nearest_to_specs()
+        if to_beat is not None and to_beat.performance.meets_specs:
+            return fastest_within_specs(self, to_beat.performance.slowness)
+        return fastest_within_specs(self) or self._nearest_to_specs()
 
     def speeds_above(self, speed: float) -> list[float]:
-        return [speed * _RATIO ** (2 / 3), speed * _RATIO ** (1 / 3)]
+        return [speed * SEARCH.bandwidth_ratio ** (2 / 3), speed * SEARCH.bandwidth_ratio ** (1 / 3)]
 
     def performance(self, speed: float) -> LoopPerformance | None:
         if speed not in self._performances:
@@ -117,7 +108,7 @@ class SampledFamily:
                     rate,
                     1.0,
                     self._wanted.loop_gain,
-                    self._enlargement,
+                    self._set_inflation,
                     speed,
                     self._roll_off,
                 )
@@ -137,24 +128,28 @@ class SampledFamily:
     def _rates(self, central: LoopPerformance, keep: bool) -> list[float]:
         if self._rate:
             return [self._rate]
-        shares = _RATE_SHARES if keep else _RATE_SHARES[-1:]
+        shares = SEARCH.rate_shares if keep else SEARCH.rate_shares[-1:]
         return [round_down(share * central.loop.decay) for share in shares]
 
-    def _badness(self, performance: LoopPerformance) -> float:
+    def _constraint_violation(self, performance: LoopPerformance) -> float:
         return performance.loop.sensitivity if self._rate else performance.limit_usage
 
-    def _nearest_to_sound(self) -> Candidate | None:
+    def _nearest_to_specs(self) -> Candidate | None:
         performances = {speed: self.performance(speed) for speed in self.speeds}
-        badness = {speed: self._badness(found) for speed, found in performances.items() if found is not None}
+        violations = {
+            speed: self._constraint_violation(found) for speed, found in performances.items() if found is not None
+        }
         candidates: list[Candidate] = []
         tolerated = np.inf
-        for speed in sorted(badness, key=badness.__getitem__)[:_MOST_UNSOUND_TRIED]:
-            if badness[speed] > tolerated or not np.isfinite(badness[speed]):
+        for speed in sorted(violations, key=violations.__getitem__)[: SEARCH.violators_tried]:
+            if violations[speed] > tolerated or not np.isfinite(violations[speed]):
                 break
             if candidate := self.candidate(speed):
                 candidates.append(candidate)
-                tolerated = min(tolerated, _NEAR * max(1.0, self._badness(candidate.performance)))
-        near = [candidate for candidate in candidates if self._badness(candidate.performance) <= tolerated]
+                tolerated = min(
+                    tolerated, SEARCH.near_the_best * max(1.0, self._constraint_violation(candidate.performance))
+                )
+        near = [candidate for candidate in candidates if self._constraint_violation(candidate.performance) <= tolerated]
         if self._rate:
             return min(near, key=lambda candidate: candidate.performance.input_usage, default=None)
         return min(near, key=lambda candidate: candidate.performance.slowness, default=None)

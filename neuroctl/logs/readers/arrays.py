@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neuroctl.base.errors import InputError
+from neuroctl.common.errors import InputError
 from neuroctl.logs.log import MAX_ROWS
-from neuroctl.logs.readers.names import Column, matches, position
-from neuroctl.logs.readers.numbers import decimal_mark, is_text
-from neuroctl.logs.readers.table import RawTable, Source
+from neuroctl.logs.names import Column, matches, position
+from neuroctl.logs.readers.cells import RawTable, Source, decimal_mark, is_text
 
 _CLOCKS = ("time", "t", "tout", "timestamp", "samplinginstants")
 _STEPS = ("ts", "dt", "sample_time")

@@ -7,13 +7,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from neuroctl.base.errors import InputError
+from neuroctl.common.errors import InputError
+from neuroctl.logs.names import Column, folded
 from neuroctl.logs.readers.arrays import FrameSource
-from neuroctl.logs.readers.layout import HEAD_LINES, cells
-from neuroctl.logs.readers.names import Column, folded
-from neuroctl.logs.readers.numbers import is_text
-from neuroctl.logs.readers.table import Source
-from neuroctl.logs.readers.text import TextSource
+from neuroctl.logs.readers.cells import Source, is_text
+from neuroctl.logs.readers.text import HEAD_LINES, TextSource, cells
 
 _ARROW = re.compile(r"^\[?(\d\d:\d\d:\d\d[.,]\d+)\]?(?: ?->|(?<=\])) ?", re.MULTILINE)
 _PAIR = re.compile(

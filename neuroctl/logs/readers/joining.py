@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neuroctl.base.errors import InputError
+from neuroctl.common.errors import InputError
 
 # Stamps within this share of a step are one instant, at which a logger wrote several messages in turn.
 _SAME_INSTANT = 0.1

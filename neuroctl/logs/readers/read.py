@@ -1,7 +1,7 @@
-"""From files or tables to logs."""
+"""From files or tables to logs: by a scenario's keys, or for a later log by what is known of the first."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from neuroctl.base.errors import InputError, located
+from neuroctl.common.errors import InputError, located
+from neuroctl.common.findings import Finding
 from neuroctl.logs.columns import LogColumns
-from neuroctl.logs.guesses import DoubtfulTimes
-from neuroctl.logs.log import Log
+from neuroctl.logs.log import RECORDED_TIME, Log
+from neuroctl.logs.names import Column, matched, position
+from neuroctl.logs.readers.cells import RawTable, Source, bad_cell, doubtful_times, guess, read_as_thousands, to_numbers
 from neuroctl.logs.readers.joining import Signal, joined, on_one_clock
-from neuroctl.logs.readers.names import Column, position
-from neuroctl.logs.readers.numbers import read_as_thousands, to_numbers
 from neuroctl.logs.readers.opening import opened
-from neuroctl.logs.readers.table import RawTable, Source, bad_cell
 from neuroctl.logs.readers.times import to_seconds
 
 _ROLES = ("inputs", "states", "outputs", "sensors", "derivatives")
@@ -70,21 +69,21 @@ def _shared_out(columns: Sequence[Column], sources: Sequence[tuple[str, Source]]
 
 def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Column]], spec: LogColumns) -> Log:
     signals: dict[Column, list[Signal]] = {}
-    guesses: list[str] = []
+    guesses: list[Finding] = []
     step = spec.sample_time
     read_with = spec.model_dump(mode="json", include={"time", "time_unit", "sample_time", "decimal"}, exclude_none=True)
     if (spec.time_unit or "").endswith("?"):
         message = (
             f"time_unit = {spec.time_unit!r} marks the times as a guess; put them right, and remove the question mark"
         )
-        guesses.append(DoubtfulTimes(message))
+        guesses.append(doubtful_times(message))
         spec = spec.model_copy(update={"time_unit": (spec.time_unit or "").rstrip("? ")})
     microseconds = any(_from_px4(source) for _, source in sources)
     for (label, source), share in zip(sources, shares, strict=True):
         with located(label):
             found = _signals(source, list(share.values()), spec, microseconds, guesses.append) if share else {}
         signals |= {column: found[name] for column, name in share.items()}
-        guesses += [f"{label}: {warning}" for warning in source.warnings]
+        guesses += [guess(f"{label}: {warning}") for warning in source.warnings]
         step = step or source.sample_time
     label = " and ".join(label for label, _ in sources)
     roles = {role: [s for c in chosen for s in signals[c]] for role in _ROLES if (chosen := getattr(spec, role))}
@@ -114,7 +113,7 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
             source=label,
             inputs_before=spec.inputs_before,
         )
-    log.warnings = tuple(dict.fromkeys(guesses))
+    log.findings = tuple(dict.fromkeys(guesses))
     log.notes = notes
     log.read_with = read_with
     return log
@@ -141,14 +140,15 @@ def _on_a_grid(signals: list[Signal], inputs: int, step: float | None) -> tuple[
 
 
 def _signals(
-    source: Source, columns: list[Column], spec: LogColumns, microseconds: bool, on_guess: Callable[[str], None]
+    source: Source, columns: list[Column], spec: LogColumns, microseconds: bool, on_guess: Callable[[Finding], None]
 ) -> dict[Column, list[Signal]]:
     clocks = {column: None if spec.sample_time else _clock_of(source, column, spec) for column in columns}
     timing = list(dict.fromkeys(clock for clock in clocks.values() if clock is not None))
     if not spec.clocks and source.usual_clock in timing and (others := source.other_clocks):
         usual = source.usual_clock
         taken = f"column {usual}" if isinstance(usual, int) else repr(usual)
-        on_guess(f"{taken} is taken as the time, though {others[0]!r} may be it; set `time` to confirm or change that")
+        message = f"{taken} is taken as the time, though {others[0]!r} may be it; set `time` to confirm or change that"
+        on_guess(guess(message))
     table = source.select(list(dict.fromkeys([*timing, *columns])))
     if spec.decimal is None:
         _question_thousands(table, on_guess)
@@ -171,13 +171,14 @@ def _signals(
     return result
 
 
-def _question_thousands(table: RawTable, on_guess: Callable[[str], None]) -> None:
+def _question_thousands(table: RawTable, on_guess: Callable[[Finding], None]) -> None:
     for cells in (cells for columns in table.columns.values() for cells in columns):
         if doubtful := read_as_thousands(cells, table.decimal):
-            on_guess(
+            message = (
                 f"in column {cells.name!r}, the mark in {doubtful!r} is taken for thousands, since other cells have "
                 f"the decimal mark {table.decimal!r}; set `decimal` to confirm that, or give all columns one mark"
             )
+            on_guess(guess(message))
 
 
 def _clock_of(source: Source, column: Column, spec: LogColumns) -> Column | None:
@@ -203,7 +204,7 @@ def _from_px4(source: Source) -> bool:
 
 
 def _times(
-    table: RawTable, clock: Column, unit: str | None, microseconds: bool, on_guess: Callable[[str], None]
+    table: RawTable, clock: Column, unit: str | None, microseconds: bool, on_guess: Callable[[Finding], None]
 ) -> tuple[np.ndarray, float]:
     column, *more = table.columns[clock]
     if more:
@@ -216,9 +217,10 @@ def _times(
         and column.diff().median() >= 100
     ):
         unit = "us"
-        on_guess(
+        message = (
             "column 'timestamp' is taken as microseconds, as PX4 writes it; set time_unit to confirm or change that"
         )
+        on_guess(guess(message))
     return to_seconds(column, unit, table.units.get(clock, ""), table.decimal, table.place, on_guess)
 
 
@@ -235,3 +237,61 @@ def _in_order(t: np.ndarray, values: np.ndarray, stamps: pd.Series, place: str) 
         return t[::-1], values[::-1]
     problem = "is earlier than the time before it; sort the rows, or give each experiment a file of its own"
     raise bad_cell(stamps, steps < 0, place, problem)
+
+
+def read_by_names(
+    given: Any, inputs: Sequence[str], measured: Sequence[str], first_keys: Mapping[str, Any], sample_time: float
+) -> Log:
+    """`first_keys` are those with which the first log's times and numbers were read, and `sample_time` its step."""
+    label = str(given) if isinstance(given, str | PathLike) else "the table"
+    with located(label):
+        source = opened(given, [*inputs, *measured], first_keys.get("decimal"), None)
+        columns: dict[str, Any] = {"inputs": _columns(inputs, source), "states": _columns(measured, source)}
+        timings = list(_timings(source, columns["inputs"][0], first_keys))
+    guesses = []
+    if not timings:
+        timings = [{"sample_time": sample_time}]
+        guesses.append(_assumed(label, "no times were found in it", sample_time))
+    errors: list[InputError] = []
+    for timing in timings:
+        try:
+            (log,) = read([given], LogColumns(**columns, **timing))
+        except InputError as error:
+            errors.append(error)
+            continue
+        if errors and "sample_time" in timing:
+            guesses.append(_assumed(label, "its times are of no use", timing["sample_time"]))
+        log.findings += tuple(guesses)
+        return log
+    raise errors[0]
+
+
+def _assumed(label: str, reason: str, step: float) -> Finding:
+    message = (
+        f"{label}: {reason}, so its rows are taken to be {step:g} s apart, as in the design's log; "
+        "if it has a time column, name that 'time (s)'"
+    )
+    return Finding("assumed-step", "only-if", message)
+
+
+def _columns(names: Sequence[str], source: Source) -> list[Column]:
+    if all(map(source.has, names)):
+        return list(names)
+    if all(re.fullmatch(r"column \d+", name) for name in names):
+        return [int(name.split()[1]) for name in names]
+    return [source.names[place] for place in matched(names, source.names, "the log")]
+
+
+def _timings(source: Source, column: Column, first_keys: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the keys that may give the times, the likeliest first."""
+    clocks = first_keys.get("time")
+    if source.has(RECORDED_TIME):
+        yield {"time": RECORDED_TIME}
+    elif clocks is not None and all(map(source.has, clocks if isinstance(clocks, list | tuple) else [clocks])):
+        yield dict(first_keys)
+    elif source.usual_clock or source.own_clock(column) or source.sample_time:
+        yield {}
+    elif source.other_clocks:
+        yield {"time": source.other_clocks[0]}
+    if "sample_time" in first_keys:
+        yield dict(first_keys)

@@ -7,12 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from neuroctl.base.errors import InputError, suggestion
-from neuroctl.base.quantities import stamps_in_seconds
-from neuroctl.logs.guesses import DoubtfulTimes
-from neuroctl.logs.readers.names import BRACKETS, folded, words_in
-from neuroctl.logs.readers.numbers import is_text, split_units, tidy
-from neuroctl.logs.readers.table import bad_cell
+from neuroctl.common.errors import InputError, suggestion
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import stamps_in_seconds
+from neuroctl.logs.names import BRACKETS, folded, words_in
+from neuroctl.logs.readers.cells import bad_cell, doubtful_times, guess, is_text, split_units, tidy
 
 _SPELLINGS = {
     1e-9: "ns nsec nanos nanosecond nanoseconds",
@@ -35,7 +34,7 @@ def to_seconds(
     unit_cell: str,
     decimal: str,
     place: str,
-    on_guess: Callable[[str], None],
+    on_guess: Callable[[Finding], None],
 ) -> tuple[np.ndarray, float]:
     """Return the stamps in seconds after an origin, with NaN for an empty cell, and that origin in seconds.
 
@@ -81,10 +80,11 @@ def to_seconds(
     if size is None:
         _question_seconds(column, on_guess)
     elif _own_unit(str(column.name), unit_cell) not in (None, size):
-        on_guess(
+        message = (
             f"column {column.name!r} states a unit of its own, but is read with time_unit = {stated_unit!r}; "
             "if its own is right, give this file a log table without time_unit"
         )
+        on_guess(guess(message))
     # Whole numbers are shifted first, since epoch nanoseconds do not fit a float.
     first = column.min() if column.dtype.kind in "iu" else 0
     return (column - first).to_numpy(dtype=float, na_value=np.nan) * (size or 1.0), float(first) * (size or 1.0)
@@ -94,7 +94,7 @@ def _on_24_hours(clock: re.Match[str]) -> str:
     return f"{int(clock[1]) % 12 + 12 * (clock[3] in 'pP'):02}{clock[2]}"
 
 
-def _question_seconds(column: pd.Series, on_guess: Callable[[str], None]) -> None:
+def _question_seconds(column: pd.Series, on_guess: Callable[[Finding], None]) -> None:
     """Stamps with no unit are read as seconds. Only seconds since 1970 show by themselves that they are."""
     stamps = column.dropna().astype(float)
     if not stamps.between(*_THIS_AGE).all():
@@ -102,7 +102,7 @@ def _question_seconds(column: pd.Series, on_guess: Callable[[str], None]) -> Non
             f"column {column.name!r} has no unit, so its rows are taken as {stamps.diff().abs().median():.3g} seconds "
             "apart; set time_unit = 's' to confirm that, or 'ms', 'us', 'min', 'h' or 'd'"
         )
-        on_guess(DoubtfulTimes(message))
+        on_guess(doubtful_times(message))
 
 
 def _unit(name: str, stated: str | None, unit_cell: str) -> float | None:

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from brian_models.units import SoftwareUnits
-from neuroctl.base.errors import InputError
-from neuroctl.simulation.engines.exact_kernel import Csr, Network, advance
+from neuroctl.common.errors import InputError
+from neuroctl.simulation.engines.exact_kernel import Csr, EventSystem, advance
 from neuroctl.simulation.engines.job import Job, Trace
+from plant_bridge.fused_loop import Stacked, stack
 from plant_bridge.loops import SteppedLoop
-from plant_bridge.stacked import Stacked, stack
 from spiking_controller.arrays import block_diagonal, consecutive_indices
 
 MAX_STRETCHES = 1e9
@@ -144,7 +144,7 @@ def _by_periods(job: Job) -> Trace:
     )
 
 
-def _network(job: Job, system: Stacked, flow: Any) -> Network:
+def _network(job: Job, system: Stacked, flow: Any) -> EventSystem:
     drive = jumps = resets = sparse.csr_array((0, flow.shape[0]))
     if job.units:
         drive = block_diagonal([units.encoder for units in job.units]) @ system.command
@@ -152,7 +152,7 @@ def _network(job: Job, system: Stacked, flow: Any) -> Network:
         resets = block_diagonal([units.resets for units in job.units]).T
     counts = np.array([units.count for units in job.units], np.int64)
     leak = np.concatenate([np.zeros(0), *(units.leak for units in job.units)])
-    return Network(
+    return EventSystem(
         flow=_csr(flow),
         drive=_csr(drive),
         jumps=_csr(jumps),

@@ -25,7 +25,7 @@ class Csr(NamedTuple):
     data: np.ndarray
 
 
-class Network(NamedTuple):
+class EventSystem(NamedTuple):
     flow: Csr
     drive: Csr
     jumps: Csr  # row p: what a spike of unit p adds to the state
@@ -77,7 +77,7 @@ def first_crossing(poly: np.ndarray, order: int, sign: float, level: float, limi
 
 
 @_compiled
-def _expand(net: Network, state: np.ndarray, h: float, terms: np.ndarray, sizes: np.ndarray) -> int:
+def _expand(net: EventSystem, state: np.ndarray, h: float, terms: np.ndarray, sizes: np.ndarray) -> int:
     """Fill terms[k] with the state's Taylor terms over a stretch h, and return the last order needed."""
     indptr, indices, data = net.flow
     for row in range(len(state)):
@@ -112,7 +112,7 @@ def _value(poly: np.ndarray, order: int, s: float) -> float:
 
 @_compiled
 def _next_event(
-    net: Network, terms: np.ndarray, order: int, h: float, z: np.ndarray, drives: np.ndarray, potentials: np.ndarray
+    net: EventSystem, terms: np.ndarray, order: int, h: float, z: np.ndarray, drives: np.ndarray, potentials: np.ndarray
 ) -> tuple[float, int]:
     """Fill the units' polynomials. Return where the stretch ends, and the unit that fires there or -1."""
     indptr, indices, data = net.drive
@@ -148,7 +148,7 @@ def _next_event(
 
 
 @_compiled
-def _fire(net: Network, unit: int, state: np.ndarray, z: np.ndarray) -> int:
+def _fire(net: EventSystem, unit: int, state: np.ndarray, z: np.ndarray) -> int:
     """Apply one spike. Return the agent's coupled unit that is now furthest past its threshold, or -1."""
     for entry in range(net.jumps.indptr[unit], net.jumps.indptr[unit + 1]):
         state[net.jumps.indices[entry]] += net.jumps.data[entry]
@@ -167,7 +167,7 @@ def _fire(net: Network, unit: int, state: np.ndarray, z: np.ndarray) -> int:
 
 @_compiled
 def advance(
-    net: Network,
+    net: EventSystem,
     t: float,
     times: np.ndarray,
     state: np.ndarray,

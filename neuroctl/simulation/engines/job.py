@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from brian_models import ChipLimits, Units
-from neuroctl.base.errors import InputError
-from neuroctl.base.progress import Progress
+from neuroctl.common.errors import InputError
+from neuroctl.common.tasks import Progress
 from plant_bridge import Feedback, Imperfections, LinearPlant, Plant
-from plant_bridge.sampled import SampledPlant
+from plant_bridge.linear import SampledPlant
 from spiking_controller import Links, RecurrentNetwork
 from spiking_controller.guard import Fault
 
@@ -57,7 +57,7 @@ class Job:
         return np.minimum(np.arange(count) * self.stride, self.steps) * self.dt
 
     def escaped(self, y: np.ndarray) -> bool:
-        return np.count_nonzero(np.abs(y - self.goal) < self.reach) < len(y)
+        return int(np.count_nonzero(np.abs(y - self.goal) < self.reach)) < len(y)
 
     @contextmanager
     def compiling(self) -> Iterator[None]:

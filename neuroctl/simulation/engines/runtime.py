@@ -1,9 +1,12 @@
-"""The `brian2` engine: a UnitGroup and a Bridge in a Network."""
+"""The `brian2` engine: a UnitGroup and a Bridge in a Network, spared the calls that cannot change anything.
+
+On the NumPy target each call costs several microseconds, and in most steps no neuron is near its threshold.
+"""
 
 import gc
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -14,8 +17,7 @@ from brian2.codegen.runtime.cython_rt import CythonCodeObject
 from brian2.devices import RuntimeDevice
 
 from brian_models import LinkGroup, RecurrentGroup, UnitGroup
-from neuroctl.base.errors import InputError, as_input_error
-from neuroctl.simulation.engines.idle_steps import skip_idle_steps
+from neuroctl.common.errors import InputError, as_input_error
 from neuroctl.simulation.engines.job import Job, Trace
 from neuroctl.simulation.engines.preferences import needed_preferences
 from neuroctl.simulation.engines.recorders import NetworkRecorder, Recorder
@@ -24,6 +26,31 @@ from neuroctl.simulation.engines.recorders import NetworkRecorder, Recorder
 COMPILE_FROM_STEPS = 150_000
 # Brian2's preferences and its stop flag are global, so threads take turns.
 _BRIAN_LOCK = threading.Lock()
+
+
+def skip_idle_steps(group: Any) -> None:
+    """Call a group's threshold and reset, and its undelayed Synapses, only in steps in which a z has reached theta."""
+    z, theta, spike_space = (group.variables[name].get_value() for name in ("z", "theta", "_spikespace"))
+    reached = np.zeros(len(z), bool)
+    update = group.state_updater.run
+    is_busy = False
+
+    def update_and_look() -> None:
+        nonlocal is_busy
+        update()
+        is_busy = bool(np.count_nonzero(np.greater_equal(z, theta, reached)))
+        spike_space[-1] = 0
+
+    def when_busy(call: Callable[[], None]) -> Callable[[], None]:
+        return lambda: call() if is_busy else None
+
+    parts = [group.thresholder["spike"], group.resetter["spike"]]
+    for synapses in group.contained_objects:
+        if getattr(synapses, "source", None) is not None and synapses.source.name == group.name:
+            parts += [synapses.pre, *synapses.summed_updaters.values()]
+    group.state_updater.run = update_and_look
+    for part in parts:
+        part.run = when_busy(part.run)
 
 
 def run(job: Job) -> Trace:

@@ -1,1 +1,0 @@
-"""What every stage shares: errors, files, progress, quantities and tables of keys."""

@@ -1,1 +1,0 @@
-"""Does a later log agree with a stored design?"""

@@ -1,1 +1,0 @@
-"""The controller outside the simulator: stepped from Python, or exported."""

@@ -1,1 +1,0 @@
-"""The controller, in forms that run without neuroctl."""

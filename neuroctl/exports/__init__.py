@@ -1,0 +1,1 @@
+"""The controller in forms that run without neuroctl."""

@@ -1,1 +1,0 @@
-"""What a design expects of a run."""

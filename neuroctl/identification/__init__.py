@@ -1,0 +1,1 @@
+"""From logs to the set of models that fit them, and to what speaks against that set."""

@@ -1,0 +1,1 @@
+"""The sets for logs that hold the whole state."""

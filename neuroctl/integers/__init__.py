@@ -1,1 +1,0 @@
-"""The whole controller in integers: word lengths, ranges, and the compiler."""

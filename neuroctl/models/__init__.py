@@ -1,1 +1,0 @@
-"""From recordings to the set of models that fit them."""

@@ -1,1 +1,0 @@
-"""Sets of models from logs that hold the whole state."""

@@ -1,0 +1,1 @@
+"""The controller in integers, and as a recurrent network."""

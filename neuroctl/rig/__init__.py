@@ -1,1 +1,0 @@
-"""From a scenario to a device and back: recording a log, and closing the loop."""

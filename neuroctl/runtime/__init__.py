@@ -1,0 +1,1 @@
+"""The controller at work: in your own loop, or on a device."""

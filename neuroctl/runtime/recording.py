@@ -1,0 +1,236 @@
+"""`record`: run each agent's experiment, and write logs and a scenario that `design` reads as they are."""
+
+import csv
+import io
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from neuroctl.common.errors import InputError, as_input_error, located
+from neuroctl.common.files import PathLike, as_text, check_writable, readable, write_text
+from neuroctl.common.findings import Finding
+from neuroctl.common.keys import per_channel
+from neuroctl.logs.log import RECORDED_TIME, Log
+from neuroctl.logs.source import LogFile
+from neuroctl.runtime.connections import Connection, check_devices_apart, fresh_path, fresh_paths, open_device
+from neuroctl.runtime.session import Session, Watch
+from neuroctl.scenario.experiment import Experiment, simulated_logs
+from neuroctl.scenario.loading import load_scenario, scenario_keys
+from neuroctl.scenario.model import Agent, Scenario
+
+_HOLDS_IN_A_LOG = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """What `record` or `drive` saw, by agent. Each log can be pooled with others of the same rig.
+
+    Parameters
+    ----------
+    logs : mapping of str to tuple of Log
+        Each agent's logs.
+    files : tuple of Path
+        The logs that were written, and then the scenario or the summary.
+    missed_ticks : mapping of str to int
+        For each agent, the ticks that came too late. The inputs were held through them.
+    spikes : mapping of str to int
+        For each agent, the spikes of its controller.
+    findings : tuple of Finding
+        What went wrong while it was driven, such as a neighbour that fell silent.
+    """
+
+    logs: Mapping[str, tuple[Log, ...]]
+    files: tuple[Path, ...] = ()
+    missed_ticks: Mapping[str, int] = field(default_factory=dict)
+    spikes: Mapping[str, int] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+
+
+def record(
+    scenario: Scenario | PathLike, *, out: PathLike | None = None, seed: int | None = None, watch: Watch | None = None
+) -> Recording:
+    """Run the experiment on each agent's device, or else on its plant, and return a Recording.
+
+    If it stops early, the inputs are made safe and the rows so far are kept, and then StoppedError is raised.
+
+    Parameters
+    ----------
+    scenario : Scenario or path
+        A Scenario, a TOML file, or the name of a built-in example.
+    out : path, optional
+        The folder for the logs; and for a scenario from a file, for a copy of it that names them.
+    seed : int, optional
+        The seed of the random steps, in place of the scenario's.
+    watch : callable, optional
+        Called after each tick with the time in seconds, the agent's name, its readings and its inputs, both by name.
+    """
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    seed = loaded.simulation.seed if seed is None else seed
+    agents = [agent for agent in loaded.agents if agent.device is not None or agent.plant is not None]
+    if not agents:
+        raise InputError("there is nothing to record; give an agent [agents.device] or [agents.plant]")
+    if out is not None:
+        check_writable(Path(out))
+    paths = dict(zip((a.name for a in agents), fresh_paths(Path(out), agents), strict=True)) if out is not None else {}
+    logs = {}
+    files = dict[str, list[Path]]()
+    check_devices_apart(agents)
+    session = Session()
+    connections = session.connections
+    probes = {}
+    with session.connecting() as opened:
+        for number, agent in enumerate(loaded.agents):
+            rng = np.random.default_rng([seed, number])
+            if agent.device is not None:
+                connection, probes[agent.name] = _prepared(agent, seed, rng, opened)
+                connection.path = paths.get(agent.name)
+                connections.append(connection)
+            elif agent.plant is not None:
+                logs[agent.name] = _simulated(agent, rng)
+                files[agent.name] = [_write(log, fresh_path(paths[agent.name])) for log in logs[agent.name] if paths]
+
+        duration = max(
+            (connection.tick * (len(probes[connection.name]) - 1) for connection in connections), default=0.0
+        )
+        if connections:
+            session.operate(_Steps(probes), duration, watch)
+    logs |= {connection.name: (log,) for connection in connections if (log := connection.log())}
+    files |= {connection.name: [connection.path] for connection in connections if connection.path}
+    written = [path for agent_files in files.values() for path in agent_files]
+    if out is not None and not isinstance(scenario, Scenario) and logs:
+        session.keep_going(lambda: written.append(_write_scenario(scenario, loaded, logs, files, Path(out))))
+    result = Recording(logs, tuple(written), {connection.name: connection.missed for connection in connections})
+    if (stop := session.outcome()) is not None:
+        stop.result = result
+        raise stop
+    return result
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Inputs that are laid down ahead, for each agent."""
+
+    probes: Mapping[str, np.ndarray]
+
+    def sense(self, connection: Connection, measured: np.ndarray) -> None:
+        """They do not depend on the readings."""
+
+    def next_level(self, connection: Connection) -> np.ndarray:
+        probe = self.probes[connection.name]
+        return probe[connection.ticks] if connection.ticks < len(probe) else connection.safe
+
+
+def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitStack) -> tuple[Connection, np.ndarray]:
+    """Return the connection, and the inputs for each of its rows."""
+    plan = agent.experiment or Experiment()
+    p = len(agent.cost().S)
+    with located(f"agent {agent.name!r}"):
+        if plan.sample_time is None or plan.samples is None:
+            raise InputError("experiment: a device needs `sample_time` and `samples`; add them to [agents.experiment]")
+        if agent.stated_limits() is None and plan.amplitude is None:
+            raise InputError(
+                "a device needs `input_limits`, or the experiment's `amplitude`; state how far it may be driven"
+            )
+    device = open_device(agent, seed, opened)
+    stated = next((log for log in agent.log if isinstance(log, LogFile)), None)
+    inputs = stated.inputs if stated else getattr(device, "input_names", None)
+    measured = (
+        (stated.states or (*(stated.outputs or ()), *(stated.sensors or ())))
+        if stated
+        else getattr(device, "measured_names", None)
+    )
+    m = len(inputs) if inputs else max(p, len(agent.stated_limits() or ()), len(plan.amplitude or ()))
+    has_states = bool(stated.states) if stated else plan.measure == "states"
+    with located(f"agent {agent.name!r}"):
+        limits = agent.limits(m)
+        try:
+            count = len(measured) if measured else np.size(device.read())
+        except Exception as error:  # a device may fail in any way, and nothing has been applied yet
+            raise InputError(f"its device cannot be read ({type(error).__name__}: {error})") from error
+        safety = agent.safety(limits, m, count)
+    names = (_names(inputs, "u", m), _names(measured, "y", count))
+    bounds = np.tile([-np.inf, np.inf], (m, 1)) if limits is None else limits
+    connection = Connection(agent.name, device, plan.sample_time, *names, None if has_states else p, bounds, safety)
+    with located(f"agent {agent.name!r}"):
+        return connection, _probe(plan, plan.samples + 1, connection, rng)
+
+
+def _names(given: Any, letter: str, count: int) -> list[str]:
+    return [name if isinstance(name, str) else f"{letter}{k}" for k, name in enumerate(given or range(count), 1)]
+
+
+def _probe(plan: Experiment, rows: int, connection: Connection, rng: np.random.Generator) -> np.ndarray:
+    """Return random steps of random lengths: over the whole range, or within the amplitude of the safe inputs."""
+    low, high = connection.limits.T
+    if plan.amplitude is not None:
+        amplitude = per_channel("experiment.amplitude", plan.amplitude, len(low))
+        low = np.maximum(low, connection.safe - amplitude)
+        high = np.minimum(high, connection.safe + amplitude)
+    if not np.isfinite(high - low).all():
+        raise InputError("experiment: needs `amplitude`, since an input has a limit on one side alone")
+    hold = plan.hold or max(1, rows // _HOLDS_IN_A_LOG)
+    columns = []
+    for least, most in zip(low, high, strict=True):
+        lengths = rng.integers(-(-hold // 2), hold + hold // 2 + 1, 2 * rows // hold + 2)
+        columns.append(np.repeat(least + (most - least) * rng.integers(0, 21, len(lengths)) / 20, lengths)[:rows])
+    return np.column_stack(columns)
+
+
+def _simulated(agent: Agent, rng: np.random.Generator) -> tuple[Log, ...]:
+    plant = agent.true_plant()
+    assert plant is not None
+    with located(f"agent {agent.name!r}"), as_input_error():
+        keys: dict[str, Any] = {"outputs": len(agent.cost().S), "limits": agent.limits(plant.inputs)}
+        return tuple(simulated_logs(plant, agent.experiment or Experiment(), rng, **keys)[0])
+
+
+def _columns(log: Log) -> dict[str, np.ndarray]:
+    columns = dict(zip((*log.input_names, *log.state_names), np.c_[log.u, log.x].T, strict=True))
+    return (
+        {RECORDED_TIME: log.t}
+        | columns
+        | {name: output for name, output in zip(log.output_names, log.y.T, strict=True) if name not in columns}
+    )
+
+
+def _write(log: Log, path: Path) -> Path:
+    columns = _columns(log)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [map(as_text, columns), *np.column_stack(list(columns.values())).tolist()]
+    )
+    return write_text(path, text.getvalue())
+
+
+def _write_scenario(
+    source: PathLike,
+    scenario: Scenario,
+    logs: Mapping[str, tuple[Log, ...]],
+    files: Mapping[str, list[Path]],
+    out: Path,
+) -> Path:
+    keys = {Scenario.field_name(key): value for key, value in scenario_keys(source).items()}
+    tables = keys["agents"] if isinstance(keys["agents"], list) else [keys["agents"]]
+    keys["agents"] = [{Agent.field_name(key): value for key, value in table.items()} for table in tables]
+    for table, agent in zip(keys["agents"], scenario.agents, strict=True):
+        if agent.name not in logs:
+            table["log"] = [
+                log.model_dump(mode="json", exclude_none=True) for log in agent.log if isinstance(log, LogFile)
+            ]
+            continue
+        log = logs[agent.name][0]
+        roles = {"inputs": log.input_names, "outputs": log.output_names}
+        roles |= (
+            {"states": log.state_names} if log.has_states else {"sensors": log.state_names[len(log.output_names) :]}
+        )
+        named = {role: list(map(as_text, names)) for role, names in roles.items() if names}
+        table["log"] = {"file": [readable(path.name) for path in files[agent.name]], "time": RECORDED_TIME, **named}
+    if scenario.design.method == "paper":
+        # The logs hold no derivatives.
+        keys["design"] = {key: value for key, value in keys["design"].items() if key.casefold() != "method"}
+    return write_text(fresh_path(out / "scenario.toml"), tomli_w.dumps(keys))

@@ -1,1 +1,0 @@
-"""design.json, of every released format."""

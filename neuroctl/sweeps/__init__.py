@@ -1,1 +1,0 @@
-"""Many runs of one scenario, with keys varied."""

@@ -1,0 +1,169 @@
+"""Agents in processes of their own, through a real mosquitto on loopback."""
+
+import json
+import os
+import runpy
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from support import HOSTILE, ROOT, cli, slow
+
+import neuroctl
+from plant_bridge import LinearPlant
+from spiking_controller.links import topic_of
+
+paho = pytest.importorskip("paho.mqtt.client", reason="the `mqtt` extra is not installed")
+EXAMPLE = runpy.run_path(str(ROOT / "examples" / "seven_processes.py"))
+needs_broker = pytest.mark.skipif(not EXAMPLE["mosquitto"](), reason="the broker mosquitto is not installed")
+pytestmark = [pytest.mark.xdist_group("mqtt"), pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")]
+
+
+@pytest.fixture
+def running():
+    with ExitStack() as stack:
+        yield stack
+
+
+def broker(folder, port, running, settings="allow_anonymous true"):
+    """It listens on loopback alone, and stops by itself."""
+    path = folder / "mosquitto.conf"
+    as_root = "user root\n" if os.geteuid() == 0 else ""  # or it could not read the test's files
+    path.write_text(f"{as_root}listener {port} 127.0.0.1\n{settings}\n")
+    return EXAMPLE["started"](["timeout", "300", EXAMPLE["mosquitto"](), "-c", path], folder, running)
+
+
+def until(condition, what, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, what
+        time.sleep(0.1)
+
+
+@slow
+@needs_broker
+def test_seven_processes_reach_the_equilibrium_though_one_and_then_the_broker_are_killed(tmp_path, running):
+    design = EXAMPLE["prepare"](tmp_path)
+    goals = design.game.split(design.game.equilibrium)
+    port = EXAMPLE["free_port"]()
+
+    def start(name):
+        return EXAMPLE["started"]([*EXAMPLE["drive"](name, port), "--duration", 200], tmp_path, running)
+
+    def last_row(name):
+        files = sorted((tmp_path / name).glob("*.part"), key=lambda path: path.stat().st_mtime)
+        lines = files[-1].read_text().splitlines()[1:-1] if files else []
+        return np.array(lines[-1].split(","), float) if lines else np.full(7, np.nan)
+
+    def has_arrived(name):
+        return np.linalg.norm(last_row(name)[3:5] - goals[name]) < 0.25
+
+    def said(words):
+        return (tmp_path / "output.txt").read_text().count(words)
+
+    agents = {name: start(name) for name in reversed(goals)}  # followers first, and the broker last
+    until(lambda: said("keeps its inputs safe") == 6, "they did not wait")
+    server = broker(tmp_path, port, running)
+    until(lambda: np.abs(last_row("sc7")[1:3]).max() > 0 or has_arrived("sc7"), "they did not start")
+    agents["sc2"].kill()
+    until(lambda: said("'sc2' is silent") == 2, "its listeners did not notice")
+    agents["sc2"] = start("sc2")
+    until(lambda: said("'sc2' is back") == 2, "its listeners did not resume")
+    losses = said("out of reach")
+    os.killpg(server.pid, signal.SIGKILL)  # `timeout` leads a group of its own, with the broker in it
+    until(lambda: said("out of reach") == losses + 7, "they did not miss the broker")
+    broker(tmp_path, port, running)
+    until(lambda: all(map(has_arrived, goals)), "they did not arrive")
+    agents["sc4"].terminate()
+    assert agents["sc4"].wait() == 128 + signal.SIGTERM
+    summary = json.loads((tmp_path / "sc4" / "drive.json").read_text())
+    assert {finding["code"] for finding in summary["findings"]} >= {"neighbor-silent", "broker-lost"}
+    assert summary["agents"]["sc4"]["messages"]["received"] > 100
+
+
+@pytest.fixture(scope="module")
+def pair():
+    plant = LinearPlant([[-1]], [[1]], [[1]], x0=[0])
+    leader = neuroctl.Agent(name=f"+/#{HOSTILE}", target=1, plant=plant)
+    follower = neuroctl.Agent(name="#", target=0, neighbors=[leader.name], plant=plant)
+    scenario = neuroctl.Scenario(agents=[leader, follower], design={"decay_rate": 2}, hardware={"tick": 0.01})
+    return scenario, neuroctl.design(scenario)
+
+
+def test_names_stay_text_in_topics():
+    names = ["a/b", "a%2Fb", "+", "#", "$SYS", "é", "\0", HOSTILE]
+    assert len(set(map(topic_of, names))) == len(names)
+    assert all(topic.count("/") == 2 and not set(topic) & set("+#$\0") for topic in map(topic_of, names))
+
+
+@needs_broker
+@pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("mosquitto_passwd")), reason="no openssl")
+def test_tls_a_password_and_bad_messages(pair, tmp_path, running, monkeypatch):
+    scenario, design = pair
+    key, certificate, passwords = (tmp_path / name for name in ("key.pem", "ca.pem", "passwords"))
+    request = [
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-subj",
+        "/CN=test",
+        "-addext",
+        "subjectAltName=IP:127.0.0.1",
+    ]
+    subprocess.run(["openssl", *request, "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    subprocess.run(["mosquitto_passwd", "-b", "-c", passwords, "rig", "open-sesame"], check=True)
+    port = EXAMPLE["free_port"]()
+    broker(tmp_path, port, running, f"certfile {certificate}\nkeyfile {key}\npassword_file {passwords}")
+    until(lambda: " running" in (tmp_path / "output.txt").read_text(), "the broker did not start")
+    keys = {"design": design, "broker": f"127.0.0.1:{port}", "tls": certificate, "duration": 4, "force": True}
+    monkeypatch.setenv("NEUROCTL_MQTT_USERNAME", "rig")
+    monkeypatch.setenv("NEUROCTL_MQTT_PASSWORD", "wrong")
+    with pytest.raises(neuroctl.InputError, match="refuses this client"):
+        neuroctl.drive(scenario, agent="#", **keys)
+    monkeypatch.setenv("NEUROCTL_MQTT_PASSWORD", "open-sesame")
+    with pytest.raises(neuroctl.InputError, match="no secure connection"):
+        neuroctl.drive(scenario, agent="#", **keys | {"tls": True})
+
+    stranger = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    stranger.tls_set(str(certificate))
+    stranger.username_pw_set("rig", "open-sesame")
+    stranger.connect("127.0.0.1", port)
+    stranger.loop_start()
+    running.callback(stranger.disconnect)
+    bad = [b"nonsense", bytes(100_000), b"\1" + bytes(19)]
+
+    def meddle(now, *_):
+        if now > 1 and bad:
+            stranger.publish(topic_of(scenario.agents[0].name), bad.pop())
+
+    leading = keys | {"agent": scenario.agents[0].name, "duration": 6}
+    leader = threading.Thread(target=neuroctl.drive, args=(scenario,), kwargs=leading)
+    leader.start()
+    recording = neuroctl.drive(scenario, agent="#", out=tmp_path / "out", watch=meddle, **keys)
+    leader.join()
+    assert recording.logs["#"][0].x[-1, 0] == pytest.approx(0.5, abs=0.1)
+    assert "1 malformed, 1 other-design, 1 too-large" in recording.findings[-1].message
+    assert not any(b"sesame" in path.read_bytes() for path in recording.files)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--agent", "north"], "both --agent NAME and --broker"),
+        (["--broker", "127.0.0.1:1"], "both --agent NAME and --broker"),
+        (["--agent", "north", "--broker", "127.0.0.1"], "must be HOST:PORT"),
+        (["--agent", "north", "--broker", "me:sesame@127.0.0.1:1"], "A password goes in"),
+        (["--agent", "nort", "--broker", "127.0.0.1:1"], "north"),
+        (["--agent", "north", "--broker", "127.0.0.1:1", "--ca-file", "none.pem"], "no file of certificates"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_connects(options, words):
+    done = cli("drive", "ring", "--design", "none.json", *options)
+    assert (done.exit_code, words in done.stderr, "sesame" in done.stderr) == (2, True, False)
