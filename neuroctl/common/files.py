@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
+import numpy as np
 from filelock import FileLock
 from pydantic_core import to_json
 
@@ -20,8 +20,6 @@ from neuroctl.common.errors import InputError, remark
 from neuroctl.common.wording import listing
 
 PathLike = str | os.PathLike[str]
-
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -51,10 +49,13 @@ def readable(name: str) -> str:
 
 def decode(raw: bytes) -> str:
     """Return the text, with line feeds for line ends."""
-    found = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False).best()
-    text = str(found).lstrip("\ufeff").rstrip("\x1a\0")
-    if found is None or "\0" in text:
-        raise InputError("is not a text file; save it as plain text, in UTF-8")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")  # as Excel saves CSV files on Windows
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("is not a text file; save it as plain text")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
@@ -84,7 +85,11 @@ def write_json(path: Path, content: Any) -> Path:
 
 
 def _as_json(content: Any) -> str:
-    return to_json(content, indent=1, inf_nan_mode="null", fallback=lambda array: array.tolist()).decode()
+    return to_json(content, indent=1, inf_nan_mode="null", fallback=_listed).decode()
+
+
+def _listed(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def plain(value: Any) -> Any:

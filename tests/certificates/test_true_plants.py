@@ -11,7 +11,7 @@ from support import single, slow_cases
 
 import neuroctl
 from neuroctl import Hardware, Log, SteppingController
-from neuroctl.certificates.conditions import load, owed_groups
+from neuroctl.certificates.conditions import owed_groups, unit_utilisation
 from neuroctl.designs.certifying import may_stick
 from plant_bridge import LinearPlant
 
@@ -106,7 +106,7 @@ def test_coupled_units_that_are_said_to_keep_up_do(pair_design, count):
     owed = np.zeros(2)
     for heading in np.repeat(rng.uniform(0, 2 * np.pi, 60), 40):
         command = weights * [np.cos(heading), np.sin(heading)]
-        owed = owed + command / load(agent, "coupled", np.abs(command), 1.0)
+        owed = owed + command / unit_utilisation(agent, "coupled", np.abs(command), 1.0)
         beyond = units.encoder @ owed - units.thresholds
         owed = owed - units.directions[:, beyond.argmax()] * (beyond.max() >= 0)
         assert is_ball
@@ -120,7 +120,7 @@ def last_errors(design, rig, rows, load=lambda t: 0.0):
     x, outputs = np.zeros(len(Phi)), []
     for row in range(rows):
         outputs.append(C @ x)
-        x = Phi @ x + Gamma @ (controller.step(outputs[-1]).level + load(row * controller.dt))
+        x = Phi @ x + Gamma @ (controller.step(outputs[-1]).level + unit_utilisation(row * controller.dt))
     return np.abs(np.array(outputs[3 * rows // 4 :]) - design.game.equilibrium).max(axis=0)
 
 

@@ -101,7 +101,7 @@ def test_the_command_reads_by_name_writes_a_report_and_exits_with_three(design, 
     assert page.count("<img") == 2
     assert json.loads((tmp_path / "check.json").read_text())["inputs"][0]["gain"] == pytest.approx(-1, abs=0.05)
     table(RIG).drop(columns="power").to_csv(tmp_path / "lacking.csv", index=False)
-    assert "no column is named 'power'" in cli("check", stored, tmp_path / "lacking.csv").stderr
+    assert "'power' cannot be told apart" in cli("check", stored, tmp_path / "lacking.csv").stderr
 
 
 def test_a_design_from_states_is_checked_too():

@@ -178,7 +178,7 @@ def test_a_sensor_that_updates_every_fourth_row_is_named():
     x = log.x.copy()
     x[:, 1] = np.repeat(x[::4, 1], 4)[: len(x)]
     _, said = outcome(Log(t=log.t, inputs=log.u, states=x, outputs=x[:, 0]))
-    assert "'x2' is a sensor that updates only every 4 rows" in said
+    assert "'x2' updates only every 4 rows" in said
     assert "empty the cell" not in said
 
 
@@ -286,3 +286,9 @@ def test_a_tick_that_does_not_divide_the_step_has_no_bound():
     design, _ = outcome(Log(sample_time=0.02, inputs=u, outputs=y))
     assert design.under(neuroctl.Hardware(tick=0.005)).certificate["lif"].delta
     assert "does not divide" in design.under(neuroctl.Hardware(tick=5)).certificate["lif"].reason
+
+
+def test_a_sensor_that_is_out_of_step_with_the_rows_is_named():
+    log = record([[-0.05]], [[0.05]], [[1]], sample_time=1, samples=1500, hold=40, level=1e-2)
+    fresh = (np.arange(len(log.t)) // 5.5 * 5.5).astype(int)
+    assert "updates only every" in outcome(Log(t=log.t, inputs=log.u, outputs=log.y[fresh]))[1]

@@ -195,7 +195,9 @@ def test_a_sweep_takes_the_keys(trio):
 
 def test_a_stored_threshold_that_is_edited_loses_the_bound(design, tmp_path):
     path = design.save(tmp_path / "design.json")
-    path.write_text(path.read_text().replace('"sc1": [0.05, 0.05]', '"sc1": [0.5, 0.05]'))
+    content = json.loads(path.read_text())
+    content["links"]["threshold"]["sc1"][0] *= 10
+    path.write_text(json.dumps(content))
     assert neuroctl.load_design(path).verdict.answer == "no"
 
 

@@ -71,9 +71,8 @@ def test_a_mistake_is_named_with_its_file_and_key(tmp_path, old, new, message):
         load(tmp_path, TEXT.replace(old, new))
 
 
-def test_a_legacy_code_page_is_read_with_a_warning(tmp_path):
-    with pytest.warns(neuroctl.NeuroctlWarning, match="line 5 is not UTF-8"):
-        assert load(tmp_path, TEXT.encode("cp1252")).agents[0].name == "Zoë"
+def test_a_legacy_code_page_is_read(tmp_path):
+    assert load(tmp_path, TEXT.encode("cp1252")).agents[0].name == "Zoë"
 
 
 def test_python_takes_graphs_arrays_and_brian2_quantities():

@@ -139,7 +139,7 @@ def test_two_writers_never_mix_their_files(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         for out in (tmp_path / str(k) for k in range(12)):
             list(pool.map(save, [out, out], "ab"))
-            assert len({path.read_text() for path in out.iterdir()}) == 1
+            assert len({path.read_text() for path in out.glob("*.txt")}) == 1
 
 
 def test_the_spinnaker_preset_keeps_its_decay_as_s16_15():

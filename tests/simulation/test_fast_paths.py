@@ -60,7 +60,7 @@ def test_the_command_lines_forks_give_the_results_of_one_process(tmp_path):
 
 FORKED = """
 import os, warnings
-from neuroctl.base import forks
+from neuroctl.common import tasks as forks
 forks._workers = 2
 parent, steps = os.getpid(), []
 def warns(progress):
@@ -84,7 +84,7 @@ def test_a_fork_passes_on_its_progress_its_warnings_and_its_errors():
 
 REFUSED = """
 import os, warnings
-from neuroctl.base import errors, forks
+from neuroctl.common import errors, tasks as forks
 forks._workers = 2
 parent = os.getpid()
 def refuses(progress):
