@@ -61,15 +61,15 @@ class Imperfections:
 class Channel:
     """The running state of `Imperfections`."""
 
-    def __init__(self, faults: Imperfections, directions: Any, holding: np.ndarray, dt: float) -> None:
+    def __init__(self, imperfections: Imperfections, directions: Any, holding: np.ndarray, dt: float) -> None:
         """`holding` marks the inputs whose impulses are gathered into levels."""
-        self._faults = faults
+        self._imperfections = imperfections
         self._directions = directions
         self._dt = dt
-        self._noisy = faults.noisy
+        self._noisy = imperfections.noisy
         # Separate streams, so that switching one fault on does not reshuffle another.
-        self._loss_rng, self._noise_rng, self._error_rng = np.random.default_rng(faults.seed).spawn(3)
-        self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(faults.delay) / dt))
+        self._loss_rng, self._noise_rng, self._error_rng = np.random.default_rng(imperfections.seed).spawn(3)
+        self._in_flight: deque[np.ndarray | None] = deque([None] * round(float(imperfections.delay) / dt))
         self._holding = holding
         self._undelivered = np.zeros(len(holding))
         self._levels: dict[int, deque[np.ndarray]] = {}
@@ -77,24 +77,32 @@ class Channel:
 
     def measure_states(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
         """`places` are those of these signals among all agents'."""
-        return self._measured(x, places, self._faults.state_noise, self._faults.state_error) if self._noisy else x
+        return (
+            self._measured(x, places, self._imperfections.state_noise, self._imperfections.state_error)
+            if self._noisy
+            else x
+        )
 
     def measure_outputs(self, y: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return self._measured(y, places, self._faults.output_noise, self._faults.output_error) if self._noisy else y
+        return (
+            self._measured(y, places, self._imperfections.output_noise, self._imperfections.output_error)
+            if self._noisy
+            else y
+        )
 
     def _measured(self, values: np.ndarray, places: np.ndarray, noise: Any, error: Any) -> np.ndarray:
         values = values + self._noise_rng.standard_normal(len(values)) * _at(noise, places)
         return values + self._error_rng.uniform(-1, 1, len(values)) * _at(error, places)
 
     def limit(self, command: np.ndarray, inputs: Any = slice(None)) -> np.ndarray:
-        if self._faults.pulse_height is None:
+        if self._imperfections.pulse_height is None:
             return command
-        height = _at(self._faults.pulse_height, inputs)
+        height = _at(self._imperfections.pulse_height, inputs)
         return np.clip(command, -height, height)
 
     def pulse(self) -> np.ndarray:
         """Return the input to hold over this step, out of the impulse that has arrived so far."""
-        if self._faults.pulse_height is None:
+        if self._imperfections.pulse_height is None:
             return self._undelivered
         held = self.limit(self._undelivered / self._dt)
         self._undelivered = self._undelivered - held * self._dt
@@ -102,8 +110,8 @@ class Channel:
 
     def transmit(self, spikes: np.ndarray | None, arrived: np.ndarray) -> np.ndarray | None:
         """Take this step's spikes, and count those that arrive. Return the impulse that lands at its end, if any."""
-        if self._faults.loss and spikes is not None:
-            arrives = self._loss_rng.random(len(spikes)) >= self._faults.loss
+        if self._imperfections.loss and spikes is not None:
+            arrives = self._loss_rng.random(len(spikes)) >= self._imperfections.loss
             self.lost += int(len(spikes) - arrives.sum())
             spikes = spikes[arrives]
         sent = None
@@ -113,7 +121,7 @@ class Channel:
             sent = self._directions @ fired * ~self._holding
         self._in_flight.append(sent)
         impulse = self._in_flight.popleft()
-        if impulse is None or self._faults.pulse_height is None:
+        if impulse is None or self._imperfections.pulse_height is None:
             return impulse
         self._undelivered = self._undelivered + impulse
         return None
@@ -124,7 +132,7 @@ class Channel:
         Where one level acts throughout, that is all.
         """
         level = self.limit(level, inputs)
-        if not self._faults.delay:
+        if not self._imperfections.delay:
             return [level]
         stride = max(1, round(tick / self._dt))
         ticks, steps = divmod(len(self._in_flight), stride)

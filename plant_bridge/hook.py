@@ -21,7 +21,8 @@ from spiking_controller.guard import RUNNING, Fault
 class Bridge(NetworkOperation):
     """At the end of each step: advance the plants, apply the group's spikes, and write its next drive.
 
-    A design's feedback brings its guard. `Network.store` and `restore` cover the plants and the controllers.
+    A design's feedback brings its guard, except on the fast path: linear plants under impulses, with ideal channels
+    and no stated trip levels. `Network.store` and `restore` cover the plants and the controllers.
 
     Parameters
     ----------

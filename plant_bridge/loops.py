@@ -138,16 +138,18 @@ class SteppedLoop:
         dt: float,
         encoder: Any = None,
         directions: Any = None,
-        faults: Imperfections | None = None,
+        imperfections: Imperfections | None = None,
         hearing: Hearing | None = None,
         networks: Sequence[RecurrentNetwork] = (),
     ) -> None:
-        faults = faults or Imperfections()
+        imperfections = imperfections or Imperfections()
         feedback.check_fits([plant_sizes(plant) for plant in plants])
         kinds = dict[tuple[float, bool], list[int]]()
         for number, law in enumerate(feedback.laws):
             kinds.setdefault((law.period, law.holds), []).append(number)
-        self._groups = [_ClockGroup(members, plants, feedback, dt, float(faults.delay)) for members in kinds.values()]
+        self._groups = [
+            _ClockGroup(members, plants, feedback, dt, float(imperfections.delay)) for members in kinds.values()
+        ]
         self._spiking = directions is not None
         applied = np.concatenate([initial_inputs(plant) for plant in plants])
         heard = hearing.places if hearing else feedback.heard
@@ -156,7 +158,7 @@ class SteppedLoop:
             _give_a_controller(group, feedback, dt, encoder, directions, networks)
             group.controller.reset(applied[group.inputs])
         holding = np.repeat([law.holds for law in feedback.laws], [len(law.K) for law in feedback.laws])
-        self._channel = Channel(faults, compact(directions) if self._spiking else None, holding, dt)
+        self._channel = Channel(imperfections, compact(directions) if self._spiking else None, holding, dt)
         self._hearing = hearing
         self._is_network = bool(networks)
         self._told = np.zeros(len(feedback.offset))  # all outputs, as their controllers last knew them

@@ -39,7 +39,7 @@ class SensorLimits(NamedTuple):
 
 
 class Screen:
-    """Rule 1: the prediction stands in for a bad reading, and a run of them is a stop."""
+    """The prediction stands in for a bad reading, and a run of them is a stop."""
 
     def __init__(self, limits: SensorLimits, first: Any, arithmetic: Arithmetic) -> None:
         self.limits = limits
@@ -104,7 +104,7 @@ class OutputLimits(NamedTuple):
 
 
 class Watch:
-    """Rules 2 to 4, for an output. Call `step` in each tick, and `review` after each window of one response time.
+    """The rules for an output. Call `step` in each tick, and `review` after each window of one response time.
 
     The shadow is the model's answer to the inputs alone. It follows a reading that vouches for the rig, by being on
     target or well back from its worst, and then learns the load. One that only comes nearer moves it by as much as it

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from pydantic_core import to_json
 
 from neuroctl.common.errors import InputError, remark
 from neuroctl.common.wording import listing
 
 PathLike = str | os.PathLike[str]
+_JSON = json.JSONEncoder(allow_nan=False)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -81,20 +81,30 @@ def write_text(path: Path, text: str) -> Path:
 
 
 def write_json(path: Path, content: Any) -> Path:
-    return write_text(path, _as_json(content) + "\n")
+    return write_text(path, _laid_out(plain(content), "\n") + "\n")
 
 
-def _as_json(content: Any) -> str:
-    return to_json(content, indent=1, inf_nan_mode="null", fallback=_listed).decode()
-
-
-def _listed(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+def _laid_out(value: Any, new_line: str) -> str:
+    """Return indented JSON with one row of numbers to a line. json's own indenting is several times slower."""
+    indented = new_line + " "
+    if isinstance(value, dict) and value:
+        entries = [f"{_JSON.encode(str(key))}: {_laid_out(item, indented)}" for key, item in value.items()]
+        return "{" + indented + f",{indented}".join(entries) + new_line + "}"
+    if isinstance(value, list) and not set(map(type, value)) <= {int, float}:
+        entries = [_laid_out(item, indented) for item in value]
+        return "[" + indented + f",{indented}".join(entries) + new_line + "]"
+    return _JSON.encode(value)
 
 
 def plain(value: Any) -> Any:
     """Return `value` in JSON's types. A number that is not finite becomes null."""
-    return json.loads(_as_json(value))
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def identifiers(names: Iterable[str]) -> list[str]:

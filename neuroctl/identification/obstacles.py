@@ -203,7 +203,7 @@ class FilteredEvidence:
             )
             yield Finding("not-linear", "no", message, "Record within the range where it is linear")
         elif pattern := nonlinearity(self.tests, _NOT_LINEAR):
-            message = f"{pattern}. The gain holds on the fits to each part of the log, and may not beyond its range"
+            message = f"{pattern}. The gain may not hold beyond the log's range"
             yield Finding("not-linear", "only-if", message, "Stay within the log's range")
 
     def alternatives(self) -> Iterator[AlternativeModel]:

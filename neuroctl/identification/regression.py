@@ -23,7 +23,6 @@ _LONGEST = 25_000
 _FLOOR = 2e-4
 # The filters' start is unknown. Its effect is projected out, as far as it lasts for this share of a segment.
 _START = 0.12
-_SAY_OF_THE_WHOLE = 0.2
 _WANDER_POLE = 0.8
 _OPENING = 5000
 
@@ -288,12 +287,6 @@ class Fit:
         q = self.filters.measured
         m = self.filters.inputs
         return System(self.centre[:, :n], self.centre[:, n:], np.eye(q, n), np.zeros((q, m)), self.filters.step)
-
-    def pulled_toward(self, regressors: np.ndarray, residual: np.ndarray) -> "Fit":
-        """Return the fit to a part of the rows. The whole keeps a small say, for what that part does not excite."""
-        stacked = np.vstack([regressors, _SAY_OF_THE_WHOLE * self.triangle])
-        change = linalg.lstsq(stacked, np.vstack([residual, 0 * self.explained]), lapack_driver="gelsy")[0]
-        return replace(self, explained=self.explained + self.triangle @ change)
 
     def residual(self, segment: Segment) -> tuple[np.ndarray, np.ndarray]:
         """Return the regressors and the residual of the segment's known rows."""

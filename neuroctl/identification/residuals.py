@@ -7,8 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from neuroctl.common.systems import System
-from neuroctl.identification.challenge import AlternativeModel, in_series
+from neuroctl.identification.challenge import AlternativeModel
 from neuroctl.identification.filters import stages
 from neuroctl.identification.ranking import Ranking
 from neuroctl.identification.regression import Fit, Regression, Segment, orthonormal
@@ -19,7 +18,6 @@ _AS_GOOD = 0.2
 _NEAR_SCORE = 10.0
 _CLEAR_DRIFT = 25.0
 _MOST_ROWS = 50_000
-_DELAYS = (1, 2, 3, 4, 6, 8)
 _KNOTS = (0.15, 0.3, 0.42, 0.58, 0.7, 0.85)
 _ARX_ORDERS = (2, 3, 5, 8, 12)
 _MOST_ARX_STATES = 60
@@ -244,48 +242,9 @@ class ResidualTests:
             if fit.score(ranking.rows) <= ranking.best.score(ranking.rows) + _NEAR_SCORE:
                 yield AlternativeModel("a model with other hidden states that fits the log as well", fit.plant())
 
-    def _delayed_fits(self) -> Iterator[AlternativeModel]:
-        """A smooth input lets a dead time pass for other dynamics."""
-        best = self.ranking.best
-        failures = 0
-
-        def fitted(rows: int) -> Fit | None:
-            parts = [
-                replace(
-                    part.rows(slice(_DELAYS[-1], None)), inputs=part.inputs[_DELAYS[-1] - rows : len(part.t) - rows]
-                )
-                for part in self.segments
-                if len(part.t) > 4 * _DELAYS[-1]
-            ]
-            if not parts:
-                return None
-            return Regression(parts, best.filters, best.regression.exosystem, False, best.regression.load).fit()
-
-        plain = fitted(0)
-        for rows in _DELAYS:
-            if plain is None or failures == 3 or (fit := fitted(rows)) is None:
-                return
-            if (fit.misfit - plain.misfit) * fit.spare > _NEAR_SCORE:
-                failures += 1
-                continue
-            plant = fit.plant()
-            h = best.filters.step
-            size = rows * best.filters.inputs
-            line = System(
-                (np.eye(size, k=-best.filters.inputs) - np.eye(size)) / h,
-                np.eye(size, best.filters.inputs) / h,
-                np.eye(size)[-best.filters.inputs :],
-                np.zeros((best.filters.inputs,) * 2),
-                h,
-            )
-            yield AlternativeModel(
-                f"a dead time of {rows * h:.3g} s, which the log cannot rule out", in_series(line, plant), "dead-time"
-            )
-
     def alternatives(self) -> Iterator[AlternativeModel]:
         best = self.ranking.best
         yield from self.near_fits()
-        yield from self._delayed_fits()
         steepest = self.slopes.max()
         if steepest > 1:
             name = f"the steepest part of an actuator's range, where the gain is {steepest:.2g} times the fit's"
@@ -294,7 +253,3 @@ class ResidualTests:
             if fit.misfit <= best.misfit + _AS_GOOD:
                 name = f"an ARX model of order {fit.filters.input_order + 1}, which fits the log as well"
                 yield AlternativeModel(name, fit.plant())
-        regressors, residual = self._equations
-        for half, rows in zip(("first", "second"), np.array_split(np.arange(len(residual)), 2), strict=True):
-            fit = best.pulled_toward(regressors[rows], residual[rows])
-            yield AlternativeModel(f"the model that fits the {half} half of the log", fit.plant(), "not-linear")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroctl.common.errors import InputError, NoDesignError
-from neuroctl.common.findings import Finding, first_objection
+from neuroctl.common.findings import Finding
 from neuroctl.common.systems import System
 from neuroctl.identification import obstacles
 from neuroctl.identification.blind_spots import blind_spots
@@ -56,8 +56,8 @@ def filtered_gain(
     tolerance = Tolerance(SPECS.gain_margin, rows * log_step(logs), diagnosis.steepest)
     wanted = Requirements(cost, options.effort, options.decay_rate, loop_gain, tolerance, delay)
     # Steps 2 and 3. A candidate is fitted, and its gain synthesised, only once the selection asks for it.
-    simple = SimpleCandidate(diagnosis, exosystem, wanted, options.confidence)
-    high_order = HighOrderCandidate(diagnosis, exosystem, wanted, options.confidence)
+    simple = SimpleRoute(diagnosis, exosystem, wanted, options.confidence)
+    high_order = HighOrderRoute(diagnosis, exosystem, wanted, options.confidence)
     candidate, findings = select(diagnosis, simple, high_order)
     findings = [*findings, *high_order.findings, *_remarks(candidate, logs[0], options)]
     # Two tests may notice the same thing.
@@ -68,7 +68,7 @@ def filtered_gain(
 
 
 @dataclass(eq=False)
-class SimpleCandidate:
+class SimpleRoute:
     """A gain, two lags and a dead time."""
 
     diagnosis: Diagnosis
@@ -122,7 +122,7 @@ class SimpleCandidate:
 
 
 @dataclass(eq=False)
-class HighOrderCandidate:
+class HighOrderRoute:
     """Filters of any order, with or without a load that drifts or wanders. `findings` grow as it is fitted."""
 
     diagnosis: Diagnosis
@@ -152,8 +152,6 @@ class HighOrderCandidate:
         for load in [*([plain] if drift else []), replace(plain, wanders=True)]:
             if best is not None and best.candidate.performance.at_its_limits:
                 break
-            if best is not None and first_objection(self.tested(best_search, best.candidate)):
-                break  # the answer is no, whatever the gain
             if load.wanders and not self._wanders(best_search):
                 break
             search = self.search(load)
@@ -179,7 +177,7 @@ class HighOrderCandidate:
         return [each for each in test.findings(self.logs[0].output_names) if each.effect == "no" or not accounted_for]
 
 
-def select(diagnosis: Diagnosis, simple: SimpleCandidate, high_order: HighOrderCandidate) -> Proposal:
+def select(diagnosis: Diagnosis, simple: SimpleRoute, high_order: HighOrderRoute) -> Proposal:
     """Step 4. The fit of high order is the rule, and the simple one stands in where that fails or is slow."""
 
     def tested(proposal: Proposal, search: FilterSearch) -> Proposal:
@@ -207,7 +205,7 @@ def select(diagnosis: Diagnosis, simple: SimpleCandidate, high_order: HighOrderC
     return Proposal(_described(choice), findings)
 
 
-def _better_rival(simple: SimpleCandidate, holder: Candidate, is_plain: bool, best_fit: System) -> Proposal | None:
+def _better_rival(simple: SimpleRoute, holder: Candidate, is_plain: bool, best_fit: System) -> Proposal | None:
     """A loop that meets the specifications with a plain yes is traded only for one that is far faster."""
     performance = holder.performance
     earned_a_yes = performance.meets_specs and is_plain

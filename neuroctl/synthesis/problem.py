@@ -102,12 +102,12 @@ def pose(
     loop_gain: float | None = None,
     set_inflation: float = 1.0,
     bandwidth: float | None = None,
-    roll_off: float = 0.0,
+    input_rate_weight: float = 0.0,
 ) -> Problem:
     """Return the problem in the log's units. `loop_gain` bounds the H∞ norm from best response to output.
 
     `set_inflation` enlarges the set. `bandwidth` sets the objective's weights, and follows the rate by default.
-    `roll_off` weighs the inputs' rate of change, measured in bandwidths, beside the inputs themselves.
+    `input_rate_weight` weighs the inputs' rate of change, measured in bandwidths, beside the inputs themselves.
     """
     Pi, Pi_hat = models.internal_model(len(cost.S))
     n, m = models.B.shape
@@ -136,12 +136,12 @@ def pose(
         _STATE_WEIGHT * (models.measured / n) * x / state_scale[:, None],
         np.sqrt(effort) * u / models.point.input_scale[:, None],
     ]
-    if roll_off and bandwidth and models.filters is not None:
+    if input_rate_weight and bandwidth and models.filters is not None:
         # An input less its first filter stage is its rate of change, times that stage's lag.
         filters = models.filters
         first_stages = n - filters.input_order * np.arange(m, 0, -1)
         changes = (u - x[first_stages]) * (1 - filters.pole) / filters.step
-        weights.append(roll_off / bandwidth * changes / models.point.input_scale[:, None])
+        weights.append(input_rate_weight / bandwidth * changes / models.point.input_scale[:, None])
     uncertain = tuple(channel for channel in channels if channel.left.any())
     return Problem(
         G[:, : n + h], G[:, n + h :], uncertain, np.vstack(weights), rate, np.eye(n + h), np.eye(m), 1.0, models.step

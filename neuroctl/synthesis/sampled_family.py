@@ -35,7 +35,7 @@ def best_gain(
     models: ConsistentSet, wanted: Requirements, set_inflation: float, to_beat: Candidate | None
 ) -> Candidate | None:
     """Return the better of `to_beat` and the best gain for this set."""
-    family = SampledFamily(models, wanted, set_inflation, SEARCH.rate_weight if wanted.rate is None else 0.0)
+    family = SampledFamily(models, wanted, set_inflation, SEARCH.input_rate_weight if wanted.rate is None else 0.0)
     candidate = family.best(to_beat)
     if candidate is not None and (to_beat is None or clearly_better(candidate, to_beat)):
         return candidate
@@ -52,7 +52,7 @@ def clearly_better(candidate: Candidate, other: Candidate) -> bool:
 
 class SampledFamily:
     def __init__(
-        self, models: ConsistentSet, wanted: Requirements, set_inflation: float, roll_off: float = 0.0
+        self, models: ConsistentSet, wanted: Requirements, set_inflation: float, input_rate_weight: float = 0.0
     ) -> None:
         """The gain must hold for a set `set_inflation` times as large, which leaves room for the bound on the error."""
         self._models = models
@@ -60,7 +60,7 @@ class SampledFamily:
         self._cost = wanted.cost
         self._rate = wanted.rate
         self._set_inflation = set_inflation
-        self._roll_off = roll_off
+        self._input_rate_weight = input_rate_weight
         self._lowest = self._rate or 1 / models.point.duration
         self._performances: dict[float, LoopPerformance | None] = {}
         highest = 2 / models.step
@@ -91,7 +91,9 @@ class SampledFamily:
     def performance(self, speed: float) -> LoopPerformance | None:
         if speed not in self._performances:
             rate = 1.3 * self._rate if self._rate else 0.02 * self._lowest
-            K = central_gain(pose(self._models, self._cost, rate, bandwidth=speed, roll_off=self._roll_off))
+            K = central_gain(
+                pose(self._models, self._cost, rate, bandwidth=speed, input_rate_weight=self._input_rate_weight)
+            )
             self._performances[speed] = None if K is None else self._performance_of(K)
         return self._performances[speed]
 
@@ -102,16 +104,9 @@ class SampledFamily:
             return None
         for keep in (True, False):
             for rate in self._rates(central, keep):
-                problem = pose(
-                    self._models,
-                    self._cost,
-                    rate,
-                    1.0,
-                    self._wanted.loop_gain,
-                    self._set_inflation,
-                    speed,
-                    self._roll_off,
-                )
+                # The user's effort acts through the limit on the input, and not on the objective.
+                tuning = {"set_inflation": self._set_inflation, "input_rate_weight": self._input_rate_weight}
+                problem = pose(self._models, self._cost, rate, 1.0, self._wanted.loop_gain, bandwidth=speed, **tuning)
                 start = solution_near(problem, central.K, keep=keep)
                 solution = None if start is None else solve(problem, start)
                 if solution is None:

@@ -48,7 +48,7 @@ class Search:
     likeliest: float = 1 / 3  # the likeliest models are those of a set this many times as large
     bandwidth_ratio: float = 1.7  # between one bandwidth and the next
     rate_shares: tuple[float, ...] = (0.7, 0.4, 0.15)  # of the central model's rate; the first that holds is certified
-    rate_weight: float = 0.6  # on the inputs' rate of change, which makes the default gain roll off
+    input_rate_weight: float = 0.6  # on the inputs' rate of change, which makes the default gain roll off
     near_the_best: float = 1.1  # where no gain meets the specifications, the fastest that is this near will do
     violators_tried: int = 5
     clearly_faster: float = 0.85  # a better-founded set or a coarser step wins, unless another takes under this share

@@ -120,7 +120,7 @@ def last_errors(design, rig, rows, load=lambda t: 0.0):
     x, outputs = np.zeros(len(Phi)), []
     for row in range(rows):
         outputs.append(C @ x)
-        x = Phi @ x + Gamma @ (controller.step(outputs[-1]).level + unit_utilisation(row * controller.dt))
+        x = Phi @ x + Gamma @ (controller.step(outputs[-1]).level + load(row * controller.dt))
     return np.abs(np.array(outputs[3 * rows // 4 :]) - design.game.equilibrium).max(axis=0)
 
 

@@ -58,7 +58,6 @@ class StateEvidence:
 
     def alternatives(self) -> Iterator[AlternativeModel]:
         yield from self._other_hypotheses()
-        yield from self._other_windows()
         findings = self._sets[0].findings if self._sets else ()
         coloured = any(finding.code == "residual-not-white" for finding in findings)
         if self._memory > 0.3 or coloured or signals.slow_sensor(self._logs[0]):
@@ -132,15 +131,6 @@ class StateEvidence:
     def _passes_for_a_fast_mode(self, refit: Refit) -> bool:
         one_row = refit.hypothesis.kind == "delay" and refit.hypothesis.rows <= 1
         return self._has_a_fast_mode and one_row and not refit.decisive
-
-    def _other_windows(self) -> Iterator[AlternativeModel]:
-        """Sets that share no member cannot all hold the plant."""
-        for models in self._sets[1:]:
-            first = self._sets[0].dynamics
-            other = models.dynamics
-            if (np.abs(first.centre - other.centre) > first.half_widths + other.half_widths).any():
-                name = f"the model from windows of {models.window:.3g} s, outside the set"
-                yield AlternativeModel(name, models.plant(), "too-noisy")
 
     def _from_inputs_and_outputs(self) -> Iterator[AlternativeModel]:
         step = log_step(self._logs)
