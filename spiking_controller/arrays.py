@@ -85,9 +85,10 @@ def compact(matrix: Any) -> Any:
 
 def bound_product(matrix: Any, source: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
     """Return a function that writes matrix · source to target."""
-    if sparse.issparse(matrix):
+    # SciPy's product has no `out`, and takes microseconds to begin, so here a dense one pays for longer.
+    if np.prod(matrix.shape) > 5 * _DENSE_ENTRIES:
         return lambda: np.copyto(target, matrix @ source)
-    return partial(np.dot, matrix, source, target)
+    return partial(np.dot, sparse.csr_array(matrix).toarray(), source, target)
 
 
 def consecutive_indices(sizes: Sequence[int], first: int = 0) -> list[np.ndarray]:
