@@ -19,6 +19,7 @@ import linked
 import moves
 import robustness
 import speed
+import verdicts
 import whole
 from joblib import cpu_count
 
@@ -39,6 +40,7 @@ SECTIONS = {
     "clean": flawed.clean,
     "steps": flawed.steps,
     "check": guarding.checks,
+    "verdicts": verdicts.campaign,
     "guard": guarding.guard,
     "links": linked.spacecraft,
     "networks": linked.campaign,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import fft, linalg, special
 from scipy.linalg import lapack
 
 from spiking_controller.arrays import balance, zero_order_hold
@@ -84,6 +84,14 @@ class System:
         A, scale = balance(flat.A)
         B = flat.B / scale[:, None]
         return linalg.solve_continuous_lyapunov(A, -B @ B.T) * np.outer(scale, scale)
+
+    def driven_by(self, signals: np.ndarray, memory: int = 20_000) -> np.ndarray:
+        """Return the outputs (rows, outputs) under inputs (rows, inputs), from rest. It must have a step."""
+        taps = min(len(signals), memory)
+        impulses = np.diff(self.steps(taps * self.step, taps)[1], axis=0, prepend=0.0)
+        size = fft.next_fast_len(len(signals) + len(impulses), real=True)
+        spectra = np.einsum("fij,fj->fi", fft.rfft(impulses, size, axis=0), fft.rfft(signals, size, axis=0))
+        return np.asarray(fft.irfft(spectra, size, axis=0)[: len(signals)])
 
     def steps(self, duration: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return times up to about `duration`, and the step responses (times, outputs, inputs)."""

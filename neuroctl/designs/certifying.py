@@ -20,10 +20,13 @@ from neuroctl.realizations.network_steps import plan_for
 from neuroctl.realizations.word_lengths import fitted_formats
 from neuroctl.scenario.game import Game
 from neuroctl.scenario.model import NewTarget, stages
-from neuroctl.synthesis.controller import AgentDesign
+from neuroctl.synthesis.controller import AgentDesign, response_time
+from spiking_controller.controller import Controller
 
 # Each input can be free or at either limit, so the cases to try grow as a power of three.
 _MOST_INPUTS = 5
+_LARGE_STEP = 0.25  # of an input's limits
+_LONGEST_TRIAL = 3000  # steps
 _NOISE_AT_REST = 4.0  # deviations
 # The findings that depend on the targets, the limits and the hardware. They go when a design is certified anew.
 REAL_LOOP_CODES = (
@@ -34,6 +37,7 @@ REAL_LOOP_CODES = (
     "beyond-the-log",
     "unknown-swing",
     "may-stick",
+    "small-steps",
 )
 _MOST_AGENTS_NAMED = 12
 _HALVINGS = 3
@@ -128,6 +132,45 @@ def may_stick(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
     return None
 
 
+def untested_actuator(agent: AgentDesign, goal: np.ndarray) -> Finding | None:
+    """Say so if the loop would hunt, from cold, behind the slowest actuator that the log's steps cannot rule out."""
+    steps = agent.envelope.largest_steps
+    spans = np.ptp(agent.law().bounds, axis=1)
+    if not agent.step or steps is None or not np.isfinite(spans).all() or (steps > _LARGE_STEP * spans).all():
+        return None
+    models = agent.models
+    assert models.filters is not None
+    settling = response_time(agent)
+    t, answers = models.plant().steps(settling, max(2, min(round(settling / agent.step), 400)))
+    # The actuator may have taken all of the rig's apparent dead time for the log's largest step.
+    shape = np.abs(answers[:, : len(goal)] / models.point.output_scale[:, None]).sum(axis=1)
+    slopes = np.diff(shape, axis=0) / t[1]
+    steepest = slopes.argmax(axis=0)
+    dead_time = t[steepest] - shape[steepest, np.arange(len(steps))] / (slopes.max(axis=0) + 1e-300)
+    most = steps * agent.step / np.maximum(dead_time, agent.step)
+    rest, needed = np.split(agent.steady_state(goal), [len(models.A)])
+    inputs = agent.safety.inputs_within(agent.law().bounds)
+    cold = rest[: models.measured] + models.plant().steps(4 * settling, 8)[1][-1] @ (inputs - needed)
+    plant = agent.central_plant(models.filters.at_rest(cold, inputs), inputs).start(agent.step)
+    controller = Controller([replace(agent.law(), Q=-agent.cost.S @ goal, R=np.zeros((len(goal), 0)))], agent.step)
+    controller.reset(inputs)
+    rates = []
+    for _ in range(min(round(25 * settling / agent.step), _LONGEST_TRIAL)):
+        controller.sense(plant.y)
+        controller.command(np.zeros(0))
+        rates.append(np.clip((controller.deliver(None) - inputs) / most, -1, 1))
+        inputs = inputs + most * rates[-1]
+        plant.step(inputs)
+    if np.abs(rates[-len(rates) // 4 :]).max() < 1:
+        return None
+    name = agent.input_names[int((steps / spans).argmin())]
+    message = (
+        f"the log steps {name!r} by at most {(steps / spans).min():.0%} of its range, and cannot show a slow valve. "
+        "Behind one, the loop would hunt after a large move"
+    )
+    return Finding("small-steps", "only-if", message, f"Record some steps of {_LARGE_STEP:.0%} of that range or more")
+
+
 def _rests_with(agent: AgentDesign, goal: np.ndarray, held: np.ndarray) -> bool:
     """Whether the central model has a stable point of rest with these inputs at a limit. The others are NaN."""
     models = agent.models
@@ -186,6 +229,7 @@ def certify_real_loop(
                 beyond_the_log(agent.models, agent.output_names, goal),
                 unknown_swing(agent),
                 may_stick(agent, goal),
+                untested_actuator(agent, goal),
             ]
             untested += about(agent.name, filter(None, doubts))
     unreachable = unreachable[:_MOST_AGENTS_NAMED]

@@ -174,10 +174,10 @@ def _is_gentle(agent: AgentDesign, start: np.ndarray, t: np.ndarray, step: np.nd
     inputs = softened(t, step, move_time)
     suggested = np.maximum(SPECS.peak_input * agent.models.point.input_scale, SPECS.over_steady * np.abs(step[-1]))
     low, high = agent.law().bounds.T - start
-    # An input that starts at a limit may brush it.
+    # An input that starts at a limit, or by its model just beyond one, may brush it.
     slack = 0.1 * agent.models.point.input_scale
-    low = np.where(np.isfinite(low), low - slack, -suggested)
-    high = np.where(np.isfinite(high), high + slack, suggested)
+    low = np.where(np.isfinite(low), np.minimum(low, 0.0) - slack, -suggested)
+    high = np.where(np.isfinite(high), np.maximum(high, 0.0) + slack, suggested)
     return bool(((low <= inputs) & (inputs <= high)).all())
 
 

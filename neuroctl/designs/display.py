@@ -15,7 +15,7 @@ from neuroctl.synthesis.controller import AgentDesign, performance_of
 from neuroctl.synthesis.performance import LoopPerformance, noise_spread
 from spiking_controller.moves import softened
 
-_MOST_PROMISES = 4
+_MOST_PROMISES = 6
 # The speed is worked out for so many agents: those with the lowest decay rates.
 _SLOWEST_AGENTS = 12
 # A bound of more than this share of the move is called loose.
@@ -124,6 +124,11 @@ def _output_promises(design: DesignCore, agent: AgentDesign, goal: np.ndarray) -
             line += f", and the log's noise adds a deviation of {spreads[k]:.2g} to its readings"
             line += f" (all at the samples, {agent.step:g} s apart)"
         yield line
+        if agent.models.replay_reach is not None:
+            yield (
+                f"What the model missed in the log, noise included, could move {name} by up to "
+                f"±{round_up(agent.models.replay_reach[k] + 1e-300):g}. That is evidence, and no proof"
+            )
 
 
 def _input_promises(design: DesignCore, agent: AgentDesign) -> Iterator[str]:

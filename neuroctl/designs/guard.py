@@ -292,6 +292,8 @@ class GuardDesign:
         sudden = TUNING.load * self._input_spans + 2 * np.max(list(agent.spike_weight.values()), axis=0) / tick
         effect = np.maximum(np.abs(shadow.C @ shadow.B), np.abs(shadow.C @ shadow.A @ shadow.B)) @ sudden
         gate = np.max([TUNING.gate * spans, TUNING.gate_deviations * noise, 3 * resolution, effect], axis=0)
+        # A measured load may jump, and nothing predicts that.
+        gate[len(gate) - agent.models.loads :] = 1e3 * np.maximum(spans, 1e-9)[len(gate) - agent.models.loads :]
         raw = self._stated_trips
         if is_known_to_glitch(agent):
             raw = np.tile([-np.inf, np.inf], (len(raw), 1))

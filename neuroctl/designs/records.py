@@ -162,8 +162,8 @@ def _shapes(design: DesignCore, agent: AgentDesign) -> Iterator[tuple[Any, dict[
     yield agent.spike_weight, dict.fromkeys(REALIZATIONS, (m,))
     yield agent.cost, {"R_ii": (p, p)}
     yield agent.safety, {"safe_inputs": (m,), "trip_levels": (q, 2)}
-    yield agent.envelope, {"ranges": (q + p, 2), "resolution": (q + p,)}
-    yield models, {"innovation": (q, q), "sensor_noise": (q,)}
+    yield agent.envelope, {"ranges": (q + p, 2), "resolution": (q + p,), "largest_steps": (m,)}
+    yield models, {"innovation": (q, q), "sensor_noise": (q,), "replay_reach": (p,)}
     yield models.dynamics, {"centre": (n, n + m), "left": (n,), "right": (n + m, n + m)}
     yield models.outputs, {"centre": (p, n), "left": (p,), "right": (n, n)}
     yield models.point, dict.fromkeys(("x0", "drift", "state_scale"), (n,)) | {"mean": (n + m,), "inputs": (m,)}

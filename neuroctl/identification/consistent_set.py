@@ -113,6 +113,9 @@ class ConsistentSet:
     filters: Filters | None = None
     innovation: Array | None = None  # a square root of the covariance of what one step cannot foresee
     sensor_noise: Array | None = None  # in place of that: the deviation of each reading's error
+    loads: int = 0  # how many of the measured signals, at their end, are loads that are fed forward
+    replay_margin: float | None = None  # see `synthesis.replay`
+    replay_reach: Array | None = None
     blind: InstanceOf[BlindSpots] | None = None  # for the search alone; a stored design keeps the finding
 
     @property

@@ -3,13 +3,17 @@
 Each hides the rig's quick motion, and blurs when it answered. The loop must allow for that much more dead time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, optimize
 
+from neuroctl.common.errors import NoDesignError
 from neuroctl.common.findings import Finding
+from neuroctl.common.wording import listing
 from neuroctl.identification.filters import Filters
 from neuroctl.identification.regression import Load, Regression, on_grid
 from neuroctl.identification.signals import (
@@ -21,12 +25,15 @@ from neuroctl.identification.signals import (
     longest_head,
     sines,
     slow_sensor,
+    with_signals,
 )
+from neuroctl.identification.simple import simple_fit
 from neuroctl.logs.log import Log
 from neuroctl.scenario.internal_model import Exosystem
 
 # A log with no more steps than this is a step test. It cannot pin down a model of high order.
 _STEP_TEST = 4
+_FITS_IN_PART = 0.93  # the share of a part's deviation that a simple model must explain
 _FEWEST_ROWS = 60
 _WIDEST_MEAN = 25
 _PARTS = 9
@@ -139,7 +146,7 @@ class UnevenGain:
             f"{self.lowest:.2g} to {self.highest:.2g} times the model's, and is highest near {self.steepest_at:.4g}. "
             "The loop allows for the highest"
         )
-        return Finding("not-linear", "only-if", message, "Record smaller steps about the target")
+        return Finding("not-linear", "yes", message, "Record smaller steps about the target")
 
 
 def uneven_gain(logs: Sequence[Log]) -> UnevenGain | None:
@@ -278,8 +285,38 @@ def diagnose(logs: Sequence[Log], exosystem: Exosystem) -> Diagnosis:
     if frequency:
         message = (
             f"a periodic load acts in the log, with a period of {2 * np.pi / frequency:.3g} s. It was kept out of the "
-            "model, and the bound leaves it out"
+            "model, and is in the replay's range"
         )
-        findings += [Finding("periodic-load", "only-if", message, f"To reject it, set frequencies = [{frequency:.4g}]")]
+        findings += [Finding("periodic-load", "yes", message, f"To reject it, set frequencies = [{frequency:.4g}]")]
     load = Load(frequencies=(frequency,) if frequency else ())
     return Diagnosis(logs, steps, sines(heads(logs)), flaw, uneven.highest if uneven else 1.0, load, tuple(findings))
+
+
+def other_readings(logs: Sequence[Log], exosystem: Exosystem) -> Iterator[tuple[list[Log], Finding]]:
+    """Yield other ways to read logs that give no design, each with what is to be said about it."""
+    log = logs[0]
+    sensors = log.state_names[len(log.output_names) :]
+    if len(sensors) > log.loads:
+        as_loads = [copy(each) for each in logs]
+        for each in as_loads:
+            each.loads = len(sensors)
+        message = f"{listing(sensors)} gave no design as `sensors`, and is fed forward as a measured load"
+        yield as_loads, Finding("sensors-as-loads", "yes", message, "List it under `loads`")
+
+    def explained(part: Log) -> float:
+        with suppress(NoDesignError):
+            return fit.explained if (fit := simple_fit([part], exosystem, at_rest=False)) else 0.0
+        return 0.0
+
+    if len(logs) > 1 or log.sizes[:2] != (1, 1) or explained(log) > _FITS_IN_PART - 0.1:
+        return
+    # Something else, such as an open door, may have acted in a part. The longest end that fits is kept.
+    for share in np.arange(0.9, 0.25, -0.1):
+        kept = round(share * len(log.t))
+        for rows in (slice(kept), slice(len(log.t) - kept, None)):
+            part = with_signals(log, rows=rows)
+            if kept > _FEWEST_ROWS and input_changes([part]).any() and explained(part) > _FITS_IN_PART:
+                span = f"[{np.nanmin(part.t):.6g}, {np.nanmax(part.t):.6g}]"
+                message = f"one model fits the seconds {span} of the log, and not the rest, which was left out"
+                yield [part], Finding("part-left-out", "only-if", message, f"If that is right, set span = {span}")
+                return

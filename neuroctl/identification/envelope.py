@@ -15,8 +15,8 @@ from neuroctl.logs.log import Log
 _THIRD_DIFFERENCE = 0.6745 * np.sqrt(20)
 # Values this near to each other, as a share of the input's range, are one level.
 _SAME_LEVEL = 0.05
-# A target is well outside the log's range from this share of the range on.
-_WELL_OUTSIDE = 0.5
+# A target is outside the log's range from this share of the range on.
+_OUTSIDE = 0.05
 # The remedy of each finding that a step test draws, so that the verdict gives it once.
 MORE_STEPS = "Record several steps, up and down and of several sizes, and design from all the logs"
 
@@ -27,9 +27,10 @@ class Envelope:
 
     ranges: Array  # [low, high]
     resolution: Array  # the sensor's last digit, or zero where its noise hides that
+    largest_steps: Array | None = None  # of each input, if the log was recorded on a rig
 
     @classmethod
-    def of(cls, logs: Sequence[Log]) -> "Envelope":
+    def of(cls, logs: Sequence[Log], recorded: bool) -> "Envelope":
         signals = np.vstack([np.c_[log.x, log.y] for log in logs])
         signals = signals[np.isfinite(signals).all(axis=1)]
         head = signals[:MOST_ROWS]
@@ -37,7 +38,9 @@ class Envelope:
         finest = np.where(rises > 1e-12 * np.abs(head[1:]), rises, np.inf).min(axis=0, initial=np.inf)
         noise = np.median(np.abs(np.diff(head, 3, axis=0)), axis=0) / _THIRD_DIFFERENCE if len(head) > 3 else 0.0
         is_coarse = np.isfinite(finest) & (noise < finest)
-        return cls(np.c_[signals.min(axis=0), signals.max(axis=0)], np.where(is_coarse, finest, 0.0))
+        steps = np.max([np.abs(np.diff(filled(log.u), axis=0)).max(axis=0) for log in logs], axis=0)
+        ranges = np.c_[signals.min(axis=0), signals.max(axis=0)]
+        return cls(ranges, np.where(is_coarse, finest, 0.0), steps if recorded else None)
 
 
 def untested_by_inputs(logs: Sequence[Log]) -> Iterator[Finding]:
@@ -63,14 +66,14 @@ def _has_two_levels(values: np.ndarray) -> bool:
 
 
 def beyond_the_log(models: ConsistentSet, names: Sequence[str], goal: np.ndarray) -> Finding | None:
-    """Say so if a target lies well outside the range that its output had in the log."""
+    """Say so if a target lies outside the range that its output had in the log."""
     ranges = models.point.output_ranges
     if ranges is None:
         return None
     for name, value, (low, high) in zip(names, goal, ranges, strict=True):
-        if max(low - value, value - high) > _WELL_OUTSIDE * (high - low):
+        if max(low - value, value - high) > _OUTSIDE * (high - low):
             message = (
-                f"the target {value:.6g} of {name!r} lies well outside its range in the log, {low:.4g} to {high:.4g}, "
+                f"the target {value:.6g} of {name!r} lies outside its range in the log, {low:.4g} to {high:.4g}, "
                 "and the rig may have another gain there"
             )
             return Finding("beyond-the-log", "only-if", message, "Record steps about the target")

@@ -20,8 +20,9 @@ from neuroctl.logs.log import Log
 FEWEST_ROWS = 40
 # Noise below this share of a signal's deviation is not what keeps a log from giving a design.
 _QUIET = 0.03
-# From this share of the residual, a pattern is worth a warning.
-_NOT_LINEAR = 0.1
+# From this share of the residual, a pattern names the cause if the replay's margin is not sound.
+_NOT_LINEAR = 0.2
+_RATE_LIMITED = 0.1
 # And so is a drift of this many input deviations over the log.
 _DRIFT = 0.1
 # An actuator whose gain varies by more than this over its range is no linear one.
@@ -45,7 +46,7 @@ def check_dithered(logs: Sequence[Log]) -> None:
     """Refuse a log whose input follows from the readings alone. A fit to it would find the controller, not the rig."""
     log = longest_head(logs)
     readings = filled(log.x)
-    if len(readings) < FEWEST_ROWS:
+    if len(readings) < FEWEST_ROWS or log.set_point_moves:
         return
     for name, values in zip(log.input_names, filled(log.u).T, strict=True):
         if _follows_a_thermostat(values, readings) or _follows_a_pid(values, readings):
@@ -77,7 +78,10 @@ def _follows_a_pid(values: np.ndarray, readings: np.ndarray) -> bool:
     if np.count_nonzero(changes) < max(FEWEST_ROWS / 2, 0.2 * len(rows)):
         return False
     known = np.column_stack([readings[rows], readings[rows - 1], readings[rows - 2], np.ones(len(rows))])
-    return bool(np.linalg.norm(changes - known @ np.linalg.lstsq(known, changes)[0]) < 0.05 * np.linalg.norm(changes))
+    # The constant alone explains a ramp, so it is the changes about their mean that must follow.
+    varying = np.linalg.norm(changes - changes.mean())
+    left = np.linalg.norm(changes - known @ np.linalg.lstsq(known, changes)[0])
+    return bool(varying > 1e-6 * np.linalg.norm(changes) and left < 0.05 * varying)
 
 
 def check_answered(fit: Fit, log: Log) -> None:
@@ -137,16 +141,9 @@ def zero(tests: ResidualTests, outputs: int) -> NoDesignError | None:
 
 def nonlinearity(tests: ResidualTests, threshold: float) -> str | None:
     """Describe a pattern in the residual that no linear model of any order or dead time has."""
-    shares = {
-        "the signals' size": tests.curvature,
-        "the direction of motion, as with friction or backlash": tests.friction,
-        "the inputs' changes, as with a slow actuator or play": tests.sluggish_actuator,
-    }
-    cause = max(shares, key=shares.__getitem__)
-    if shares[cause] < threshold:
+    if tests.curvature < threshold:
         return None
-    missed = f"{shares[cause]:.0%} of what the best linear model misses"
-    return f"the plant is not linear over this log: {missed} follows {cause}"
+    return f"the plant is not linear over this log: {tests.curvature:.0%} of what is missed follows the signals' size"
 
 
 def explain(tests: ResidualTests, logs: Sequence[Log]) -> NoDesignError:
@@ -203,14 +200,20 @@ class FilteredEvidence:
             )
             yield Finding("not-linear", "no", message, "Record within the range where it is linear")
         elif pattern := nonlinearity(self.tests, _NOT_LINEAR):
-            message = f"{pattern}. The gain may not hold beyond the log's range"
-            yield Finding("not-linear", "only-if", message, "Stay within the log's range")
+            yield Finding("not-linear", "yes", pattern, "Record smaller steps about the target")
 
     def alternatives(self) -> Iterator[AlternativeModel]:
         return self.tests.alternatives()
 
     def limits_hidden_lags(self) -> bool:
         return False  # with free filters, a few sines fit any dead time
+
+
+def rate_limit(tests: ResidualTests) -> Finding | None:
+    if tests.sluggish_actuator < _RATE_LIMITED:
+        return None
+    message = "an actuator follows large steps more slowly than small ones"
+    return Finding("not-linear", "yes", message, "Record smaller steps about the target")
 
 
 def drift_findings(drift: float) -> list[Finding]:
@@ -221,7 +224,7 @@ def drift_findings(drift: float) -> list[Finding]:
         f"the log drifts, as if an input had crept by {drift:.2g} of its deviation. A drift leaves an error that the "
         "bound does not cover"
     )
-    return [Finding("drift", "only-if", message, "Set exosystem = [[0, 1], [0, 0]] to reject ramps")]
+    return [Finding("drift", "yes", message, "Set exosystem = [[0, 1], [0, 0]] to reject ramps")]
 
 
 def rows_logged_late(logs: Sequence[Log], tests: ResidualTests) -> int:

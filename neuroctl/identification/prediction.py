@@ -179,9 +179,6 @@ class CrossValidation:
                     f"on rows that it was not fitted to, the model predicts {name!r} over {self.horizon:.3g} s no "
                     "better than a forecast that ignores the inputs"
                 )
-            elif self.unexplained[k]:
-                size = _largest(self.with_inputs)[k]
-                yield unexplained_motion(name, size, size / _largest(self.from_noise)[k])
 
 
 def sign_unknown(evidence: str) -> Finding:
@@ -190,16 +187,6 @@ def sign_unknown(evidence: str) -> Finding:
         "no",
         f"the log does not settle the sign of the gain: {evidence}",
         "Record steps of the input, each held until the output has answered, while nothing else acts on the rig",
-    )
-
-
-def unexplained_motion(name: str, size: float, over_noise: float) -> Finding:
-    return Finding(
-        "unexplained-motion",
-        "only-if",
-        f"{name!r} moves by up to {size:.2g} in ways that the inputs do not explain, which is {over_noise:.2g} times "
-        "its noise: a load wanders, a valve sticks, or the rig is not linear. The bound leaves that out",
-        "Log whatever else acts on the rig, or record while it is steady",
     )
 
 

@@ -18,23 +18,27 @@ _DEVIATIONS = 7.0
 _MOST_BAD = 0.03
 _PASSES = 3
 _UNKNOWN_START = 30
+_TURNS = (360.0, 2 * np.pi, *(2.0 ** np.arange(8, 33)))  # degrees, radians, and an encoder's counts
 
 
 def prepared(logs: Sequence[Log]) -> tuple[list[Log], list[Finding]]:
     cleaned = []
     places = []
+    findings = list[Finding]()
     for log in logs:
-        bad = _bad_readings(log)
-        cleaned.append(_with_rest_before(_without(log, bad)))
+        codes = _error_codes(log)
+        unwrapped = _unwrapped(_without(log, codes), findings)
+        bad = codes | _bad_readings(unwrapped)
+        cleaned.append(_with_rest_before(_without(unwrapped, bad)))
         places += [(log, row, column) for row, column in np.argwhere(bad)]
     if not places:
-        return cleaned, []
+        return cleaned, findings
     log, row, column = places[0]
     message = (
-        f"skipped {counted(len(places), 'bad reading')} that jumped out and straight back. The first is "
+        f"skipped {counted(len(places), 'bad reading')} that jumped out and back. The first is "
         f"{log.state_names[column]!r} = {log.x[row, column]:.4g}, in data row {row + 1} of {log.source}"
     )
-    return cleaned, [Finding("bad-readings", "yes", message, "If the live sensor does this too, filter it")]
+    return cleaned, [*findings, Finding("bad-readings", "yes", message)]
 
 
 def _with_rest_before(log: Log) -> Log:
@@ -67,6 +71,38 @@ def _without(log: Log, bad: np.ndarray) -> Log:
     return cleaned
 
 
+def _error_codes(log: Log) -> np.ndarray:
+    """Mark a value such as -127 that repeats exactly, far from all others, under inputs that gave others too."""
+    marks = np.zeros(log.x.shape, bool)
+    for column, readings in enumerate(filled(log.x).T):
+        values = np.unique(readings)
+        for code, others in ((values[0], values[1:]), (values[-1], values[:-1])) if len(values) > 10 else ():
+            rows = readings == code
+            inputs = filled(log.u)
+            ordinary = (inputs[~rows].min(axis=0) <= inputs[rows]) & (inputs[rows] <= inputs[~rows].max(axis=0))
+            if np.abs(others - code).min() > np.ptp(others) / 2 and 1 < rows.sum() < len(rows) / 4 and ordinary.all():
+                marks[:, column] |= rows
+    return marks & np.isfinite(log.x)
+
+
+def _unwrapped(log: Log, findings: list[Finding]) -> Log:
+    """Return the log with any angle that wraps made continuous, and add the finding."""
+    for column, readings in enumerate(filled(log.x).T):
+        turn = next((turn for turn in _TURNS if 0.85 * turn < np.ptp(readings) <= turn), 0.0)
+        steps = np.abs(np.diff(readings))
+        wraps = steps > turn / 2
+        if turn and wraps.any() and steps[wraps].min() > 0.8 * turn and np.histogram(readings, 8)[0].all():
+            turns = np.unwrap(readings, period=turn) - readings
+            log = copy(log)
+            log.x = log.x + np.outer(turns, np.arange(log.x.shape[1]) == column)
+            log.y = log.y + np.outer(turns, [state == column for state in log.output_states])
+            message = (
+                f"{log.state_names[column]!r} wraps at {turn:.6g}, and was unwrapped. The controller cannot do that"
+            )
+            findings.append(Finding("wraps", "only-if", message, "Count whole turns, in the log and on the rig"))
+    return log
+
+
 def _bad_readings(log: Log) -> np.ndarray:
     """Mark the cells of the measured signals that jump out and straight back."""
     if log.usable.sum() < _FEWEST_ROWS:
@@ -74,7 +110,7 @@ def _bad_readings(log: Log) -> np.ndarray:
     bad = _far_out(filled(log.x))
     # Smaller ones show only beside what the inputs explain.
     for _ in range(_PASSES):
-        head = with_signals(_without(log, bad), rows=MOST_ROWS)
+        head = with_signals(_without(log, bad), rows=slice(MOST_ROWS))
         found = _unexplained_jumps(head) if head.usable.sum() >= _FEWEST_ROWS else bad[:0]
         if not found.any():
             break

@@ -1,6 +1,7 @@
 """Least squares for the next measurement from filtered signals, on an even grid and free of the log's loads."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -183,8 +184,10 @@ class Regression:
 
     @cached_property
     def first_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """`raw` of the first segment's opening."""
-        return self.raw(self.segments[0].rows(slice(_OPENING)))
+        """`raw` of the first segment's opening, unfiltered: the filter against a wander removes the constant too."""
+        unfiltered = copy(self)
+        unfiltered.load = replace(self.load, wanders=False)
+        return unfiltered.raw(self.segments[0].rows(slice(_OPENING)))
 
     def equations(self, segment: Segment, others: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Return the known rows, or those of `others`, after the projection; and the degrees of freedom it took."""

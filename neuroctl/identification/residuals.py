@@ -11,7 +11,6 @@ from neuroctl.identification.challenge import AlternativeModel
 from neuroctl.identification.filters import stages
 from neuroctl.identification.ranking import Ranking
 from neuroctl.identification.regression import Fit, Regression, Segment, orthonormal
-from neuroctl.identification.signals import filled
 
 # A fit whose error has at most this much more variance, as a logarithm, is not ruled out.
 _AS_GOOD = 0.2
@@ -127,28 +126,15 @@ class ResidualTests:
         return self._not_linear(powers)
 
     @cached_property
-    def friction(self) -> float:
-        """The share of the residual that the direction of motion explains."""
-
-        def directions(part: Segment) -> np.ndarray:
-            y = self._standard(part)[0]
-            return self._lagged(np.sign(np.diff(y, prepend=y[:, :1])))
-
-        return self._not_linear(directions)
-
-    @cached_property
     def sluggish_actuator(self) -> float:
-        """The share of the residual that the size and direction of the inputs' changes explain."""
+        """The share of the residual that the size of the inputs' changes explains, as with a rate limit."""
         if self.finest is not None:
             return self.finest.sluggish_actuator  # a mean over a coarser step blurs when an input changed
 
         def changes(part: Segment) -> np.ndarray:
             u = self._standard(part)[1]
             change = np.diff(u, prepend=u[:, :1])
-            last_direction = np.nan_to_num(filled(np.where(change, np.sign(change), np.nan).T).T)
-            return self._lagged(
-                np.vstack([change * np.abs(change), last_direction - last_direction[:, :1]]), _INPUT_LAGS
-            )
+            return self._lagged(change * np.abs(change), _INPUT_LAGS)
 
         return self._not_linear(changes)
 

@@ -25,14 +25,14 @@ _MEMORIES = ((0.0, 16), (0.8, 12), (0.96, 8))
 _ROWS_AHEAD = 5
 
 
-def with_signals(log: Log, *, inputs: np.ndarray | None = None, rows: int | None = None) -> Log:
-    """Return the log with other inputs, or only its first rows."""
+def with_signals(log: Log, *, inputs: np.ndarray | None = None, rows: slice = slice(None)) -> Log:
+    """Return the log with other inputs, or only some of its rows."""
     other = copy(log)
-    other.t = log.t[:rows]
-    other.x = log.x[:rows]
-    other.y = log.y[:rows]
-    other.u = (log.u if inputs is None else inputs)[:rows]
-    other.usable = log.usable[: len(other.t) - 1]
+    other.t = log.t[rows]
+    other.x = log.x[rows]
+    other.y = log.y[rows]
+    other.u = (log.u if inputs is None else inputs)[rows]
+    other.usable = log.usable[rows][: len(other.t) - 1]
     return other
 
 
@@ -43,7 +43,7 @@ def longest_head(logs: Sequence[Log]) -> Log:
 def heads(logs: Sequence[Log]) -> list[Log]:
     """Return the usable logs, cut to a bounded number of rows in all."""
     usable = [log for log in logs if log.usable.any()]
-    cut = [with_signals(log, rows=max(500, MOST_ROWS // len(usable))) for log in usable]
+    cut = [with_signals(log, rows=slice(max(500, MOST_ROWS // len(usable)))) for log in usable]
     return [log for log in cut if log.usable.any()] or usable
 
 
@@ -110,8 +110,8 @@ def few_sines(count: int, effect: Answer) -> Finding:
     return Finding(
         "input-not-excited",
         effect,
-        f"an input is {'one sine' if count == 1 else f'{count} sines'}, which cannot tell a dead time or a lag from "
-        "other dynamics, and shows nothing at other frequencies",
+        f"an input is {'a ramp or one sine' if count == 1 else f'{count} sines'}, which cannot tell a dead time "
+        "or a lag from other dynamics, and shows nothing at other frequencies",
         "Record random steps",
     )
 
@@ -173,6 +173,8 @@ def increments_of(log: Log, *, looking_ahead: bool = False, leaving_out: np.ndar
         order = int(count * min(room, 1.0))
         columns.append(stages(inputs[:-1].T, pole, order)[1 if pole else 0 :].reshape(-1, steps))
         columns.append(np.maximum(pole, 0.5) ** np.minimum(np.arange(steps), 500)[None])  # the start, fading
+    # A warm-up from cold fades as slowly as the rig does, and would pass for another gain at low readings.
+    columns.append(stages(np.eye(1, steps) + 1e-30, pole, order)[1:, 0])
     regressors = np.vstack(columns).T
     regressors /= np.linalg.norm(regressors, axis=0) + 1e-300
     changes = np.diff(filled(log.x), axis=0)

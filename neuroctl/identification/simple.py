@@ -82,6 +82,13 @@ class SimpleFit:
         return float(np.diff(self.residual).std() / np.sqrt(2))
 
     @property
+    def certainty(self) -> float:
+        """The slope in its standard errors; or the gain, which is all that shows of a lag shorter than a row."""
+        slope, rate = self.model.slope, self.model.rate
+        changes = [np.array([1.0, 0.0]), *([np.array([1.0, -slope / rate])] if rate else [])]
+        return max(abs(slope) / np.sqrt(abs(each @ self.covariance[:2, :2] @ each) + 1e-300) for each in changes)
+
+    @property
     def rings(self) -> bool:
         """Whether a narrow peak stands out of the residual's spectrum, as from a mode that the model cannot hold."""
         power = np.abs(fft.rfft(self.residual * np.hanning(len(self.residual)))) ** 2

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from neuroctl.common.keys import Bounds, Listed, Table, Time, Vector, listed
+from neuroctl.common.keys import Bounds, Listed, Table, Time, Vector, Wait, listed
 
 
 def _column(value: Any) -> str | int:
@@ -41,6 +41,9 @@ class LogColumns(Table):
     states: _Columns | None = None
     outputs: _Columns | None = None
     sensors: _Columns | None = None
+    loads: _Columns | None = None
+    set_points: _Columns | None = None
+    span: tuple[Wait, float] | None = None
     time: Annotated[str | int | tuple[str | int, ...], PlainValidator(_clocks)] | None = None
     time_unit: str | None = None
     sample_time: Time | None = None
@@ -62,7 +65,16 @@ class LogColumns(Table):
             raise ValueError("give `time`, the time column, or else `sample_time` in seconds, and not both")
         if self.states is None and self.outputs is None:
             raise ValueError("needs `outputs`, the columns to control; or `states`, if the log holds the whole state")
-        used = [*self.clocks, *self.inputs, *(self.states or self.outputs or ()), *(self.sensors or ())]
+        used = [
+            *self.clocks,
+            *self.inputs,
+            *(self.states or self.outputs or ()),
+            *(self.sensors or ()),
+            *(self.loads or ()),
+        ]
+        used += self.set_points or ()
+        if self.span and not self.span[0] < self.span[1]:
+            raise ValueError(f"span: must be [from, to] in seconds after the first row (got {list(self.span)})")
         if twice := [column for column in used if used.count(column) > 1]:
             raise ValueError(
                 f"column {twice[0]!r} is listed twice among the time, the inputs and what is measured; list it once"

@@ -35,6 +35,8 @@ class Log:
         The signals to hold at a target. With `states`, they default to those.
     sensors : array (rows, sensors), optional
         More measured signals, for a log without `states`.
+    loads : array (rows, loads), optional
+        Measured signals that act on the rig, but are not ours to set. They are fed forward, and read after the sensors.
     t : array (rows,), optional
         The time of each row, in seconds or as dates.
     sample_time : float, optional
@@ -43,7 +45,7 @@ class Log:
         Bounds on the errors of the states and of the outputs, in their units. Left out, they are estimated.
     derivatives, derivative_noise : array, optional
         For the paper's method: dx/dt in each row, and the bound on its error plus the disturbance.
-    input_names, state_names, output_names, sensor_names : sequence of str, optional
+    input_names, state_names, output_names, sensor_names, load_names : sequence of str, optional
         A name for each column.
     source : str
         What messages call this log.
@@ -58,6 +60,7 @@ class Log:
         states: ArrayLike | None = None,
         outputs: ArrayLike | None = None,
         sensors: ArrayLike | None = None,
+        loads: ArrayLike | None = None,
         t: ArrayLike | None = None,
         sample_time: Any = None,
         noise: ArrayLike | None = None,
@@ -68,14 +71,20 @@ class Log:
         state_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         sensor_names: Sequence[str] | None = None,
+        load_names: Sequence[str] | None = None,
         source: str = "arrays",
         inputs_before: ArrayLike | None = None,
     ) -> None:
         self.has_states = states is not None
         if states is None:
             states, state_names = _measured(outputs, sensors, output_names, sensor_names)
-        elif sensors is not None:
-            raise InputError("sensors: are for a log without `states`; list them among the states, or leave those out")
+        elif sensors is not None or loads is not None:
+            raise InputError("sensors and loads: are for a log without `states`; leave those out")
+        self.loads = 0  # how many of the measured signals, at their end
+        if loads is not None:
+            more = _columns("loads", loads, len(np.asarray(states)), MAX_MEASURED - np.shape(states)[1])
+            states, state_names = np.c_[states, more], (*(state_names or ()), *_names("w", load_names, more))
+            self.loads = more.shape[1]
         self.x = _columns("states", states, None, MAX_STATES)
         rows, n = self.x.shape
         self.u = _columns("inputs", inputs, rows, MAX_INPUTS)
@@ -91,6 +100,7 @@ class Log:
         self.state_names = _names("x", state_names, self.x)
         self.source = source
         self.inputs_before = _inputs_before(inputs_before, self.u.shape[1])
+        self.set_point_moves = False  # whether it was recorded under feedback, with a set point that was moved
         self.added_rows = 0  # rows of rest that were put before the recorded ones
         self.findings: tuple[Finding, ...] = ()  # what its reader had to guess; a design passes these on
         self.notes: tuple[str, ...] = ()  # and what it did to the signals
@@ -192,8 +202,8 @@ def check_alike(logs: Sequence[Log]) -> None:
                 f"{log.source}: has (states, inputs, outputs) = {log.sizes}, but {first.source} has {first.sizes}; "
                 "logs of one plant must have the same columns"
             )
-        if log.has_states != first.has_states:
-            raise InputError(f"{log.source}: name `states` for all logs of a plant, or for none")
+        if (log.has_states, log.loads) != (first.has_states, first.loads):
+            raise InputError(f"{log.source}: name `states` and `loads` for all logs of a plant, or for none")
         if (log.noise is None) != (first.noise is None):
             raise InputError(f"{log.source}: state `noise` for all logs of a plant, or for none")
 

@@ -37,6 +37,7 @@ class Connection:
     limits: np.ndarray
     safety: Safety
     is_screened: bool = False  # whether a controller stands in for a failed reading
+    loads: int = 0  # how many of the measured signals, at their end
     path: Path | None = None
     missed: int = 0
     ticks: int = 0  # that have come, missed ones too
@@ -91,7 +92,9 @@ class Connection:
         keys: dict[str, Any] = {"states": measured, "state_names": names}
         if p is not None:
             keys = {"outputs": measured[:, :p], "output_names": names[:p]}
-            keys |= {"sensors": measured[:, p:], "sensor_names": names[p:]} if names[p:] else {}
+            q = len(names) - self.loads
+            keys |= {"sensors": measured[:, p:q], "sensor_names": names[p:q]} if names[p:q] else {}
+            keys |= {"loads": measured[:, q:], "load_names": names[q:]} if self.loads else {}
         return Log(t=t, inputs=inputs, input_names=self.input_names, source=str(self.path or self.name), **keys)
 
 

@@ -215,6 +215,7 @@ def _connection(
     # Between ticks there is no screen, so a sensor that is known to glitch trips at the ticks alone.
     safety = replace(designed.safety, trip_levels=None) if is_known_to_glitch(designed) else designed.safety
     connection = Connection(agent.name, device, controller.dt, *names, outputs, designed.law().bounds, safety, True)
+    connection.loads = designed.models.loads
     if agent.device is None and plant is not None:
         controller.reset(initial_inputs(plant))
     else:

@@ -140,7 +140,7 @@ def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitSta
     stated = next((log for log in agent.log if isinstance(log, LogFile)), None)
     inputs = stated.inputs if stated else getattr(device, "input_names", None)
     measured = (
-        (stated.states or (*(stated.outputs or ()), *(stated.sensors or ())))
+        (stated.states or (*(stated.outputs or ()), *(stated.sensors or ()), *(stated.loads or ())))
         if stated
         else getattr(device, "measured_names", None)
     )
@@ -156,6 +156,7 @@ def _prepared(agent: Agent, seed: int, rng: np.random.Generator, opened: ExitSta
     names = (_names(inputs, "u", m), _names(measured, "y", count))
     bounds = np.tile([-np.inf, np.inf], (m, 1)) if limits is None else limits
     connection = Connection(agent.name, device, plan.sample_time, *names, None if has_states else p, bounds, safety)
+    connection.loads = len(stated.loads or ()) if stated else 0
     with located(f"agent {agent.name!r}"):
         return connection, _probe(plan, plan.samples + 1, connection, rng)
 
@@ -225,8 +226,10 @@ def _write_scenario(
             continue
         log = logs[agent.name][0]
         roles = {"inputs": log.input_names, "outputs": log.output_names}
+        others = log.state_names[len(log.output_names) :]
+        sensors = len(others) - log.loads
         roles |= (
-            {"states": log.state_names} if log.has_states else {"sensors": log.state_names[len(log.output_names) :]}
+            {"states": log.state_names} if log.has_states else {"sensors": others[:sensors], "loads": others[sensors:]}
         )
         named = {role: list(map(as_text, names)) for role, names in roles.items() if names}
         table["log"] = {"file": [readable(path.name) for path in files[agent.name]], "time": RECORDED_TIME, **named}

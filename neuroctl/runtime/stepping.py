@@ -225,7 +225,7 @@ class SteppingController:
         Parameters
         ----------
         measured : array
-            The log's states; or if it named none, the outputs and then the sensors. Give NaN for a failed reading.
+            The log's states; or if it named none, the outputs, sensors and loads. Give NaN for a failed reading.
         neighbors : mapping or sequence of arrays
             The neighbours' outputs, by name or in the order of `self.neighbors`. With links, leave them out, and it
             goes by the messages that it has received.

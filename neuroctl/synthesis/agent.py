@@ -1,7 +1,7 @@
 """One agent's gain, from its own logs and its own cost alone, and what an unseen resonance would do to it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from neuroctl.common.errors import InputError, NoDesignError, cause_of, refusal,
 from neuroctl.common.findings import Finding
 from neuroctl.identification.blind_spots import faint_resonances
 from neuroctl.identification.consistent_set import ConsistentSet
+from neuroctl.identification.diagnosis import other_readings
 from neuroctl.identification.envelope import Envelope, output_ranges, untested_by_inputs
 from neuroctl.identification.preparing import prepared
 from neuroctl.identification.states.residuals import LEAVE_STATES_OUT
@@ -21,9 +22,12 @@ from neuroctl.scenario.internal_model import Exosystem
 from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis.filtered_gain import filtered_gain
 from neuroctl.synthesis.lmi import Gain
+from neuroctl.synthesis.loads import fed_forward, without_loads
 from neuroctl.synthesis.performance import LoopPerformance
 from neuroctl.synthesis.state_gain import state_gain
 
+_MAY_BE_MISREAD = ("too-noisy", "undetermined", "not-linear", "sign-unknown", "dead-time")
+_ROWS_IN_A_PERIOD = 8
 _MAY_LACK_STATES = ("too-noisy", "state-not-excited", "unstabilisable")
 
 
@@ -107,15 +111,52 @@ def synthesise(
         logs, findings = prepared(logs)
     if logs[0].has_states:
         gain = _from_states(logs, cost, exosystem, options, loop_gain, quickly)
+        gain = with_unseen_resonances(gain, logs, cost)
+        findings += _aliased_ringing(gain.models) if recorded else []
     else:
-        gain = filtered_gain(logs, cost, exosystem, options, loop_gain, delay)
-    gain = with_unseen_resonances(gain, logs, cost)
+
+        def designed(logs: Sequence[Log]) -> Gain:
+            plain = without_loads(logs, exosystem) if logs[0].loads else logs
+            gain = with_unseen_resonances(filtered_gain(plain, cost, exosystem, options, loop_gain, delay), plain, cost)
+            return fed_forward(gain, logs, cost) if logs[0].loads else gain
+
+        gain, logs = _with_second_looks(designed, logs, exosystem) if recorded else (designed(logs), logs)
     models = gain.models
     findings += [*models.findings, *untested_by_inputs(logs)]
     point = replace(models.point, mean=_mean(logs, models))
     if recorded:
         point = replace(point, output_ranges=output_ranges(logs, models))
-    return replace(gain, models=replace(models, findings=tuple(findings), point=point), envelope=Envelope.of(logs))
+    return replace(
+        gain, models=replace(models, findings=tuple(findings), point=point), envelope=Envelope.of(logs, recorded)
+    )
+
+
+def _with_second_looks(
+    designed: Callable[[Sequence[Log]], Gain], logs: Sequence[Log], exosystem: Exosystem
+) -> tuple[Gain, Sequence[Log]]:
+    """Return the gain, and the logs that it is from. If they give no bound as they are, read them in other ways."""
+    try:
+        first: Gain | NoDesignError = designed(logs)
+    except NoDesignError as error:
+        first = error
+    objection = cause_of(first) if isinstance(first, NoDesignError) else first.models.objection
+    for other, finding in other_readings(logs, exosystem) if objection and objection.code in _MAY_BE_MISREAD else ():
+        with suppress(NoDesignError):
+            gain = designed(other)
+            if gain.models.objection is None:
+                return replace(gain, models=replace(gain.models, findings=(finding, *gain.models.findings))), other
+    if isinstance(first, NoDesignError):
+        raise first
+    return first, logs
+
+
+def _aliased_ringing(models: ConsistentSet) -> list[Finding]:
+    """The loop of a design from states acts between the log's rows, where a quicker mode would look the same."""
+    turns = [pole.imag * models.point.sample_time for pole in models.poles if pole.imag > 2 * abs(pole.real)]
+    if max(turns, default=0.0) < 2 * np.pi / _ROWS_IN_A_PERIOD:
+        return []
+    message = f"the rig rings with {2 * np.pi / max(turns):.2g} rows to a period, which a quicker mode would fake"
+    return [Finding("sampled-too-slowly", "only-if", message, "Sample five times as fast, or leave `states` out")]
 
 
 def _from_states(

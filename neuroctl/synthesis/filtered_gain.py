@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neuroctl.common.errors import InputError, NoDesignError
-from neuroctl.common.findings import Finding
+from neuroctl.common.findings import Finding, first_objection
 from neuroctl.common.systems import System
 from neuroctl.identification import obstacles
 from neuroctl.identification.blind_spots import blind_spots
@@ -28,6 +28,7 @@ from neuroctl.scenario.options import DesignOptions
 from neuroctl.synthesis.filter_search import Choice, FilterSearch, without_a_bound
 from neuroctl.synthesis.lmi import Gain
 from neuroctl.synthesis.loop import Tolerance, needs_lead
+from neuroctl.synthesis.replay import Replay
 from neuroctl.synthesis.sampled_family import Requirements, best_gain, clearly_better
 from neuroctl.synthesis.speed import Candidate
 from neuroctl.synthesis.tuning import SIMPLE, SPECS
@@ -59,7 +60,9 @@ def filtered_gain(
     simple = SimpleRoute(diagnosis, exosystem, wanted, options.confidence)
     high_order = HighOrderRoute(diagnosis, exosystem, wanted, options.confidence)
     candidate, findings = select(diagnosis, simple, high_order)
-    findings = [*findings, *high_order.findings, *_remarks(candidate, logs[0], options)]
+    replay = Replay(high_order.logs, (*exosystem.frequencies, *diagnosis.load.frequencies))
+    candidate, findings = _judged(Proposal(candidate, [*findings, *high_order.findings]), replay, high_order)
+    findings = [*findings, *_remarks(candidate, logs[0], options)]
     # Two tests may notice the same thing.
     findings = list({(finding.code, finding.effect): finding for finding in findings}.values())
     models = candidate.gain.models
@@ -86,8 +89,9 @@ class SimpleRoute:
             fit = None if diagnosis.sines else simple_fit(diagnosis.logs, modes, at_rest=diagnosis.is_step_test)
             # A logger's flaws ring too, and so does a sensor's rounding after a single step.
             if fit is not None and (diagnosis.flaw or diagnosis.is_step_test or not fit.rings):
-                certainty = abs(fit.model.slope) / np.sqrt(fit.covariance[0, 0])
-                return fit if fit.explained >= SIMPLE.least_explained and certainty >= SIMPLE.least_certainty else None
+                return (
+                    fit if fit.explained >= SIMPLE.least_explained and fit.certainty >= SIMPLE.least_certainty else None
+                )
         return None
 
     def synthesise(self, alternatives: Sequence[AlternativeModel] = ()) -> Proposal | None:
@@ -111,8 +115,8 @@ class SimpleRoute:
         if best is None:
             return None
         best = _with_note(best, f"a simple model, which explains {fit.explained:.0%} of the log: {fit.model}")
-        # Several steps that the model follows to within the noise have tested that the rig is that simple.
-        if self.diagnosis.steps >= 3 and only_noise_is_left:
+        # Many steps let the replay test the model. A few must be followed to within the noise.
+        if not self.diagnosis.is_step_test or (self.diagnosis.steps >= 3 and only_noise_is_left):
             return Proposal(best, [])
         message = (
             f"the design takes the rig to be as simple as {fit.model}. That explains {fit.explained:.0%} of the log, "
@@ -161,6 +165,11 @@ class HighOrderRoute:
                 best = choice
         return best_search, best
 
+    def rate_limit(self) -> Finding | None:
+        if self.diagnosis.is_step_test:
+            return None
+        return obstacles.rate_limit(self.search(self.diagnosis.load).finest.tests)
+
     def _wanders(self, search: FilterSearch) -> bool:
         ranking = search.finest.tests.ranking
         test = cross_validated(ranking.best, ranking.rows * search.log_step / 20, sensor_noise(self.logs))
@@ -172,9 +181,7 @@ class HighOrderRoute:
             return []  # without its step, a part of the log has nothing to be fitted to
         horizon = candidate.performance.settling / 2
         test = cross_validated(search.finest.tests.ranking.best, horizon, sensor_noise(self.logs))
-        # Where something else already accounts for the motion, that is the finding.
-        accounted_for = any(finding.effect == "only-if" for finding in self.findings)
-        return [each for each in test.findings(self.logs[0].output_names) if each.effect == "no" or not accounted_for]
+        return list(test.findings(self.logs[0].output_names))
 
 
 def select(diagnosis: Diagnosis, simple: SimpleRoute, high_order: HighOrderRoute) -> Proposal:
@@ -221,6 +228,48 @@ def _better_rival(simple: SimpleRoute, holder: Candidate, is_plain: bool, best_f
     # On a cycle, the others would share this agent's condition, and might gain none of its speed.
     worth_a_condition = far_faster and simple.wanted.loop_gain is None
     return rival if not (earned_a_yes and rival.findings) or worth_a_condition else None
+
+
+def _judged(proposal: Proposal, replay: Replay, route: HighOrderRoute) -> Proposal:
+    """Let the replay decide whether what the model missed matters to this loop. If it does, try a slower one."""
+    candidate, findings = proposal
+    performance = candidate.performance
+    if first_objection(findings) or not np.isfinite(performance.settling):
+        return proposal
+    found = replay.through(performance.loop, performance.settling)
+    if found.margin > SPECS.rate_limited_margin and (cause := route.rate_limit()):
+        replay = replace(replay, sound=SPECS.rate_limited_margin)
+        findings = [cause, *findings]
+    if found.margin > replay.sound and route.wanted.rate is None:
+        wanted = replace(
+            route.wanted,
+            tolerance=performance.tolerance or route.wanted.tolerance,
+            alternatives=candidate.alternatives,
+            replay=replay,
+        )
+        slower = best_gain(candidate.gain.models, wanted, candidate.set_inflation, None)
+        if (
+            slower
+            and slower.performance.meets_specs
+            and slower.performance.slowness < SPECS.slowest_retreat * performance.slowness
+        ):
+            candidate = slower
+            found = replay.through(slower.performance.loop, slower.performance.settling)
+    models = replace(candidate.gain.models, replay_margin=found.margin, replay_reach=found.reach)
+    candidate = replace(candidate, gain=replace(candidate.gain, models=models))
+    causes = [finding for finding in findings if finding.code in ("not-linear", "drift")]
+    findings = [finding for finding in findings if finding not in causes]
+    if found.margin <= replay.sound:
+        return Proposal(candidate, findings)
+    message = (
+        f"what the model missed is large for this loop: replayed, it calls for {found.margin:.2g} times the log's own "
+        f"input, and {replay.sound:g} is sound"
+    )
+    if causes:
+        cause = causes[0]
+        return Proposal(candidate, [*findings, replace(cause, effect="only-if", message=f"{message}; {cause.message}")])
+    remedy = "Record while nothing else acts on the rig, or log what does and name it under `loads`"
+    return Proposal(candidate, [*findings, Finding("unexplained-motion", "only-if", message, remedy)])
 
 
 def _with_note(candidate: Candidate, note: str) -> Candidate:

@@ -12,6 +12,7 @@ from neuroctl.identification.challenge import AlternativeModel
 from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.scenario.game import Cost
 from neuroctl.synthesis.loop import Loop, Tolerance, controller_of, holds_on, roll_off_usage, tolerance_usage
+from neuroctl.synthesis.replay import Replay
 from neuroctl.synthesis.tuning import SPECS
 
 _SETTLED = 0.05
@@ -28,6 +29,7 @@ class LoopPerformance:
     effort: float = 1.0
     delay_rows: float = 0.0  # of further dead time, which a sound loop must bear
     tolerance: Tolerance | None = None  # for a loop with a step, which must also roll off
+    replay: Replay | None = None  # whose margin it must keep
 
     @cached_property
     def loop(self) -> Loop:
@@ -104,6 +106,8 @@ class LoopPerformance:
             # A log says nothing about motion that is far slower than it is long.
             yield self.settling / (SPECS.log_lengths * self.models.point.duration)
         yield self.resonance_loop_gain
+        if self.replay is not None:
+            yield self.replay.through(self.loop, self.settling).margin / self.replay.sound
 
     @cached_property
     def limit_usage(self) -> float:

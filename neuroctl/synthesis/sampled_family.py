@@ -13,6 +13,7 @@ from neuroctl.synthesis.lmi import Gain, solve
 from neuroctl.synthesis.loop import Tolerance
 from neuroctl.synthesis.performance import LoopPerformance
 from neuroctl.synthesis.problem import pose
+from neuroctl.synthesis.replay import Replay
 from neuroctl.synthesis.riccati import central_gain, solution_near
 from neuroctl.synthesis.speed import Candidate, fastest_within_specs
 from neuroctl.synthesis.tuning import SEARCH
@@ -29,6 +30,7 @@ class Requirements:
     tolerance: Tolerance
     delay: float = 0.0  # the hardware's. A certificate needs it to be whole steps
     alternatives: Sequence[AlternativeModel] = ()
+    replay: Replay | None = None
 
 
 def best_gain(
@@ -114,11 +116,14 @@ class SampledFamily:
                 performance = central if keep else self._performance_of(solution.K)
                 if performance.broken_by(self._wanted.alternatives):
                     return None
-                return Candidate(performance, Gain(self._models, solution, rate))
+                return Candidate(
+                    performance, Gain(self._models, solution, rate), self._wanted.alternatives, self._set_inflation
+                )
         return None
 
     def _performance_of(self, K: np.ndarray) -> LoopPerformance:
-        return LoopPerformance(self._models, self._cost, K, self._wanted.effort, tolerance=self._wanted.tolerance)
+        wanted = self._wanted
+        return LoopPerformance(self._models, self._cost, K, wanted.effort, 0.0, wanted.tolerance, wanted.replay)
 
     def _rates(self, central: LoopPerformance, keep: bool) -> list[float]:
         if self._rate:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from neuroctl.common.keys import round_down
+from neuroctl.identification.challenge import AlternativeModel
 from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.synthesis.lmi import Gain
 from neuroctl.synthesis.performance import LoopPerformance
@@ -22,6 +23,8 @@ class Candidate:
 
     performance: LoopPerformance
     gain: Gain
+    alternatives: Sequence[AlternativeModel] = ()
+    set_inflation: float = 1.0  # how many times as large a set it holds for
 
 
 class GainFamily(Protocol):

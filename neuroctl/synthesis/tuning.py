@@ -13,6 +13,9 @@ class Specifications:
     over_steady: float = 1.5  # or this many times the input that holds the step
     with_soft_moves: float = 10.0  # a loop with a step may ask so many times more, since its moves are soft
     noisy_input: float = 0.7  # the spread that the log's noise may cause
+    replay_margin: float = 0.5  # the loop gain about what the model missed
+    rate_limited_margin: float = 0.2  # the same behind a slow valve, which is quicker at rest than the log shows
+    slowest_retreat: float = 4.0  # a loop may be made so many times slower to keep that
     log_lengths: float = 2.0  # within which a loop with a step must settle
     gain_margin: float = 1.5  # whatever the log says, together with the next
     rows_of_delay: float = 1.0

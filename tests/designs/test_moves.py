@@ -104,7 +104,7 @@ def test_a_stored_design_takes_other_targets(tmp_path, motor_design):
         SteppingController(motor_design).set_target([1, 2])
 
 
-@pytest.mark.filterwarnings("ignore:.*well outside its range in the log")
+@pytest.mark.filterwarnings("ignore:.*outside its range in the log")
 @quiet
 @pytest.mark.parametrize("units", ["lif", "coupled"])
 @pytest.mark.parametrize("limits", [[0, 2.4], [None, 2.4], [0.5, np.inf]])

@@ -72,7 +72,7 @@ def test_a_log_under_feedback_gives_a_set_that_holds_the_truth_or_none(seed):
 
 
 def test_with_dither_a_log_under_feedback_is_still_certified():
-    design, said = outcome(feedback_log(0, 0.2))
+    design, said = outcome(feedback_log(0, 0.2), target=0.4)
     assert not said
     assert design.certificate["lif"].delta > 0
     assert abscissa(design, [SPRING]) < -design.agent().decay_rate
@@ -122,11 +122,11 @@ def test_a_drift_under_a_single_step_is_said():
 
 
 @pytest.mark.parametrize("has_states", [True, False])
-def test_a_drift_is_named_and_leaves_a_sound_gain(has_states):
+def test_a_drift_is_named_or_replayed_and_leaves_a_sound_gain(has_states):
     u = random_input(np.random.default_rng(0), 1500, 1, 20)
     log = state_log(u, response(SPRING.A, SPRING.B, u + 3e-4 * np.arange(1500)[:, None], 0.02), 0.02)
     design, said = outcome(log if has_states else Log(t=log.t, inputs=u, outputs=log.y))
-    assert re.search("a drift explains|the log drifts", said)
+    assert "a drift explains" in said if has_states else design.agent().models.replay_margin < 0.5
     assert holds_with_delay(design, SPRING, 0.0)
 
 

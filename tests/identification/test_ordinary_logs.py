@@ -38,10 +38,10 @@ def stepped_log(process, seed=0, rows=1000, hold=8):
         ("clean", {}, "yes", None, 1.3),
         ("smoothed", {}, "only-if", "processed-readings", 3),
         ("interpolated", {}, "only-if", "processed-readings", 3),
-        ("rate_limit", {"rate limit": 4}, "only-if", "not-linear", 3),
+        ("rate_limit", {"rate limit": 4}, "yes", None, 3),
         ("backlash", {"backlash": 3}, "only-if", "two-levels", np.inf),
-        ("wandering_load", {"wandering load": 3}, "only-if", "unexplained-motion", 2),
-        ("periodic_load", {"periodic load": 125}, "only-if", "periodic-load", 2),
+        ("wandering_load", {"wandering load": 3}, "yes", None, 2),
+        ("periodic_load", {"periodic load": 125}, "yes", "periodic-load", 2),
     ],
 )
 def test_a_flawed_log_gets_a_loop_that_settles_and_a_true_finding(name, flaws, answer, code, slowest):
@@ -51,8 +51,8 @@ def test_a_flawed_log_gets_a_loop_that_settles_and_a_true_finding(name, flaws, a
     assert code in codes(design) if code else not codes(design)
     assert found["stable"]
     assert found["settling"] <= slowest
-    assert found["promise"] < 2
-    assert answer != "yes" or found["error"] <= found["promise"]
+    assert found["bound"] < 2
+    assert answer != "yes" or found["error"] <= min(found["promise"], 2)
 
 
 @needs_shared
@@ -66,8 +66,8 @@ def test_a_quiet_log_gives_a_loop_that_bears_a_row_of_dead_time():
 @needs_shared
 def test_a_steep_sensor_gets_a_loop_that_is_stable_at_the_target():
     design = flawed_design("steep_middle", 50.5)
-    assert design.verdict.answer == "only-if"
-    assert Process(gain=3).is_stable_under(design.agent().linear_controller())
+    assert design.verdict.answer == "yes"
+    assert Process(gain=3).is_stable_under(design.agent().linear_controller(), gain=1.2)
 
 
 @needs_shared

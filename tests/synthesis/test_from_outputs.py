@@ -88,7 +88,7 @@ def variations():
     }
 
 
-@pytest.mark.filterwarnings("ignore:.*(well outside its range in the log|2 bad readings)")
+@pytest.mark.filterwarnings("ignore:.*(outside its range in the log|2 bad readings)")
 @quiet
 @pytest.mark.parametrize("name", variations())
 def test_a_log_as_rigs_give_it_leads_to_the_true_plant(name):
@@ -199,7 +199,7 @@ def test_a_real_log_gives_a_gain_that_holds_on_other_fits(name):
 @needs_shared
 def test_tanks_that_overflow_get_a_condition_and_a_gain_that_holds_on_other_fits():
     log = real_log("cascaded_tanks.csv")
-    with pytest.warns(neuroctl.NeuroctlWarning, match="not linear"):
+    with pytest.warns(neuroctl.NeuroctlWarning, match="cannot vouch"):
         design = neuroctl.design(single(log, target=6))
     assert design.verdict.answer == "only-if"
     assert_holds_on_arx_fits(design.agent().linear_controller(), log)

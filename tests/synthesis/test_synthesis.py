@@ -112,7 +112,7 @@ def test_rescaling_states_inputs_outputs_and_time_keeps_the_design(seed, exponen
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:.*well outside its range in the log")
+@pytest.mark.filterwarnings("ignore:.*outside its range in the log")
 @pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning")
 @pytest.mark.parametrize("entry", published_plants(), ids=lambda entry: entry["name"])
 def test_a_published_plant_is_controlled_from_its_log_alone(entry):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neuroctl.common.errors import InputError
+from neuroctl.logs.log import MAX_ROWS
 
 # Stamps within this share of a step are one instant, at which a logger wrote several messages in turn.
 _SAME_INSTANT = 0.1
@@ -39,6 +40,8 @@ def joined(inputs: Sequence[Signal], measured: Sequence[Signal]) -> tuple[np.nda
     held, read = ([_samples(signal, origin) for signal in group] for group in (inputs, measured))
     if few := [signal.name for signal, (t, _) in zip(measured, read, strict=True) if len(t) < 3]:
         raise InputError(f"{few[0]!r} has fewer than three samples with a time; choose another, or record it")
+    end = max(t[-1] for t, _ in held + read)
+    read = [_held_between_changes(t, values, end) for t, values in read]
     steps = [float(np.median(np.diff(t))) for t, _ in read]
     # The slowest measurement sets the grid, since samples that it never took cannot be made up.
     slowest = next(k for k, step in enumerate(steps) if step > 0.95 * max(steps))
@@ -75,6 +78,18 @@ def _samples(signal: Signal, origin: float) -> tuple[np.ndarray, np.ndarray]:
     values = signal.values[known]
     last = np.append(np.diff(t) > 0, True)
     return t[last], values[last]
+
+
+def _held_between_changes(t: np.ndarray, values: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """A coarse sensor that is logged only when it changes has no gaps: it reads the same in between."""
+    gaps = np.diff(t)
+    changes = np.abs(np.diff(values))
+    step = float(np.percentile(gaps, 10))
+    on_change = changes.all() and np.median(changes) < 1.01 * changes.min() and np.percentile(gaps, 90) > _GAP * step
+    if not on_change or (end - t[0]) / step > MAX_ROWS:
+        return t, values
+    grid = np.arange(t[0], end + step / 2, step)
+    return grid, values[np.searchsorted(t, grid + _SAME_INSTANT * step, "right") - 1]
 
 
 def _snapped(t: np.ndarray, grid: np.ndarray, near: float) -> np.ndarray:

@@ -19,7 +19,7 @@ from neuroctl.logs.readers.joining import Signal, joined, on_one_clock
 from neuroctl.logs.readers.opening import opened
 from neuroctl.logs.readers.times import to_seconds
 
-_ROLES = ("inputs", "states", "outputs", "sensors", "derivatives")
+_ROLES = ("inputs", "states", "outputs", "sensors", "loads", "set_points", "derivatives")
 
 
 def read(given: Sequence[Any], spec: LogColumns) -> list[Log]:
@@ -91,6 +91,8 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
         t, values, notes = _on_a_grid(
             [s for columns_of_role in roles.values() for s in columns_of_role], len(roles["inputs"]), step
         )
+        if spec.span:
+            t, values = _within(spec.span, t, values, step)
         arrays = dict(
             zip(
                 roles,
@@ -99,6 +101,7 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
             )
         )
         names = {role: [signal.name for signal in columns_of_role] for role, columns_of_role in roles.items()}
+        set_points = arrays.pop("set_points", np.zeros((1, 1)))
         log = Log(
             t=t,
             sample_time=step if t is None else None,
@@ -109,14 +112,24 @@ def _log(sources: Sequence[tuple[str, Source]], shares: Sequence[dict[Column, Co
             input_names=names["inputs"],
             state_names=names.get("states"),
             sensor_names=names.get("sensors"),
+            load_names=names.get("loads"),
             output_names=names.get("outputs", names.get("states")),
             source=label,
             inputs_before=spec.inputs_before,
         )
     log.findings = tuple(dict.fromkeys(guesses))
     log.notes = notes
+    log.set_point_moves = bool((np.nanmax(set_points, axis=0) > np.nanmin(set_points, axis=0)).all())
     log.read_with = read_with
     return log
+
+
+def _within(span: tuple[float, float], t: Any, values: np.ndarray, step: float | None) -> tuple[Any, np.ndarray]:
+    elapsed = (step or 0.0) * np.arange(len(values)) if t is None else t - np.nanmin(t)
+    rows = np.flatnonzero((elapsed >= span[0]) & (elapsed <= span[1]))
+    if len(rows) < 2:
+        raise InputError(f"span: {list(span)} holds no rows; the log lasts from 0 to {np.nanmax(elapsed):.6g} s")
+    return t if t is None else t[rows[0] : rows[-1] + 1], values[rows[0] : rows[-1] + 1]
 
 
 def _on_a_grid(signals: list[Signal], inputs: int, step: float | None) -> tuple[Any, np.ndarray, tuple[str, ...]]:
