@@ -94,7 +94,7 @@ def closed_on(process: Process, design: neuroctl.Design, target: float) -> dict:
     noise = noise_spread(agent.models, agent.cost, agent.K)[1].item()
     reach = agent.models.replay_reach
     found["bound"] = bounds["rig"].item() + 3 * noise if bounds else np.inf
-    found["promise"] = found["bound"] + max(reach.item() - 3 * noise, 0.0)
+    found["promise"] = found["bound"] + (0.0 if reach is None else max(reach.item() - 3 * noise, 0.0))
     found["error"] = float(np.abs(outputs[2 * rows // 3 :] - target).max())
     return found | {"stable": linear.is_stable_under(agent.linear_controller())}
 
