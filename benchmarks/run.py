@@ -13,6 +13,7 @@ from importlib.metadata import version
 import chips
 import faults
 import flawed
+import games
 import guarding
 import hidden
 import linked
@@ -42,6 +43,7 @@ SECTIONS = {
     "check": guarding.checks,
     "verdicts": verdicts.campaign,
     "guard": guarding.guard,
+    "games": games.campaign,
     "links": linked.spacecraft,
     "networks": linked.campaign,
     "links-at-scale": linked.at_scale,

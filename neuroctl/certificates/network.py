@@ -31,6 +31,8 @@ _SMALL_NETWORK = 40
 _IN_WORKERS_FROM = 200
 # Agents in a neighbourhood. A wider one is tighter, and is tried if a narrower one gives no bound.
 _WIDTHS = (8, 16, 32)
+# Strong coupling cancels only within a neighbourhood, so the last one tried holds a whole cycle, up to this size.
+LARGEST_WHOLE_CYCLE = 128
 # Where the model error's own loop gain is above this, its being constant is used too, at these shares of the rates.
 _NOTICEABLE = 0.25
 _SHARES = (0.9, 0.35)
@@ -102,7 +104,7 @@ def certify_sets(
     network = Network({agent.name: local_loop(agent, *pair, conditions, memory) for agent, pair in pairs}, game)
     if conditions and conditions.links:
         network.hear_with(copy_errors(agents, conditions, by_peaks))
-    for width in widths or (_WIDTHS[1:] if len(agents) <= _SMALL_NETWORK else _WIDTHS):
+    for width in widths or _widths(game):
         peaks = _all_peaks(network, width)
         if isinstance(peaks, str):
             message = f"the loop of agent {peaks!r} is not stable, or too close to instability to bound"
@@ -129,7 +131,7 @@ def certify_sets(
                 f"on the error: the model error's loop gain is {largest_model_gain:.3g}, and must be below 1",
                 "Record a longer log with larger inputs, or lower decay_rate",
             )
-        if width >= len(agents):
+        if width >= len(agents) and not cycles(game.graph):
             break
     if not game.graph.edges:
         return _no_bound("the errors that the loop feeds back to itself could not be bounded", "Lower decay_rate")
@@ -139,6 +141,12 @@ def certify_sets(
     if any(len({network.loops[name].step for name in members}) > 1 for members in cycles(game.graph)):
         message += ". With unlike steps on a cycle, its stability is not certain either"
     return _no_bound(message, "Record longer logs with larger inputs, or weaken the coupling")
+
+
+def _widths(game: Game) -> tuple[int, ...]:
+    usual = _WIDTHS[1:] if len(game.costs) <= _SMALL_NETWORK else _WIDTHS
+    largest = max(map(len, cycles(game.graph)), default=0)
+    return (*usual, LARGEST_WHOLE_CYCLE) if 0 < largest <= LARGEST_WHOLE_CYCLE else usual
 
 
 def _all_peaks(network: Network, width: int) -> list[Peaks] | str:

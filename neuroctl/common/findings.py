@@ -71,13 +71,16 @@ _OF_DESIGNS = (
     "rate-too-high",
     "slow-mode",
     "stored-warning",
+    "too-close",
     "unstabilisable",
     "zero",
 )
 _OF_RUNS = (
     "above-certificate",
     "backlog",
+    "came-too-close",
     "diverged",
+    "errors-grow",
     "large-ripple",
     "limit-rounded-away",
     "messages-ignored",
@@ -90,7 +93,7 @@ _OF_RUNS = (
 )
 _OF_COMMANDS = ("coarse-tick", "files-kept", "forced", "left-out", "missed-ticks", "no-guard", "unencrypted", "workers")
 # What a run can show about a design. It is kept with that design, until another run replaces it.
-FROM_RUNS = ("above-certificate", "diverged", "not-settled", "saturated", "stopped")
+FROM_RUNS = ("above-certificate", "came-too-close", "diverged", "not-settled", "saturated", "stopped")
 KNOWN_CODES = frozenset((*CONDITIONS, *_OF_LOGS, *_OF_DESIGNS, *_OF_RUNS, *_OF_COMMANDS))
 # From best to worst.
 Answer = Literal["yes", "only-if", "no"]

@@ -13,6 +13,7 @@ from neuroctl.common.findings import Verdict, about
 from neuroctl.common.keys import per_channel, round_down
 from neuroctl.common.systems import operator_at
 from neuroctl.common.wording import counted
+from neuroctl.designs.coupling import CycleLimit
 from neuroctl.designs.forecast import start_of
 from neuroctl.identification.prediction import Predictor
 from neuroctl.identification.regression import Segment, log_step, on_grid
@@ -96,7 +97,7 @@ class AgentTask:
     options: DesignOptions
     units: UnitOptions
     seed: int
-    loop_gain: float | None
+    limit: CycleLimit | None
     delay: float  # the hardware's
     is_one_of_many: bool = False
 
@@ -125,20 +126,22 @@ def _designed(task: AgentTask) -> tuple[AgentDesign, list[str]]:
     weights = per_channel("units.spike_weight", units.spike_weight or (1.0,), inputs)
     with as_input_error():
         coupled_units(weights, directions=units.directions)
+    loop_gain, own_gain = task.limit or (None, 1.0)
+    cost = agent.cost()
     # From here on, only the logs and the cost.
     gain = synthesise(
         logs,
-        agent.cost(),
+        replace(cost, R_ii=own_gain * cost.R_ii),
         agent.modes(),
         options,
-        task.loop_gain,
+        loop_gain,
         recorded=bool(agent.log),
         delay=task.delay,
         quickly=task.is_one_of_many,
     )
     guesses = dict.fromkeys(finding for log in logs for finding in log.findings)
     gain = replace(gain, models=replace(gain.models, findings=(*guesses, *gain.models.findings)))
-    design = replace(_assembled(agent, logs[0], gain, units, weights, task.loop_gain), input_limits=limits)
+    design = replace(_assembled(agent, logs[0], gain, units, weights, loop_gain), input_limits=limits)
     design = replace(design, input_swing=input_swing(design, logs), safety=safety)
     try:
         if units.leak is None:

@@ -136,6 +136,12 @@ class DesignCore:
         return self.agents[0].move_time or 0.0
 
     @property
+    def separation(self) -> float | None:
+        """The least distance that any two agents' outputs must keep, if one was asked for."""
+        distance: float | None = self.options.get("design", {}).get("separation")
+        return distance
+
+    @property
     def noise(self) -> str:
         """'stated' if every agent's set rests on a stated bound, or else 'estimated' with its confidence."""
         return min((agent.models for agent in self.agents), key=lambda models: models.confidence or 1.0).label
@@ -263,13 +269,7 @@ class DesignCore:
         return ideal.certified(self.conditions)
 
     def certified(self, conditions: Conditions) -> Self:
-        """Return the design with its real loop's certificate worked out anew. `under` is the usual way to it.
-
-        Parameters
-        ----------
-        conditions : Conditions
-            The hardware limits to cover, as `design.conditions` holds them.
-        """
+        """See `Design.certified`, which also checks the separation."""
         ideal = self.ideal_certificate
         kept_formats = self.formats if conditions == self.conditions else None
         covered = replace(conditions, links=self.links)

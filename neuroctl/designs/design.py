@@ -4,8 +4,9 @@ import json
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
+from neuroctl.certificates.conditions import Conditions
 from neuroctl.common.errors import InputError, as_input_error, located, refusal_for, remark, warn
 from neuroctl.common.files import PathLike, decode, read_bytes, write_json
 from neuroctl.common.findings import Finding
@@ -13,6 +14,7 @@ from neuroctl.designs.core import DesignCore
 from neuroctl.designs.display import design_html, design_text
 from neuroctl.designs.migrations import migrated
 from neuroctl.designs.records import DesignFile, file_content
+from neuroctl.designs.scheduled import with_separation_checked
 from neuroctl.realizations.compiler import integer_form
 from neuroctl.realizations.word_lengths import WORD_BITS
 from spiking_controller.program import IntegerProgram
@@ -58,6 +60,16 @@ class Design(DesignCore):
     recurrent : mapping or None
         For each agent, the steps of its recurrent network, once `with_recurrent` has chosen them.
     """
+
+    def certified(self, conditions: Conditions) -> Self:
+        """Return the design with its real loop's certificate worked out anew. `under` is the usual way to it.
+
+        Parameters
+        ----------
+        conditions : Conditions
+            The hardware limits to cover, as `design.conditions` holds them.
+        """
+        return with_separation_checked(super().certified(conditions))
 
     def save(self, path: PathLike) -> Path:
         """Write the design as JSON, to be read by `load_design`. Return the file.

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from neuroctl.common.keys import round_down
 from neuroctl.common.systems import pole_rates
-from neuroctl.designs.design import Design
+from neuroctl.designs.core import DesignCore
 from neuroctl.identification.consistent_set import ConsistentSet
 from neuroctl.scenario.options import RECURRENT
 from neuroctl.synthesis.controller import AgentDesign
@@ -36,6 +36,7 @@ _DUTY = 0.8
 @dataclass(frozen=True, eq=False)
 class Forecast:
     t: np.ndarray
+    y: np.ndarray
     remaining: np.ndarray  # the largest ‖F(y)‖ from each time on
     settling: float  # when the transient is small beside the initial error
     delta: float  # the least of the design's bounds
@@ -58,7 +59,7 @@ class Forecast:
         """Long enough to settle, and then to see what the spikes leave."""
         return round_down(max(1.6 * self.settling, 1.25 * self.quiet))
 
-    def dt(self, design: Design, controller: str) -> float:
+    def dt(self, design: DesignCore, controller: str) -> float:
         """Return a round step at which the units keep up with the peak command, and which divides the agents' own."""
         dt = self.stable_dt if all(agent.step for agent in design.agents) else min(self.stable_dt, self.settling / 500)
         if controller == RECURRENT:
@@ -75,7 +76,7 @@ class Forecast:
         return fitting_step(design, dt)
 
 
-def fitting_step(design: Design, dt: float) -> float:
+def fitting_step(design: DesignCore, dt: float) -> float:
     """Return the largest step not above `dt` that is round, or that divides the steps of all agents that have one."""
     periods = np.unique([agent.step for agent in design.agents if agent.step])
     if not len(periods):
@@ -93,7 +94,7 @@ def round_step(dt: float) -> float:
     return next(float(f"{m * decade:.3g}") for m in (8, 5, 4, 2.5, 2, 1.25, 1) if m * decade <= dt * (1 + 1e-9))
 
 
-def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None = None) -> Forecast:
+def forecast(design: DesignCore, plants: Sequence[Plant], feedback: Feedback | None = None) -> Forecast:
     """Give `feedback` if the run starts with other targets than the design's, and ends with those."""
     expected = [_expected(agent, plant) for agent, plant in zip(design.agents, plants, strict=True)]
     loops = [_LocalLoop(agent) for agent in design.agents]
@@ -124,15 +125,15 @@ def forecast(design: Design, plants: Sequence[Plant], feedback: Feedback | None 
     at_rest = moving + 10 / slowest if feedback.impulsive else t[-1] / 2
     settling = max(t[settled.argmax()], 2 / slowest, moving) if settled.any() else max(at_rest, moving)
     return Forecast(
-        t, remaining, float(settling), least_delta(design), distance.max(axis=0), commands, moving, stable_dt
+        t, y, remaining, float(settling), least_delta(design), distance.max(axis=0), commands, moving, stable_dt
     )
 
 
-def least_delta(design: Design) -> float:
+def least_delta(design: DesignCore) -> float:
     return min(certificate.delta or np.inf for certificate in design.certificate.values())
 
 
-def _delayed(t: np.ndarray, design: Design) -> np.ndarray:
+def _delayed(t: np.ndarray, design: DesignCore) -> np.ndarray:
     """Return when the loop gets to where it would be at these times, if its links were not late."""
     assert design.links is not None
     latency = design.links.delay + max(agent.step for agent in design.agents)
@@ -202,7 +203,7 @@ def _step(
 
 
 def _integrate(
-    system: Stacked, design: Design, speed: float, ringing: float, slowest: float
+    system: Stacked, design: DesignCore, speed: float, ringing: float, slowest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step the (1, 2) Padé approximant, which damps stiff modes, over spans that double in length."""
     pole = 2 + 1j * np.sqrt(2)

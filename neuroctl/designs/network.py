@@ -1,4 +1,4 @@
-"""From a scenario to a design: the limits on cycles, every agent's gain, the spike weights, and the certificate."""
+"""From a scenario to a design: every agent's gain, the spike weights, and the certificate."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -6,17 +6,16 @@ from dataclasses import replace
 from warnings import catch_warnings
 
 import numpy as np
-from scipy import sparse
 
 from neuroctl.certificates.conditions import Conditions
 from neuroctl.certificates.network import certify
-from neuroctl.common.errors import NeuroctlError, NoDesignError, refusal
+from neuroctl.common.errors import NeuroctlError, NoDesignError
 from neuroctl.common.findings import Finding, about, first_objection, grouped
 from neuroctl.common.keys import round_down
 from neuroctl.common.tasks import Progress, silent
 from neuroctl.common.threads import one_thread
-from neuroctl.common.wording import listing
 from neuroctl.designs.agent import AgentTask, design_or_error
+from neuroctl.designs.coupling import cycle_limits
 from neuroctl.designs.defaults import (
     biased,
     default_move_time,
@@ -28,14 +27,12 @@ from neuroctl.designs.defaults import (
 )
 from neuroctl.designs.design import Design
 from neuroctl.designs.scheduled import with_later_targets_checked
-from neuroctl.scenario.game import Game, cycles
+from neuroctl.scenario.game import Game
 from neuroctl.scenario.model import Scenario, schedule_of
 from neuroctl.scenario.options import REALIZATIONS
 from neuroctl.synthesis.controller import AgentDesign
 
 _MOST_NOTES = 12
-# An agent may use this share of the room between a loop gain of one, which tracking needs, and the limit.
-_ROOM_USED = 0.9
 # From so many agents on, worker processes save more than they cost, and the LMI is solved the quick way.
 _MANY = 48
 _LOWER_RATES = 5
@@ -87,45 +84,6 @@ def _about_the_start(agent: AgentDesign) -> Iterator[str]:
     if agent.bias is not None and agent.bias.any():
         values = ", ".join(f"{value:g}" for value in agent.bias)
         yield f"a constant bias of {values} carries the steady input, which saves spikes"
-
-
-def loop_gain_limits(game: Game) -> dict[str, float]:
-    """Return, for each agent on a cycle, the H∞ norm from best response to output that it must stay under."""
-    limits: dict[str, float] = {}
-    for members in cycles(game.graph):
-        strength = coupling_strength(game, members)
-        if strength >= 1 - 1e-6:
-            raise refusal(
-                "coupling-too-strong",
-                f"agents {listing(members)}: the coupling around their cycle is too strong to certify: its gain is "
-                f"{strength:.3g}, and must be below 1",
-                "Raise their R_ii, weaken their R_ij, or remove an edge",
-            )
-        limits |= dict.fromkeys(members, 1 + _ROOM_USED * (1 / max(strength, 1e-6) - 1))
-    return limits
-
-
-def coupling_strength(game: Game, members: list[str]) -> float:
-    """Bound, from above, the spectral radius of the matrix of ‖S_i^-½ R_ij S_j^-½‖ over these agents."""
-    index = {name: k for k, name in enumerate(members)}
-    unit = {name: np.linalg.inv(game.costs[name].whitener) for name in members}
-    norms = sparse.dok_array((len(members), len(members)))
-    for name in members:
-        for other, block in game.costs[name].R_ij.items():
-            if other in index:
-                norms[index[name], index[other]] = np.linalg.norm(unit[name].T @ block @ unit[other], 2)
-    matrix = norms.tocsr()
-    vector = np.ones(len(members))
-    bound = np.inf
-    # Every positive vector gives an upper bound (Collatz-Wielandt); power iteration makes it tight.
-    for _ in range(2000):
-        image = matrix @ vector
-        ratios = image / vector
-        bound = min(bound, ratios.max())
-        if np.ptp(ratios) <= 1e-9 * bound:
-            break
-        vector = np.maximum((image + bound * vector) / (2 * bound * vector.max()), 1e-200)
-    return float(bound)
 
 
 def design_for_hardware(scenario: Scenario, *, jobs: int | None = None, progress: Progress = silent) -> Design:
@@ -230,7 +188,7 @@ def design_scenario(scenario: Scenario, *, jobs: int | None = None, progress: Pr
 
 
 def _agent_designs(scenario: Scenario, game: Game, jobs: int | None) -> Iterator[tuple[AgentDesign, list[str]]]:
-    limits = loop_gain_limits(game)
+    limits = cycle_limits(game, may_centre=scenario.design.method != "paper")
     seed = scenario.simulation.seed
     delay = scenario.hardware.delay
     many = len(scenario.agents) >= _MANY

@@ -24,6 +24,7 @@ from neuroctl.synthesis.loop import Loop
 from plant_bridge import LinearPlant
 
 _CODES = ("other-log", "plant-outside-set", "ignored-options")
+_TAKEN_ANEW = ("move_time", "separation")
 _MEMBERS = 12
 _MOST_AGENTS = 50
 
@@ -70,6 +71,9 @@ def adopted(source: Design | PathLike, scenario: Scenario, only: str | None = No
         design.recurrent if same_limits and same_moves and agents[0].move_time == design.agents[0].move_time else None
     )
     design = replace(design, agents=tuple(agents), findings=tuple(findings), recurrent=plans, scenario=scenario.name)
+    if scenario.design.separation:
+        table = design.options.get("design", {}) | {"separation": scenario.design.separation}
+        design = replace(design, options={**design.options, "design": table})
     links = _link_options(design, scenario.links)
     design = replace(design, schedule=schedule_of(scenario), links=None).certified(Conditions.of(scenario.hardware))
     return with_later_targets_checked(linked(design, links))
@@ -84,7 +88,9 @@ def _link_options(design: Design, stated: LinkOptions | None) -> LinkOptions | N
 
 def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a stored design cannot take anew."""
-    return {table: {key: value for key, value in keys.items() if key != "move_time"} for table, keys in options.items()}
+    return {
+        table: {key: value for key, value in keys.items() if key not in _TAKEN_ANEW} for table, keys in options.items()
+    }
 
 
 def _mismatches(design: Design, scenario: Scenario, only: str | None) -> Iterator[Finding]:

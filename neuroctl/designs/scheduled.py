@@ -3,24 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from neuroctl.common.errors import located
-from neuroctl.common.findings import Finding
-from neuroctl.designs.design import Design, with_findings
+from neuroctl.common.findings import Finding, without
+from neuroctl.designs.core import DesignCore
+from neuroctl.designs.forecast import Forecast, forecast
+from neuroctl.designs.spacing import closest_approach, too_close
 from neuroctl.scenario.model import NewTarget, stages
 from spiking_controller import Feedback
 from spiking_controller.moves import TargetChange
 
 _MOST_FINDINGS = 12
+AnyDesign = TypeVar("AnyDesign", bound=DesignCore)
 
 
 @dataclass(frozen=True, eq=False)
-class ScheduledDesign:
+class ScheduledDesign(Generic[AnyDesign]):
     """A design, and the new targets that it is given on the way, oldest first."""
 
-    design: Design
+    design: AnyDesign
     targets: Sequence[NewTarget] = ()
 
     @cached_property
@@ -36,15 +40,24 @@ class ScheduledDesign:
         return changes
 
     @cached_property
-    def final(self) -> Design:
+    def final(self) -> AnyDesign:
         """The design with the last targets."""
-        return self.design.with_targets({name: target for _, name, target in self.targets})
+        if not self.targets:
+            return self.design
+        # The way there is the schedule's, so the separation is not checked anew for a direct one.
+        moved = replace(self.design, options={}).with_targets({name: target for _, name, target in self.targets})
+        return replace(moved, options=self.design.options)
 
     def moved(self, feedback: Feedback) -> Feedback:
         places = {name: place for place, name in enumerate(self.design.game.costs)}
         return feedback.having(
             changes=[TargetChange(t, places[name], np.array(y, float)) for t, name, y in self.targets]
         )
+
+    def forecast(self) -> Forecast:
+        """Return what the central models do, from the starts that the design holds."""
+        plants = [agent.central_plant(agent.start, agent.start_inputs) for agent in self.design.agents]
+        return forecast(self.final, plants, self.moved(self.design.feedback()))
 
     def offsets(self, t: np.ndarray) -> np.ndarray | None:
         """Return, for each time, what the targets then in force add to the final game's pseudo-gradient."""
@@ -56,13 +69,22 @@ class ScheduledDesign:
         return offsets
 
 
-def with_later_targets_checked(design: Design) -> Design:
+def with_separation_checked(design: AnyDesign) -> AnyDesign:
+    """Return the design with a finding if agents would come too close, from the starts that it holds."""
+    if design.separation is None:
+        return design
+    expected = ScheduledDesign(design, design.schedule).forecast()
+    found = too_close(design, closest_approach(design, expected.t, expected.y), "too-close", True)
+    return replace(design, findings=(*without(design.findings, "too-close"), *found))
+
+
+def with_later_targets_checked(design: AnyDesign) -> AnyDesign:
     """Return the design with a finding for all that holds at a later target, and not at the first."""
     later: dict[Finding, Finding] = {}
-    plain = replace(design, recurrent=None)  # its certificate is slow, and adds no finding
+    plain = replace(design, recurrent=None, options={})  # neither a network nor a separation adds a finding here
     for time, targets in stages(design.schedule):
         for finding in (each for each in plain.with_targets(targets).findings if each not in design.findings):
             code = "later-target" if finding.effect == "no" else finding.code
             dated = replace(finding, code=code, message=f"from {time:g} s on, {finding.message}")
             later.setdefault(finding, dated)
-    return with_findings(design, list(later.values())[:_MOST_FINDINGS])
+    return replace(design, findings=(*design.findings, *list(later.values())[:_MOST_FINDINGS]))

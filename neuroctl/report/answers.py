@@ -21,6 +21,8 @@ def answers(design: Design, runs: Mapping[str, Run], verdict: Verdict) -> list[t
     design = next(iter(runs.values())).design if runs else design  # with a schedule's last targets
     lines = design_answers(design, verdict)
     lines["Will it work?"] += _unlimited(design, runs)
+    if approaches := [run.closest_approach for run in runs.values() if run.closest_approach]:
+        lines["How far apart?"] = [f"At their closest, {min(approaches)}"]
     spikes = [_spikes(run) for name, run in runs.items() if name != "analogue"]
     if spikes:
         lines["How many spikes?"] = spikes + [network_cost(run) for run in runs.values() if run.networks]

@@ -73,6 +73,7 @@ def run_summary(run: Run) -> dict[str, Any]:
         "final_E_F": run.final(run.E_F),
         "final_E_y": run.final(run.E_y),
         "backlog": run.backlog,
+        "closest_approach": run.closest_approach and run.closest_approach._asdict(),
         "link_spikes": None,
         "link_spikes_at_rest": None,
         **run.effort,

@@ -13,7 +13,6 @@ from neuroctl.common.files import PathLike, check_writable, locked, write_json
 from neuroctl.common.findings import Finding
 from neuroctl.common.keys import choice
 from neuroctl.designs.design import Design, check_fit_for_a_rig, load_design
-from neuroctl.designs.forecast import forecast
 from neuroctl.designs.guard import is_known_to_glitch
 from neuroctl.designs.provenance import adopted
 from neuroctl.designs.records import links_record
@@ -194,9 +193,7 @@ def _controllers(design: Design, units: str, scenario: Scenario, names: Sequence
 
 def _forecast_duration(design: Design) -> float:
     """Return how many seconds to run simulated devices for, since nobody is there to stop them."""
-    plants = [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents]
-    scheduled = ScheduledDesign(design, design.schedule)
-    return forecast(scheduled.final, plants, scheduled.moved(design.feedback())).duration
+    return ScheduledDesign(design, design.schedule).forecast().duration
 
 
 def _connection(

@@ -66,6 +66,8 @@ class Agent(Table):
         Where to hold the outputs, in the log's units.
     neighbors : sequence of str
         The agents whose outputs this one hears, and stays near to.
+    offsets : mapping of str to array (outputs,)
+        In place of `target`: where to stay, relative to each of these neighbours.
     R_ii, Q_ii, R_ij : arrays, optional
         A general cost in place of `target`, as in `Cost`.
     frequencies : sequence of float
@@ -96,6 +98,7 @@ class Agent(Table):
     name: _Name
     target: Vector | None = None
     neighbors: Annotated[tuple[_Name, ...], Listed] = ()
+    offsets: Mapping[str, Vector] = {}
     R_ii: Matrix | None = None
     Q_ii: Annotated[Vector, BeforeValidator(lambda row: row[0] if np.shape(row)[:-1] == (1,) else row)] | None = None
     R_ij: Mapping[str, Matrix] = {}
@@ -117,8 +120,13 @@ class Agent(Table):
             raise ValueError("needs a log, a plant, or both; add [agents.log] or [agents.plant]")
         if self.experiment is not None and self.plant is None and self.device is None:
             raise ValueError("has a log, so no experiment is simulated; remove [agents.experiment] or the log")
-        if (self.target is None) == (self.R_ii is None) or (self.R_ii is None and (self.Q_ii or self.R_ij)):
-            raise ValueError("needs one cost: `target`, or else R_ii with Q_ii and R_ij")
+        costs = (self.target is not None) + bool(self.offsets) + (self.R_ii is not None)
+        if costs != 1 or (self.R_ii is None and (self.Q_ii or self.R_ij)):
+            raise ValueError("needs one cost: `target`, `offsets`, or else R_ii with Q_ii and R_ij")
+        if self.offsets and self.neighbors and set(self.neighbors) != set(self.offsets):
+            raise ValueError(f"offsets: must hold one for each of the neighbors {list(self.neighbors)}, by name")
+        if len({len(offset) for offset in self.offsets.values()}) > 1:
+            raise ValueError("offsets: must each have one number for each output")
         if self.R_ii is not None and self.neighbors and set(self.neighbors) != set(self.R_ij):
             raise ValueError(f"R_ij must hold one matrix for each of the neighbors {list(self.neighbors)}, by name")
         if len(set(self.neighbors)) < len(self.neighbors):
@@ -133,7 +141,12 @@ class Agent(Table):
         return self
 
     def cost(self) -> Cost:
-        """Return the agent's cost, from its target or its matrices."""
+        """Return the agent's cost, from its target, its offsets or its matrices."""
+        if self.offsets:
+            # Σ_j ‖y - y_j - offset_j‖², without the terms that do not depend on y.
+            total = np.sum(list(self.offsets.values()), axis=0)
+            identity = np.eye(len(total))
+            return Cost(len(self.offsets) * identity, -2 * total, dict.fromkeys(self.offsets, -2 * identity))
         if self.R_ii is None:
             return Cost.from_target(self.target, self.neighbors)
         general: tuple[Any, ...] = (self.R_ii, self.Q_ii or np.zeros(len(self.R_ii)), self.R_ij)
@@ -280,6 +293,8 @@ class Scenario(Table):
                 raise ValueError(
                     f"hardware.silenced: {silenced.agent!r} is no agent; {suggestion(silenced.agent, names)}"
                 )
+        if self.design.separation and (len(names) < 2 or len({len(agent.cost().S) for agent in self.agents}) > 1):
+            raise ValueError("design.separation: needs two or more agents, each with as many outputs")
         thresholds = self.links and self.links.threshold
         for name in thresholds if isinstance(thresholds, dict) else ():
             if name not in names:

@@ -47,6 +47,7 @@ class DesignOptions(Table):
     effort: Positive = 1.0
     window: Time | None = None
     move_time: Wait | None = None
+    separation: Positive | None = None
     confidence: Annotated[Positive, Field(ge=0.5, lt=1)] = 0.99
 
 

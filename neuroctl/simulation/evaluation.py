@@ -12,6 +12,7 @@ from neuroctl.common.wording import capitalised
 from neuroctl.designs.design import Design
 from neuroctl.designs.forecast import Forecast
 from neuroctl.designs.guard import TUNING, described
+from neuroctl.designs.spacing import closest_approach, growing_errors, too_close
 from neuroctl.realizations.formats import SATURATED
 from neuroctl.scenario.options import Hardware
 from neuroctl.simulation.budget import budget, by_source, effort, link_effort, network_budget, network_effort
@@ -196,6 +197,16 @@ def evaluated(
         links=trace.links,
         networks=tuple(job.networks),
     )
+
+
+def with_spacing(run: Run) -> Run:
+    """Return the run with the closest approach of its agents, and what that shows."""
+    if run.failure:
+        return run
+    approach = closest_approach(run.design, run.t, run.y)
+    found = [*too_close(run.design, approach, "came-too-close", False), *growing_errors(run.design, run.y, run.offsets)]
+    found = [replace(finding, message=f"{run.units}: {finding.message}") for finding in found]
+    return replace(run, closest_approach=approach, findings=(*run.findings, *found))
 
 
 def _owners(job: Job) -> tuple[np.ndarray, np.ndarray]:

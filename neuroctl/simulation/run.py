@@ -12,6 +12,7 @@ from neuroctl.common.files import PathLike, replacing
 from neuroctl.common.findings import Finding
 from neuroctl.common.wording import shortened
 from neuroctl.designs.design import Design
+from neuroctl.designs.spacing import Approach
 from neuroctl.simulation.engines.job import LinkSpikes
 from spiking_controller import RecurrentNetwork
 
@@ -91,6 +92,8 @@ class Run:
         The spikes between the agents, if the design has links.
     networks : tuple of RecurrentNetwork
         For a recurrent run, each agent's network. Its units are its neurons, and then its input channels.
+    closest_approach : tuple or None
+        For a formation, the least `distance` between two agents' outputs, its `time`, and those `agents`.
     """
 
     design: Design
@@ -116,6 +119,7 @@ class Run:
     findings: tuple[Finding, ...] = ()
     links: LinkSpikes | None = None
     networks: tuple[RecurrentNetwork, ...] = ()
+    closest_approach: Approach | None = None
 
     def __repr__(self) -> str:
         lines = [

@@ -22,7 +22,7 @@ from neuroctl.scenario.model import NewTarget
 from neuroctl.scenario.options import RECURRENT, Controller, Engine, Hardware, SimulationOptions
 from neuroctl.simulation import hardware as chip
 from neuroctl.simulation.engines.job import Job
-from neuroctl.simulation.evaluation import evaluated, faults_in, is_behind
+from neuroctl.simulation.evaluation import evaluated, faults_in, is_behind, with_spacing
 from neuroctl.simulation.run import Run
 from plant_bridge import Plant
 from plant_bridge.protocol import plant_sizes
@@ -118,7 +118,7 @@ class Simulator:
             if trace.faults is None:
                 trace = replace(trace, faults=faults_in(trace, self.scheduled.design, job))
             run = evaluated(self.design, controller, self._engine, job, trace, expected, self._hardware, safe)
-        run = replace(run, offsets=self.scheduled.offsets(run.t))
+        run = with_spacing(replace(run, offsets=self.scheduled.offsets(run.t)))
         choices = []
         if job.duration != self._duration:
             choices.append(f"duration {job.duration:g} s ({controller}), since its soft move has a longer tail")
