@@ -88,6 +88,9 @@ class OutputLimits(NamedTuple):
     least_room: Any
     capping: Any  # one, or zero for an output whose input is never capped
     recovered: Any  # an error under this share of its recent worst shows that the rig answers
+    must_arrive: (
+        Any  # one if that counts only after it has been at its target, since a loosening sensor gains on a move
+    )
     near: Any  # an error that noise and spikes explain
     band: Any  # an error that counts
     creep: Any  # the least lead of the quick mean over the slow one that shows motion
@@ -120,7 +123,7 @@ class Watch:
         self.previous = self.quick_mean = self.slow_mean = first
         self.top = self.bottom = self.last_top = self.last_bottom = first
         self.worst = self.most_over = self.most_under = 0.0 * first
-        self.still = self.doubt = self.strikes = 0
+        self.still = self.doubt = self.strikes = self.arrived = 0
         self.astray = self.unreachable = self.unanswered = self.unsettled = 0
 
     def step(self, output: Any, error: Any, aim: Any, residual: Any) -> tuple[Any, Any, Any]:
@@ -147,10 +150,12 @@ class Watch:
         nearing = (lead > limits.creep) & (still < limits.still_off_target)
         distance = abs(error + quick_mean - output)
         self.worst = worst = maximum(distance, self.worst + limits.slow / 2 * (distance - self.worst))
-        recovers = (distance + limits.near / 2 < limits.recovered * worst) & (still < limits.still_off_target)
-        vouches = (on_target & (still < limits.still_on_target)) | recovers
-
         path = output - error
+        at_rest = abs(aim - path) < limits.near
+        self.arrived = arrived = where(at_rest & on_target, 1, where(at_rest, self.arrived, 0))
+        recovers = (distance + limits.near / 2 < limits.recovered * worst) & (still < limits.still_off_target)
+        vouches = (on_target & (still < limits.still_on_target)) | (recovers & (arrived + 1 > limits.must_arrive))
+
         room_above = maximum(
             limits.share * (minimum(highest + limits.reserve, limits.ceiling) - path), limits.least_room
         )
@@ -167,7 +172,7 @@ class Watch:
         self.most_under = maximum(self.most_under, -error)
         earned = where(nearing, lead, 0)
         taken = where(vouches, residual, minimum(maximum(residual, -earned), earned))
-        return cap, taken, where(vouches & (abs(aim - path) < limits.near), residual, 0)
+        return cap, taken, where(vouches & at_rest, residual, 0)
 
     def review(self, due: Any) -> None:
         """Judge the window that has ended, where one has."""

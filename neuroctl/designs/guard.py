@@ -106,7 +106,7 @@ class GuardTuning:
     reserve: float = 0.5  # in ranges: how far beyond the log and the targets a rig may go
     share: float = 0.45  # of that, for the inputs alone. The rest is for overshoot and for the model's error
     overshoot: float = 0.25  # of a move beyond the log, on top of the model's own
-    recovered: float = 0.9  # of its worst error, from which a rig that integrates is taken to answer
+    recovered: float = 0.9  # of its worst error, from which a rig that integrates answers. Others need only turn
     loads_borne: float = 6.0  # the room of a rig that integrates, in the peak errors of a usual load
     patience: float = 2.5  # response times for which an input may stay capped
     fewest_ticks: int = 8  # in a response time
@@ -333,7 +333,8 @@ class GuardDesign:
             # Under a cap, a load would carry off an output that integrates. One that gains speed gets no cap.
             least_room=np.where(growth < 1.3, 2 * band, TUNING.loads_borne * loads.max(axis=0) + 1.5 * band),
             capping=1.0 * (growth < 2.5),
-            recovered=np.where(growth < 1.3, 0.0, TUNING.recovered),
+            recovered=np.where(growth < 1.3, 1.0, TUNING.recovered),
+            must_arrive=1.0 * (growth < 1.3),
             near=near,
             band=band,
             creep=np.maximum(3 * np.sqrt(quick / 2) * noise, near / 20),

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import chips
+import flawed
 import guarding
 import nir
 import numpy as np
@@ -287,3 +288,16 @@ def test_the_other_exports_carry_the_safety_and_say_so(oven, tmp_path):
         (graph,), (script,) = (neuroctl.export(oven, to=to, out=tmp_path) for to in ("nir", "brian2"))
     assert nir.read(graph).metadata["trip_levels"].tolist() == [[0, TRIP]]
     assert f'"safe_inputs": np.array([{SAFE}])' in script.read_text()
+
+
+@needs_compiler
+@pytest.mark.parametrize("seed", [7, 49])
+def test_a_lasting_load_as_large_as_the_logs_steps_is_borne(seed, tmp_path):
+    """Left alone, it would take the rig further than the cap allows. But the readings answer."""
+    rng = np.random.default_rng([seed, 19])
+    process = flawed.random_process(rng)
+    design = flawed.designed(flawed.log_of(process, rng), 50.0)
+    in_c = c_tick(neuroctl.export(design, to="c", out=tmp_path)[0], design.agent(), "lif")
+    for law in (flawed.stepping(design, 50.0), lambda reading: in_c([reading], [])[2][0]):
+        outputs = process.close(law, design.agent().step, 600, load=10.0)
+        assert np.abs(outputs[-100:] - 50).max() < 1
