@@ -165,6 +165,14 @@ class HighOrderRoute:
                 best = choice
         return best_search, best
 
+    def finest_plant(self, step: float) -> System | None:
+        """Return the best fit at the log's own step, if that is finer than this one."""
+        row = log_step(self.logs)
+        if self.diagnosis.is_step_test or step < 1.5 * row:
+            return None
+        plant = self.search(self.diagnosis.load).finest.tests.ranking.best.plant()
+        return plant if plant.step < 1.5 * row else None
+
     def rate_limit(self) -> Finding | None:
         if self.diagnosis.is_step_test:
             return None
@@ -237,6 +245,12 @@ def _judged(proposal: Proposal, replay: Replay, route: HighOrderRoute) -> Propos
     if first_objection(findings) or not np.isfinite(performance.settling):
         return proposal
     found = replay.through(performance.loop, performance.settling)
+    if found.margin > replay.sound and (finest := route.finest_plant(candidate.gain.models.step)):
+        finer = replace(replay, finest=finest)
+        with np.errstate(all="ignore"):  # that model may be unstable, and then it tells nothing
+            again = finer.through(performance.loop, performance.settling)
+        if again.margin < found.margin:
+            replay, found = finer, again
     if found.margin > SPECS.rate_limited_margin and (cause := route.rate_limit()):
         replay = replace(replay, sound=SPECS.rate_limited_margin)
         findings = [cause, *findings]

@@ -3,7 +3,7 @@
 It is evidence from the log, and no proof. docs/method.md tells what it can and cannot see.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neuroctl.common.systems import System
 from neuroctl.identification.regression import Segment, log_step, on_grid
 from neuroctl.identification.signals import heads, sensor_noise
 from neuroctl.logs.log import Log
@@ -33,6 +34,7 @@ class Replay:
     logs: Sequence[Log]
     frequencies: Sequence[float]  # of periodic loads, which are no feedback, and so do not count in the margin
     sound: float = SPECS.replay_margin  # the largest margin that earns a yes
+    finest: System | None = None  # a model at the log's own step, for a loop with a coarser one
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Replay:
         edges = loop.frequencies[crossover_index(loop)] * np.array(_BANDS)
         asked, logged = np.zeros((2, len(edges) - 1, m))
         reach = np.zeros(len(models.C))
-        for segment in on_grid(heads(self.logs), row, max(1, round(models.step / row))):
+        for segment in self._segments(row, max(1, round(models.step / row))):
             given = np.c_[segment.inputs[0] - segment.inputs, segment.measured - segment.measured[0]]
             # A log need not start at rest, so the loop's answer to its start does not count.
             start = min(round(1.5 * settling / models.step), len(given) // 3)
@@ -62,6 +64,19 @@ class Replay:
             asked += powers[0]
             logged += powers[1]
         return Replayed(float(np.sqrt(np.max(np.maximum(asked, 0.0) / (logged + 1e-300)))), _BEYOND_ONE_LOG * reach)
+
+    def _segments(self, row: float, stride: int) -> Iterator[Segment]:
+        """The loop holds its input for a step. What the log's input did within one is no error of the model."""
+        for log in heads(self.logs):
+            fine = on_grid([log], row) if self.finest else []
+            for segment in on_grid([log], row, stride):
+                if self.finest is None:
+                    yield segment
+                    continue
+                t, inputs = np.concatenate([part.t for part in fine]), np.vstack([part.inputs for part in fine])
+                rows = np.searchsorted(t, segment.t[0] + row * (np.arange(stride * len(segment.t)) - 0.5))
+                within = inputs[np.minimum(rows, len(t) - 1)] - np.repeat(segment.inputs, stride, axis=0)
+                yield replace(segment, measured=segment.measured - self.finest.driven_by(within)[::stride])
 
     def _band_powers(
         self, loop: Loop, segment: Segment, inputs: np.ndarray, edges: np.ndarray, is_step: bool

@@ -175,7 +175,10 @@ def test_the_spacecraft_reach_their_equilibrium_from_positions_alone(spacecraft)
         u, y = Rig(plant.A, plant.B, plant.C, [0, 1], [0, 0], 0.1, 3000, 10, pilot, noise=0.002).record(number)
         log = Log(sample_time=0.1, inputs=50 * u, outputs=50 * y)
         agents.append(agent.model_copy(update={"log": (log,), "experiment": None}))
-    result = neuroctl.run(neuroctl.Scenario(agents=agents), units=["lif", "coupled"], engine="exact")
+    # So stiff a pilot leaves the slow motion vague in some of the logs.
+    with pytest.warns(neuroctl.NeuroctlWarning, match="what the model missed is large"):
+        result = neuroctl.run(neuroctl.Scenario(agents=agents), units=["lif", "coupled"], engine="exact")
+    assert {finding.code for finding in result.verdict.findings} == {"unexplained-motion"}
     for run in result.runs.values():
         assert run.final(run.E_F) < 2
         assert run.audit.violated is False

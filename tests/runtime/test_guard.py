@@ -221,7 +221,7 @@ def test_every_back_end_is_alike_through_a_move_a_glitch_and_a_trip(request, for
 @needs(*chips.AVR_TOOLS, "iverilog", "vvp")
 @pytest.mark.parametrize("fault", ["dead", "trip", *slow_cases("none", "frozen", "loose")])
 def test_python_c_and_verilog_agree_bit_for_bit_and_fit_an_atmega328p(chip, fault, tmp_path):
-    run = record_ticks(chip, "lif", 450, [Faulty(chip, fault)])["oven"]
+    run = record_ticks(chip, "lif", 520, [Faulty(chip, fault)])["oven"]
     assert run.ticks[-1].stopped == {"none": 0, "trip": 1}.get(fault, 2)
     assert not run.ticks[150].stopped
     case = (chip, "oven", "lif", run, tmp_path)

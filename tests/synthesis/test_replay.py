@@ -12,6 +12,7 @@ from support import SHARED, needs_shared, record, slow_cases
 
 import neuroctl
 from neuroctl import InputError, Log, NoDesignError, read_log
+from neuroctl.common.systems import System
 from neuroctl.synthesis.controller import performance_of
 from neuroctl.synthesis.replay import Replay
 
@@ -47,6 +48,16 @@ def test_the_range_is_what_the_same_load_does_to_the_true_loop(design):
     loaded = Log(sample_time=1.0, inputs=inputs - 6 * (log.t >= 600), outputs=readings)
     true = PROCESS.close(flawed.stepping(design, 50.0), design.agent().step, 200, load=6.0) - 50
     assert Replay([loaded], ()).through(loop.loop, loop.settling).reach[0] == pytest.approx(1.5 * true.max(), rel=0.25)
+
+
+def test_inputs_that_moved_within_a_coarse_step_are_no_error_of_the_model():
+    """What is replayed is the rig's answer to the held means, which is all that the loop would give it."""
+    fine = System(*(np.array([[value]]) for value in (-0.2, 0.2, 1.0, 0.0)), 1.0)
+    inputs = np.random.default_rng(0).normal(size=(600, 1))
+    log = Log(sample_time=1.0, inputs=inputs, outputs=fine.driven_by(inputs))
+    (segment,) = Replay([log], (), finest=fine)._segments(1.0, 4)
+    held = signal.lfilter([0.2], [1, -0.8], np.repeat(segment.inputs[:, 0], 4))
+    np.testing.assert_allclose(segment.measured[1:, 0], held[3:-1:4], atol=1e-9)
 
 
 def test_a_load_that_swamps_the_inputs_is_one_condition():
