@@ -27,6 +27,7 @@ CONDITIONS = {
     "unseen-resonance": "the rig has no sharp resonance that its log missed",
     "thin-margins": "the model is right about the rig's quick motion",
     "unknown-swing": "the periodic load needs no more input than the limits allow",
+    "trails-the-schedule": "the rig may trail its schedule",
     "may-stick": "the inputs stay off their limits on the way",
     "too-little-motion": "the rig is unchanged in what this log did not move",
     "other-log": "the rig is still the one that the design was made for",

@@ -34,6 +34,7 @@ REAL_LOOP_CODES = (
     "past-trip-level",
     "no-bound-on-hardware",
     "later-target",
+    "trails-the-schedule",
     "beyond-the-log",
     "unknown-swing",
     "may-stick",

@@ -1,6 +1,6 @@
 """A design along its schedule of targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -9,14 +9,17 @@ import numpy as np
 
 from neuroctl.common.errors import located
 from neuroctl.common.findings import Finding, without
+from neuroctl.designs.certifying import equilibria
 from neuroctl.designs.core import DesignCore
 from neuroctl.designs.forecast import Forecast, forecast
 from neuroctl.designs.spacing import closest_approach, too_close
 from neuroctl.scenario.model import NewTarget, stages
+from neuroctl.synthesis.controller import response_time
 from spiking_controller import Feedback
 from spiking_controller.moves import TargetChange
 
 _MOST_FINDINGS = 12
+_ARRIVED = 0.05  # of the range of the targets
 AnyDesign = TypeVar("AnyDesign", bound=DesignCore)
 
 
@@ -87,4 +90,30 @@ def with_later_targets_checked(design: AnyDesign) -> AnyDesign:
             code = "later-target" if finding.effect == "no" else finding.code
             dated = replace(finding, code=code, message=f"from {time:g} s on, {finding.message}")
             later.setdefault(finding, dated)
-    return replace(design, findings=(*design.findings, *list(later.values())[:_MOST_FINDINGS]))
+    return replace(design, findings=(*design.findings, *list(later.values())[:_MOST_FINDINGS], *_trailing(plain)))
+
+
+def _trailing(design: DesignCore) -> Iterator[Finding]:
+    """Say so if a target is replaced while the central models are still far from it, as on a ramp."""
+    times = np.unique([entry.time for entry in design.schedule])
+    if len(times) < 2 or np.diff(times).min() > design.move_time + max(map(response_time, design.agents)):
+        return
+    expected = ScheduledDesign(design, design.schedule).forecast()
+    goals = np.array([np.concatenate(list(each.values())) for each in equilibria(design.game, design.schedule)])
+    reached = np.column_stack([np.interp(times[1:], expected.t, output) for output in expected.y.T])
+    # An agent is judged when a later target of its own gives way to the next.
+    replaced = np.zeros(reached.shape, bool)
+    for name, part in design.game.slices.items():
+        own = np.unique([entry.time for entry in design.schedule if entry.agent == name])
+        replaced[np.isin(times[1:], own[1:]), part] = True
+    lags = np.abs(reached - goals[1:-1]) * replaced
+    scales = np.concatenate([agent.models.point.output_scale for agent in design.agents])
+    shares = lags / np.maximum(np.ptp(goals, axis=0), scales)
+    row, column = np.unravel_index(shares.argmax(), shares.shape)
+    if shares[row, column] > _ARRIVED:
+        agent, output = [(agent.name, name) for agent in design.agents for name in agent.output_names][column]
+        message = (
+            f"the schedule moves on before the rig arrives: at {times[row + 1]:g} s, {output!r} is still "
+            f"{lags[row, column]:.2g} from its target"
+        )
+        yield Finding("trails-the-schedule", "only-if", message, "Leave more time between the targets", agent)

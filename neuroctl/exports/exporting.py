@@ -76,6 +76,8 @@ def exported(
     check_fit_for_a_rig(loaded, force, [] if to == "brian2" else [each.name for each in wanted])
     if to in ("brian2", "nir"):
         remark("no-guard", f"the {to} export holds no guard. {HOST_DUTY}")
+    if loaded.schedule:
+        remark("left-out", "an export holds the first targets, and not the schedule; its host must set the later ones")
     if loaded.links and to not in ("c", "c-integer") and units != RECURRENT:
         remark(
             "left-out",

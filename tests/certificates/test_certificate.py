@@ -190,5 +190,6 @@ def test_graphs_with_cycles_get_designs_that_hold(shape):
 
 def test_coupling_that_is_too_strong_is_refused():
     agents = [neuroctl.Agent(name=a, R_ii=1, R_ij={b: 3.0}, plant=MOTOR) for a, b in ("ab", "ba")]
-    with pytest.raises(NoDesignError, match=r"too strong to certify: its gain is 1\.5"):
-        neuroctl.design(neuroctl.Scenario(agents=agents))
+    for method, cause in (("structured", "not strongly monotone"), ("paper", r"its gain is 1\.5")):
+        with pytest.raises(NoDesignError, match=f"too strong to certify: .*{cause}"):
+            neuroctl.design(neuroctl.Scenario(agents=agents, design={"method": method}))

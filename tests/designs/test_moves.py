@@ -174,3 +174,22 @@ def test_the_first_lines_answer_for_the_last_target_and_a_new_one_gets_its_own_b
     assert " of 60," in said["How close?"][0]
     arrived = run.t[np.abs(run.y[:, 0] - 60) > 0.05 * 20].max() - 300
     assert float(said["How fast?"][0].split()[-2]) == pytest.approx(arrived, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::neuroctl.NeuroctlWarning")
+def test_a_ramp_that_the_rig_trails_is_no_yes_and_its_lag_is_told():
+    ramp = [{"time": t, "target": [80 - 0.2 * (t - 400)]} for t in range(410, 601, 10)]
+    result = neuroctl.run(neuroctl.load_scenario("oven").changed({"agents.oven.schedule": ramp}), units="analogue")
+    (finding,) = result.verdict.findings
+    run = result.runs["analogue"]
+    lag = np.interp(600, run.t, run.y[:, 0]) - ramp[-2]["target"][0]
+    assert (finding.code, finding.effect) == ("trails-the-schedule", "only-if")
+    assert float(finding.message.split("still ")[1].split()[0]) == pytest.approx(lag, rel=0.1)
+
+
+def test_an_export_says_that_it_leaves_the_schedule_out(tmp_path):
+    later = [{"time": 400, "target": [60]}, {"time": 800, "target": [70]}]
+    design = neuroctl.design(neuroctl.load_scenario("oven").changed({"agents.oven.schedule": later}))
+    assert design.verdict.answer == "yes"
+    with pytest.warns(neuroctl.NeuroctlWarning, match="not the schedule"):
+        neuroctl.export(design, to="c", out=tmp_path)

@@ -17,7 +17,7 @@ from neuroctl import Hardware, InputError, Log, SteppingController
 from neuroctl.simulation.engines.runtime import code_target
 from plant_bridge import LinearPlant
 
-pytestmark = pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning", "ignore:.*holds no guard")
+pytestmark = pytest.mark.filterwarnings("error::neuroctl.NeuroctlWarning", "ignore:.*(holds no guard|not the schedule)")
 both = pytest.mark.parametrize("units", ["lif", "coupled"])
 TANKS = LinearPlant([[-1, 0], [0.5, -2]], [[1, 0.3], [-0.4, 2]], delay=[0.13, 0.2], x0=[0, 0])
 SENSED = LinearPlant([[0, 1], [0, -2]], [[0], [3]], [[1, 0], [0, 1]], delay=0.05)
