@@ -9,9 +9,10 @@ from neuroctl.common.errors import InputError, as_input_error, remark
 from neuroctl.common.files import PathLike, check_writable, identifiers, staged
 from neuroctl.common.keys import choice
 from neuroctl.designs.design import Design, check_fit_for_a_rig, load_design
+from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.exports.integer_code import BOARD_FILE, c_integer_sources, record_ticks, verilog_sources
 from neuroctl.exports.source_code import HOST_DUTY, brian2_script, c_sources, link_sources
-from neuroctl.runtime.digital import DigitalController, central_forecast, in_integers, step_of_units
+from neuroctl.runtime.digital import DigitalController, in_integers, step_of_units
 from neuroctl.scenario.model import NewTarget
 from neuroctl.scenario.options import RECURRENT, Exported, SimulationOptions
 from neuroctl.synthesis.controller import AgentDesign
@@ -67,7 +68,7 @@ def exported(
     wanted = list(loaded.agents) if agent is None else [loaded.agent(agent)]
     given = SimulationOptions(dt=dt).dt
     check_writable(Path(out))
-    expected = central_forecast(loaded)
+    expected = ScheduledDesign(loaded).forecast()
     fine = step_of_units(loaded, wanted, units, given, expected)
     if to in INTEGER_FORMS:
         loaded = in_integers(loaded, units, None if all(each.step for each in wanted) else fine)

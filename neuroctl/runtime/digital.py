@@ -10,9 +10,9 @@ from neuroctl.common.errors import InputError, remark
 from neuroctl.common.findings import Finding
 from neuroctl.common.keys import choice
 from neuroctl.designs.design import Design
-from neuroctl.designs.forecast import Forecast, forecast
+from neuroctl.designs.forecast import Forecast
 from neuroctl.designs.records import design_number
-from neuroctl.designs.scheduled import with_later_targets_checked
+from neuroctl.designs.scheduled import ScheduledDesign, with_later_targets_checked
 from neuroctl.scenario.options import Exported
 from neuroctl.synthesis.controller import AgentDesign
 from spiking_controller.law import ControlLaw
@@ -64,11 +64,6 @@ class DigitalController:
         return 1 if self.law.period else self.units.cascade_bound()
 
 
-def central_forecast(design: Design) -> Forecast:
-    """Return the forecast from the design alone: its central models, from the scenario's start."""
-    return forecast(design, [agent.central_plant(agent.start, agent.start_inputs) for agent in design.agents])
-
-
 def tick_of(
     design: Design, agents: list[AgentDesign], realization: str, dt: float | None, expected: Forecast | None = None
 ) -> float:
@@ -79,7 +74,7 @@ def tick_of(
             dt
             or design.conditions.tick
             or design.tick
-            or (expected or central_forecast(design)).dt(design, realization)
+            or (expected or ScheduledDesign(design).forecast()).dt(design, realization)
         )
     if wrong := [agent for agent in agents if dt and abs(dt / agent.step - 1) > 1e-6]:
         raise InputError(

@@ -19,7 +19,7 @@ from neuroctl.designs.records import links_record
 from neuroctl.designs.scheduled import ScheduledDesign
 from neuroctl.runtime.closed_loops import ClosedLoops, Transport, WithinTheProcess
 from neuroctl.runtime.connections import Connection, check_devices_apart, fresh_path, fresh_paths, open_device
-from neuroctl.runtime.digital import central_forecast, step_of_units
+from neuroctl.runtime.digital import step_of_units
 from neuroctl.runtime.mqtt import Broker, OverMqtt
 from neuroctl.runtime.recording import Recording
 from neuroctl.runtime.session import Session, Watch
@@ -187,7 +187,7 @@ def _controllers(design: Design, units: str, scenario: Scenario, names: Sequence
     continuous = [agent for agent in design.agents if not agent.step]
     dt = None
     if continuous:
-        dt = step_of_units(design, continuous, units, scenario.simulation.dt, central_forecast(design))
+        dt = step_of_units(design, continuous, units, scenario.simulation.dt, ScheduledDesign(design).forecast())
     return {name: SteppingController(design, name, units=units, dt=design.agent(name).step or dt) for name in names}
 
 
